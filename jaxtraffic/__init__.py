@@ -1,0 +1,48 @@
+"""Congested traffic in JAX. Each model is a subpackage; `load` and `open_result` read the command's files."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from jaxtraffic.errors import ConvergenceWarning, InputError, InputWarning
+
+if TYPE_CHECKING:
+    from jaxtraffic import eikonal, grid, wardrop
+    from jaxtraffic.io.results import open_result
+    from jaxtraffic.io.scenario import Scenario, load
+    from jaxtraffic.numerics.outcome import Progress, Status
+
+__version__ = "0.1.0"
+__all__ = [
+    "ConvergenceWarning",
+    "InputError",
+    "InputWarning",
+    "Progress",
+    "Scenario",
+    "Status",
+    "eikonal",
+    "grid",
+    "load",
+    "open_result",
+    "wardrop",
+]
+
+# Imported on first use, so that `jaxtraffic --help` does not wait for JAX, nor a model for the file readers.
+_HOMES = {
+    "Progress": "numerics.outcome",
+    "Scenario": "io.scenario",
+    "Status": "numerics.outcome",
+    "load": "io.scenario",
+    "open_result": "io.results",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,7 @@
+"""Geodesic distances on a grid, their exact derivatives, and shortest paths."""
+
+from jaxtraffic.eikonal.maps import distance
+from jaxtraffic.eikonal.marching import subgradient_marching
+from jaxtraffic.eikonal.paths import geodesics
+
+__all__ = ["distance", "geodesics", "subgradient_marching"]

@@ -1,0 +1,71 @@
+"""Distance maps from many sources."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Int
+
+from jaxtraffic.eikonal.factored import factored_map
+from jaxtraffic.eikonal.inputs import checked
+from jaxtraffic.eikonal.stencils import STENCILS
+from jaxtraffic.eikonal.unfactored import distance_map
+from jaxtraffic.errors import InputError, require_choice
+from jaxtraffic.numerics.arrays import map_batch
+
+
+def distance(
+    metric: ArrayLike,
+    sources: ArrayLike,
+    spacing: ArrayLike = 1.0,
+    *,
+    stencil: str = "osher-sethian",
+    mask: ArrayLike | None = None,
+) -> Float[Array, "source nx ny"]:
+    """The least cost of travel from each source to every node: the solution of |∇T| = ξ, by fast sweeping.
+
+    Derivatives with respect to `metric` and `spacing`, forward or reverse and of any order, are those of the discrete
+    scheme. They come from its hand-derived adjoint, at the cost of one more set of sweeps.
+
+    Args:
+        metric: The cost per length ξ ≥ 0, [nx, ny]. Its dtype is the result's. ∞ marks an obstacle.
+        sources: Node indices, integer [sources, 2], or regions, boolean [sources, nx, ny].
+        spacing: The distance h between neighbouring nodes.
+        stencil: "osher-sethian", which is differentiable; "rouy-tourin", the scheme of fast marching, which has kinks
+            where two shortest paths meet; or "factored", for point sources only, which is the most accurate.
+        mask: True where a path may pass, [nx, ny].
+
+    Returns:
+        The distances, ∞ wherever a source cannot reach. Bad input raises `InputError`; under a trace, where it cannot
+        be seen, it gives NaN.
+    """
+    require_choice("stencil", stencil, [*STENCILS, "factored"])
+    metric, sources, spacing, mask = checked(metric, sources, spacing, mask)
+    if stencil == "factored" and sources.dtype == bool:
+        raise InputError("the factored stencil takes the cone out of a point source. For regions, use another stencil.")
+    return _distance(metric, sources, spacing, mask, stencil)
+
+
+@partial(jax.jit, static_argnames="stencil")
+def _distance(metric: Array, sources: Array, spacing: Array, mask: Array, stencil: str) -> Array:
+    is_valid = jnp.all((metric >= 0) | ~mask) & (spacing > 0)
+    is_open = mask & (metric >= 0) & (metric < jnp.inf)
+    metric = jnp.where(is_open, metric, 0)
+
+    def from_source(source: Array) -> Array:
+        region = is_open & (source if source.dtype == bool else single_node(source, metric.shape))
+        if stencil == "factored":
+            distances = factored_map(jnp.where(is_open, metric, jnp.inf), source, spacing)
+        else:
+            distances = distance_map(STENCILS[stencil], jnp.where(is_open, spacing * metric, jnp.inf), region)
+        # A product, unlike `where`, carries the NaN into derivatives too.
+        return distances * jnp.where(is_valid & region.any(), 1, jnp.nan).astype(metric.dtype)
+
+    return map_batch(from_source, sources)
+
+
+def single_node(node: Int[Array, "2"], shape: tuple[int, ...]) -> Bool[Array, "nx ny"]:
+    i, j = jnp.indices(shape, node.dtype, sparse=True)
+    return (i == node[0]) & (j == node[1])

@@ -1,0 +1,69 @@
+"""Regions of the plane, for obstacles and destinations."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxtraffic.errors import InputError
+
+
+class Shape(ABC):
+    @abstractmethod
+    def contains(self, x: NDArray, y: NDArray, margin: float = 0.0) -> NDArray[np.bool_]:
+        """Which points lie in the shape, or within `margin` of its edge."""
+
+
+@dataclass(frozen=True)
+class Box(Shape):
+    """The rectangle with opposite corners (x0, y0) and (x1, y1)."""
+
+    x0: float
+    y0: float
+    x1: float
+    y1: float
+
+    def contains(self, x: NDArray, y: NDArray, margin: float = 0.0) -> NDArray[np.bool_]:
+        (west, east), (south, north) = sorted((self.x0, self.x1)), sorted((self.y0, self.y1))
+        return (x >= west - margin) & (x <= east + margin) & (y >= south - margin) & (y <= north + margin)
+
+
+@dataclass(frozen=True)
+class Disc(Shape):
+    """The disc centred on (x, y)."""
+
+    x: float
+    y: float
+    radius: float
+
+    def __post_init__(self) -> None:
+        if not self.radius >= 0:
+            raise InputError(f"a disc has the radius {self.radius}. Give its centre's x and y, then a positive radius.")
+
+    def contains(self, x: NDArray, y: NDArray, margin: float = 0.0) -> NDArray[np.bool_]:
+        return np.hypot(x - self.x, y - self.y) <= self.radius + margin
+
+
+@dataclass(frozen=True)
+class Polygon(Shape):
+    """The polygon through `vertices`, (x, y) pairs in either order of rotation. It need not be convex."""
+
+    vertices: Sequence[Sequence[float]]
+
+    def __post_init__(self) -> None:
+        if len(self.vertices) < 3 or any(len(vertex) != 2 for vertex in self.vertices):
+            raise InputError("a polygon has too few vertices, or one that is not a pair. Give three or more [x, y].")
+
+    def contains(self, x: NDArray, y: NDArray, margin: float = 0.0) -> NDArray[np.bool_]:
+        inside = np.zeros(np.broadcast_shapes(np.shape(x), np.shape(y)), bool)
+        on_edge = inside.copy()
+        corners = np.asarray(self.vertices, float)
+        for (x0, y0), (x1, y1) in zip(corners, np.roll(corners, -1, axis=0), strict=True):
+            dx, dy = x1 - x0, y1 - y0
+            if dy != 0:  # the even–odd rule, on a ray that runs east
+                inside ^= ((y0 > y) != (y1 > y)) & (x < x0 + (y - y0) * dx / dy)
+            along = np.clip(((x - x0) * dx + (y - y0) * dy) / (dx**2 + dy**2 or 1.0), 0, 1)
+            on_edge |= np.hypot(x - x0 - along * dx, y - y0 - along * dy) <= margin
+        return inside | on_edge

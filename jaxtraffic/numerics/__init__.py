@@ -1,0 +1,1 @@
+"""What every model stands on: the solver loop, precision, memory, quadrature and extrapolation."""
