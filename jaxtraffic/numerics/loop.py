@@ -1,0 +1,178 @@
+"""The one loop that drives every iterative solver.
+
+A solver is a pure `step(data, state) -> state`, whose state carries a `Record`. On the host, `iterate` runs the steps
+in compiled chunks, between which it reports progress and can be interrupted. Under a trace it is a single `while_loop`.
+The iterates do not depend on where the chunks end.
+"""
+
+import time
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import Float, Int
+
+from jaxtraffic.errors import InputError
+from jaxtraffic.numerics.arrays import is_traced
+from jaxtraffic.numerics.outcome import Progress, Status
+
+NEVER = np.int32(2**31 - 1)
+_RUNNING = -1
+_HISTORY_ROWS = 1024
+# Long enough to hide what a chunk spends on allocating its buffers, short enough for a progress bar and for Ctrl-C.
+_CHUNK_SECONDS = 0.5
+_CHUNK_GROWTH = 32
+# The criterion counts as having made headway when it has fallen by this factor.
+_HEADWAY = 0.5
+
+
+class Record(NamedTuple):
+    """A solver's account of itself."""
+
+    iterations: Int[Array, ""]
+    value: Float[Array, ""]  # of the criterion
+    halt: Int[Array, ""]  # a Status, once a step has found that it cannot go on
+    headway_value: Float[Array, ""]
+    headway_iteration: Int[Array, ""]
+    history: dict[str, Float[Array, " row"]]
+    entries: Int[Array, ""]
+    stride: Int[Array, ""]  # entries to a row of the history
+
+    @classmethod
+    def empty(cls, columns: Iterable[str], dtype: DTypeLike) -> "Record":
+        zero, unknown = jnp.int32(0), jnp.array(jnp.inf, dtype)
+        history = {name: jnp.full(_HISTORY_ROWS, jnp.nan, dtype) for name in ("iteration", *columns)}
+        return cls(zero, unknown, jnp.int32(_RUNNING), unknown, zero, history, zero, jnp.int32(1))
+
+    def extended(self, iterations: Array | int, value: Array, **columns: Array) -> "Record":
+        """Note that `iterations` more have brought the criterion to `value`."""
+        total = self.iterations + iterations
+        is_full = self.entries > (_HISTORY_ROWS - 1) * self.stride
+        stride = jnp.where(is_full, 2 * self.stride, self.stride)
+        row = (self.entries + stride - 1) // stride  # an entry between strides is overwritten by the next
+
+        def written(column: Array, entry: Array) -> Array:
+            thinned = column.at[2 * jnp.arange(_HISTORY_ROWS)].get(mode="fill", fill_value=np.nan)
+            return jnp.where(jnp.arange(_HISTORY_ROWS) == row, entry.astype(column.dtype), jnp.where(is_full, thinned, column))
+
+        headway = value < _HEADWAY * self.headway_value
+        return Record(
+            iterations=total,
+            value=value,
+            halt=self.halt,
+            headway_value=jnp.where(headway, value, self.headway_value),
+            headway_iteration=jnp.where(headway, total, self.headway_iteration),
+            history=jax.tree.map(written, self.history, {"iteration": total, **columns}),
+            entries=self.entries + 1,
+            stride=stride,
+        )
+
+    def halted_if(self, condition: Array, status: Status) -> "Record":
+        return self._replace(halt=jnp.where(condition & (self.halt == _RUNNING), status.value, self.halt))
+
+    def handed_over(self) -> "Record":
+        """The record for another method to go on with: one's stall does not bind the next."""
+        halt = jnp.where(self.halt == Status.STALLED.value, _RUNNING, self.halt)
+        return self._replace(halt=halt, headway_iteration=self.iterations)
+
+
+class Goal(NamedTuple):
+    """When to stop. The last three let one method of a pipeline give way to the next."""
+
+    tolerance: ArrayLike
+    max_iterations: ArrayLike
+    handover_value: ArrayLike
+    handover_iterations: ArrayLike
+    patience: ArrayLike
+
+    @classmethod
+    def of(cls, tolerance: ArrayLike, max_iterations: int) -> "Goal":
+        if not (isinstance(max_iterations, int | np.integer) and max_iterations >= 1):
+            raise InputError(f"max_iterations is {max_iterations!r}. Give a whole number, 1 or more.")
+        return cls(tolerance, np.int32(min(max_iterations, NEVER)), np.float32(0), NEVER, NEVER)
+
+    def handing_over(self, *, at: float, not_before: int) -> "Goal":
+        """Also stop once the criterion is down to `at`, if there have been `not_before` iterations."""
+        return self._replace(handover_value=np.float32(at), handover_iterations=np.int32(not_before))
+
+    def with_patience(self, iterations: int) -> "Goal":
+        """Also stop when the criterion has not halved in so many iterations."""
+        return self._replace(patience=np.int32(iterations))
+
+
+def is_running(record: Record, goal: Goal) -> Array:
+    gives_way = (record.value.astype(np.float32) <= goal.handover_value) & (record.iterations >= goal.handover_iterations)
+    gives_way |= record.iterations - record.headway_iteration >= goal.patience
+    is_done = (record.value <= goal.tolerance) | (record.iterations >= goal.max_iterations)
+    return (record.halt == _RUNNING) & ~is_done & ~gives_way
+
+
+def may_be_running(record: Record, goal: Goal) -> bool:
+    """False if the host can see that the goal leaves nothing to do, which spares compiling the next method."""
+    return is_traced((record, goal)) or bool(is_running(*jax.device_get((record, goal))))
+
+
+def final_status(record: Record, goal: Goal) -> Int[Array, ""]:
+    status = jnp.where(record.halt == _RUNNING, Status.ITERATION_LIMIT.value, record.halt)
+    is_sound = record.halt <= Status.STALLED.value
+    return jnp.where(is_sound & (record.value <= goal.tolerance), Status.CONVERGED.value, status)
+
+
+def final_history(record: Record) -> dict[str, Any]:
+    if is_traced(record):
+        return record.history
+    history = jax.device_get(record.history)
+    written = ~np.isnan(history["iteration"])
+    return {name: column[written] for name, column in history.items()}
+
+
+class _HasRecord(Protocol):
+    @property
+    def record(self) -> Record: ...
+
+
+State = TypeVar("State", bound=_HasRecord)
+Observer = Callable[[Record], None]
+
+
+def observer(progress: Callable[[Progress], None] | None, method: str, criterion: str, goal: Goal) -> Observer | None:
+    """Adapt the user's `progress` function to `iterate`."""
+    if progress is None:
+        return None
+    return lambda record: progress(
+        Progress(method, int(record.iterations), criterion, float(record.value), float(np.asarray(goal.tolerance)))
+    )
+
+
+def iterate(step: Callable[[Any, State], State], data: Any, state: State, goal: Goal, observe: Observer | None) -> State:
+    """Step until the goal says to stop. `step` keys the compilation cache, so define it once, at module level."""
+    if is_traced((data, state, goal)):
+        return _chunk(step, data, state, goal, NEVER)
+    steps = 1
+    while True:
+        started = time.perf_counter()
+        state = _chunk(step, data, state, goal, np.int32(steps))
+        goes_on = may_be_running(state.record, goal)
+        if observe:
+            observe(state.record)
+        if not goes_on:
+            return state
+        steps = max(1, int(steps * min(_CHUNK_GROWTH, _CHUNK_SECONDS / (time.perf_counter() - started))))
+
+
+@partial(jax.jit, static_argnames="step")
+def _chunk(step: Callable[[Any, State], State], data: Any, state: State, goal: Goal, steps: Array) -> State:
+    def goes_on(carry: tuple[State, Array]) -> Array:
+        state, remaining = carry
+        return (remaining > 0) & is_running(state.record, goal)
+
+    def advance(carry: tuple[State, Array]) -> tuple[State, Array]:
+        state, remaining = carry
+        return step(data, state), remaining - 1
+
+    return lax.while_loop(goes_on, advance, (state, steps))[0]

@@ -1,0 +1,45 @@
+"""Tolerances that suit a dtype. The library never changes JAX's precision itself."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxtraffic.errors import InputError
+from jaxtraffic.numerics.arrays import is_traced
+
+HOW_TO_GET_FLOAT64 = (
+    'For float64, call jax.config.update("jax_enable_x64", True) before building the problem, '
+    'and in a scenario keep solver.precision at "float64".'
+)
+
+
+class Tolerances(NamedTuple):
+    default: float
+    smallest: float
+
+
+def checked_tolerance(tolerance: ArrayLike | None, dtype: DTypeLike, table: Mapping[str, Tolerances]) -> ArrayLike:
+    """The tolerance as a scalar of `dtype`, or the model's default for that dtype. Refuses one out of its reach."""
+    dtype = np.dtype(dtype)
+    if dtype.name not in table:
+        raise InputError(f"the problem is in {dtype.name}. Use {' or '.join(table)}.")
+    if is_traced(tolerance):
+        return jax.numpy.asarray(tolerance, dtype)
+    default, smallest = table[dtype.name]
+    value = default if tolerance is None else float(np.asarray(tolerance))
+    if not 0 < value < math.inf:
+        raise InputError(f"the tolerance is {value}. Give a positive number, such as {default:g}.")
+    if value < smallest:
+        remedy = f" {HOW_TO_GET_FLOAT64}" if dtype != np.float64 else ""
+        raise InputError(f"{dtype.name} cannot reach a tolerance of {value:g}. Ask for {smallest:g} or more.{remedy}")
+    return np.asarray(value, dtype)
+
+
+def float_dtype(like: ArrayLike) -> np.dtype:
+    """The dtype of an array of floats, as far as JAX has it turned on; JAX's default for anything else."""
+    dtype = getattr(like, "dtype", np.dtype(float))
+    return np.dtype(jax.dtypes.canonicalize_dtype(dtype if np.issubdtype(dtype, np.floating) else float))

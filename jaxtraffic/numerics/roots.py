@@ -1,0 +1,30 @@
+"""Elementwise root finding for increasing functions, in a fixed number of steps."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def bisect(is_below: Callable[[Array], Array], upper: Array) -> Array:
+    """The last point of [0, upper] at which `is_below` holds, to the precision of `upper`. It must hold up to there."""
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, width = bracket
+        middle = low + width * upper
+        return jnp.where(is_below(middle), middle, low), width / 2
+
+    start = (jnp.zeros_like(upper), jnp.array(0.5, upper.dtype))
+    return lax.fori_loop(0, jnp.finfo(upper.dtype).nmant + 8, halve, start)[0]
+
+
+def bracketed_newton(function: Callable[[Array], Array], guess: Array, upper: Array, steps: int) -> Array:
+    """Newton's steps towards the root in [0, upper]. One that leaves the bracket is replaced by a bisection."""
+    x, low, high = guess, jnp.zeros_like(guess), upper
+    for _ in range(steps):
+        value, slope = jax.jvp(function, (x,), (jnp.ones_like(x),))
+        low, high = jnp.where(value > 0, low, x), jnp.where(value > 0, x, high)
+        newton = x - value / slope
+        x = jnp.where((newton >= low) & (newton <= high), newton, (low + high) / 2)
+    return x

@@ -1,0 +1,123 @@
+"""Bounds on the optimum, from any metric.
+
+Below: −J(ξ) = Σ γ T − Σ h² H*(ξ), by weak duality (Benmansour et al., Theorem 4.1). Above: Σ h² H(i) of any flow that
+meets the demand. The adjoint of the distance map is such a flow, so the gradient of J brings an upper bound with it.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxtraffic.eikonal.maps import single_node
+from jaxtraffic.eikonal.transport import throughput
+from jaxtraffic.eikonal.unfactored import distance_map, upwind_shares
+from jaxtraffic.grid.flux import inflows, net_flux, signed_inflows
+from jaxtraffic.grid.neighbours import each
+from jaxtraffic.numerics.arrays import map_batch, ratio, select
+from jaxtraffic.numerics.loop import Record
+from jaxtraffic.numerics.outcome import Status
+from jaxtraffic.wardrop.city import City
+
+# A flow bounds the optimum only if it meets the demand. It may miss by this many roundings of what passes the nodes.
+_CONSERVATION_ROUNDINGS = 256
+
+
+class Dual(NamedTuple):
+    """A metric ξ = g(`intensity`), and the lower bound that it gives."""
+
+    value: Float[Array, ""]
+    intensity: Float[Array, "nx ny"]
+    distance: Float[Array, "origin nx ny"]
+    total_cost: Float[Array, ""]
+
+
+class Primal(NamedTuple):
+    """A flow that meets the demand, and the upper bound that it gives."""
+
+    value: Float[Array, ""]
+    intensity: Float[Array, "nx ny"]
+    flux: Float[Array, "origin 2 nx ny"]
+
+
+class Bounds(NamedTuple):
+    dual: Dual
+    primal: Primal
+
+    @classmethod
+    def unknown(cls, city: City) -> "Bounds":
+        nothing, infinity = jnp.zeros_like(city.balance), jnp.full_like(city.spacing, jnp.inf)
+        dual = Dual(-infinity, city.typical_intensity(), nothing, jnp.full_like(infinity, jnp.nan))
+        return cls(dual, Primal(infinity, nothing[0], jnp.stack([nothing, nothing], axis=1)))
+
+    @property
+    def gap(self) -> Float[Array, ""]:
+        """Relative to the upper bound. If rounding crosses the bounds, the overlap counts as a gap."""
+        lower, upper = self.dual.value, self.primal.value
+        return jnp.where(upper < jnp.inf, ratio(jnp.abs(upper - lower), upper), jnp.inf)
+
+    def tightened(self, other: "Bounds") -> "Bounds":
+        return Bounds(
+            select(other.dual.value > self.dual.value, other.dual, self.dual),
+            better_flow(self.primal, other.primal),
+        )
+
+
+def better_flow(old: Primal, new: Primal) -> Primal:
+    """The lower of two upper bounds. Of two flows over capacity, the newer."""
+    return select(new.value <= old.value, new, old)
+
+
+def evaluate(city: City, intensity: Float[Array, "nx ny"], flux: Float[Array, "origin 2 nx ny"] | None = None) -> Bounds:
+    """Bounds from the metric g(intensity): by sending along its shortest paths all the demand, or what `flux` misses."""
+    step_cost = jnp.where(city.mask, city.spacing * city.cost(intensity), jnp.inf)
+
+    def for_origin(origin: Array, balance: Array, flux: Array | None) -> tuple[Array, ...]:
+        distance = distance_map(city.stencil, step_cost, single_node(origin, balance.shape))
+        shares, missing = upwind_shares(city.stencil, distance), balance / city.spacing
+        if flux is not None:
+            flux = jnp.where(distance[None] < jnp.inf, flux, 0)
+            missing -= signed_inflows(flux).total()
+        passing = throughput(shares, missing)
+        routed = net_flux(each(lambda share: share * passing, shares))
+        return distance, travel_cost(balance, distance), routed if flux is None else flux + routed
+
+    distance, costs, flux = map_batch(for_origin, city.origins, city.balance, flux)
+    return Bounds(Dual(costs.sum() - city.conjugate(intensity), intensity, distance, costs.sum()), flow_bound(city, flux))
+
+
+def travel_cost(balance: Array, distance: Array) -> Float[Array, ""]:
+    """Σ γ T."""
+    return jnp.where(balance > 0, balance * distance, 0).sum()
+
+
+def flow_bound(city: City, flux: Float[Array, "origin 2 nx ny"]) -> Primal:
+    """The upper bound from a flux: ∞ unless it meets the demand, so that no failure upstream can give a false one."""
+
+    def for_origin(flux: Array, balance: Array) -> tuple[Array, Array]:
+        defect = jnp.abs(signed_inflows(flux).total() - balance / city.spacing).sum()
+        return city.stencil.magnitude(inflows(flux)), defect
+
+    intensities, defects = map_batch(for_origin, flux, city.balance)
+    intensity = intensities.sum(axis=0)
+    conserves = defects.sum() <= _CONSERVATION_ROUNDINGS * float(jnp.finfo(flux.dtype).eps) * intensity.sum()
+    return Primal(jnp.where(conserves, city.integral(intensity), jnp.inf), intensity, flux)
+
+
+def empty_record(city: City) -> Record:
+    record = Record.empty(("objective", "lower_bound", "gap"), city.spacing.dtype)
+    return record.halted_if(~city.is_valid, Status.INVALID)
+
+
+def recorded(city: City, record: Record, bounds: Bounds, iterations: Array | int) -> Record:
+    gap = bounds.gap
+    record = record.extended(iterations, gap, objective=bounds.primal.value, lower_bound=bounds.dual.value, gap=gap)
+    return screened(city, record, bounds.dual)
+
+
+def screened(city: City, record: Record, dual: Dual) -> Record:
+    """Halt if a metric proves that no flow exists: any flow has Σ h² ξ i ≥ Σ γ T, and none can exceed its limit."""
+    at_most = city.spacing**2 * jnp.sum(city.cost(dual.intensity) * city.cost.limit)
+    record = record.halted_if(jnp.isposinf(dual.total_cost), Status.INVALID)
+    return record.halted_if((dual.total_cost > at_most) & (at_most > 0), Status.INFEASIBLE)

@@ -1,0 +1,139 @@
+"""Find what would keep a problem from having an equilibrium, before any long work."""
+
+import math
+import warnings
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+from scipy import ndimage
+
+from jaxtraffic.errors import InputError, InputWarning
+from jaxtraffic.grid.lattice import describe_point, describe_shape, positions
+from jaxtraffic.numerics.memory import require_memory
+from jaxtraffic.wardrop.city import cost_law
+
+if TYPE_CHECKING:
+    from jaxtraffic.wardrop.problem import Problem
+
+# Peak memory of a solve, in arrays of one float a node. Measured by bench/wardrop.py, and rounded up.
+_ARRAYS_PER_ORIGIN, _SHARED_ARRAYS = 40, 130
+# The cost is sampled at these shares of the largest intensity: eight to each factor of ten.
+_LADDER = np.geomspace(1e-10, 1, 81)
+# Growth this close to linear counts as linear.
+_LINEAR = 0.999
+
+
+def checked_demand(demand: ArrayLike) -> Float[np.ndarray, " trip"]:
+    volumes = np.asarray(demand, float)
+    if volumes.ndim != 1 or volumes.size == 0:
+        raise InputError(f"the demand has the shape {volumes.shape}. Give a list of volumes, one for each trip.")
+    wrong = np.flatnonzero(~(np.isfinite(volumes) & (volumes >= 0)))
+    if wrong.size:
+        raise InputError(f"trip {wrong[0] + 1}: the volume is {volumes[wrong[0]]}. Demand must be finite and not negative.")
+    return volumes
+
+
+def peak_bytes(shape: tuple[int, ...], origins: int, dtype: np.dtype) -> float:
+    floats = math.prod(shape) * (_ARRAYS_PER_ORIGIN * origins + _SHARED_ARRAYS) + 2 * sum(n**2 for n in shape)
+    return floats * dtype.itemsize
+
+
+def require_room(shape: tuple[int, ...], origins: int, dtype: np.dtype) -> None:
+    require_memory(
+        peak_bytes(shape, origins, dtype),
+        describe_shape(shape) + (f" with {origins:,} origins" if origins > 1 else ""),
+        "Use a larger spacing (twice as large needs a quarter), fewer distinct origins, or float32.",
+    )
+
+
+def validate(problem: "Problem") -> None:
+    """Raise an `InputError` for the first fault of a concrete problem."""
+    volumes, trips = checked_demand(problem.demand), problem._trips
+    starts = trips.origins[trips.trip_origin[trips.end_trip]]
+    if not np.any((volumes[trips.end_trip] > 0) & np.any(starts != trips.end_node, axis=1)):
+        raise InputError(
+            "no trip goes anywhere: each has no volume, or ends on the node where it starts. "
+            "Give some demand, or use a smaller spacing."
+        )
+
+    districts, _ = ndimage.label(np.asarray(problem.grid.mask))
+    home, away = districts[tuple(starts.T)], districts[tuple(trips.end_node.T)]
+    cut_off = np.flatnonzero((home != away) | (home == 0))
+    if cut_off.size:
+        end = cut_off[trips.end_trip[cut_off].argmin()]
+        origin, destination = map(describe_point, positions(problem.grid, np.array([starts[end], trips.end_node[end]])))
+        others = len(np.unique(trips.end_trip[cut_off])) - 1
+        raise InputError(
+            f"trip {trips.end_trip[end] + 1}: the origin {origin} cannot reach the destination {destination}, as "
+            f"obstacles part them{f' (and likewise {others} more)' if others else ''}. "
+            "Open a passage at least one node wide (diagonal steps do not count), or remove the trip."
+        )
+    _check_cost(problem)
+
+
+class _Survey(NamedTuple):
+    free_flow: Float[Array, "nx ny"]
+    fails_from: Float[Array, "nx ny"]  # the intensity past which the cost falls or is not a number; ∞ if there is none
+    growth: Float[Array, ""]
+
+
+@jax.jit
+def _survey(problem: "Problem") -> _Survey:
+    law, ceiling = cost_law(problem)
+
+    def climb(carry: tuple[Array, Array, Array], share: Array) -> tuple[tuple[Array, Array, Array], None]:
+        below, cost_below, fails_from = carry
+        intensity = share * law.limit
+        cost = law(intensity)
+        rises = law.is_valid(intensity) & (cost >= cost_below * (1 - 16 * float(jnp.finfo(cost.dtype).eps)))
+        return (intensity, cost, jnp.where(rises, fails_from, jnp.minimum(fails_from, below))), None
+
+    start = (jnp.zeros_like(law.limit), law.free_flow(), jnp.where(law.ends_soundly(ceiling), jnp.inf, law.limit))
+    (*_, fails_from), _ = lax.scan(climb, start, jnp.asarray(_LADDER, ceiling.dtype))
+
+    far = 1e6 * law.limit
+    growth = jnp.log2((law(2 * far) - law.free_flow()) / (law(far) - law.free_flow()))
+    growth = jnp.where(law.is_valid(2 * far) & (law.limit >= ceiling), jnp.nan_to_num(growth), jnp.inf)
+    return _Survey(law.free_flow(), fails_from, growth[tuple(problem.origins.T)].max())
+
+
+def _check_cost(problem: "Problem") -> None:
+    free_flow, fails_from, _ = jax.device_get(_survey(problem))
+    wrong = np.argwhere(~(np.isfinite(free_flow) & (free_flow >= 0)))
+    if len(wrong):
+        raise InputError(
+            f"the cost is {free_flow[tuple(wrong[0])]} at {describe_point(positions(problem.grid, wrong[0]))} with no "
+            "traffic. Make it finite and not negative there, or block the place with an obstacle."
+        )
+    node = np.unravel_index(fails_from.argmin(), fails_from.shape)
+    if fails_from[node] < np.inf:
+        raise InputError(
+            f"the cost falls, or is not a number, as the intensity grows past {fails_from[node]:.3g} at "
+            f"{describe_point(positions(problem.grid, np.array(node)))}. "
+            "An equilibrium needs an increasing cost: check its signs and parameters."
+        )
+
+
+def cost_growth(problem: "Problem") -> float:
+    """The power α with which the cost grows at the origins, g ~ i^α as i → ∞. It is ∞ for a pole."""
+    return float(_survey(problem).growth)
+
+
+def has_continuum_limit(growth: float) -> bool:
+    """Traffic near a point has i ~ 1/r, so H ~ r^(−1−α) is integrable only for α < 1."""
+    return growth < _LINEAR
+
+
+def warn_if_divergent(problem: "Problem") -> None:
+    if not has_continuum_limit(cost_growth(problem)):
+        warnings.warn(
+            "the cost grows at least linearly with the intensity, and trips start at points, so the objective diverges "
+            "as the grid is refined. Results hold for this spacing, which acts as the size of an origin or destination.",
+            InputWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,115 @@
+"""A problem in the form that the kernels work on."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from jaxtraffic.eikonal.maps import single_node
+from jaxtraffic.eikonal.stencils import Stencil
+from jaxtraffic.grid.neighbours import Neighbours, each, neighbours
+from jaxtraffic.grid.poisson import Poisson
+from jaxtraffic.numerics.arrays import map_batch, ratio
+from jaxtraffic.numerics.outcome import static
+from jaxtraffic.wardrop.cost import CostLaw
+
+if TYPE_CHECKING:
+    from jaxtraffic.wardrop.problem import Problem
+
+# H is integrated to this share of the solver's tolerance, by an estimate that overstates its error.
+_QUADRATURE_SHARE = 1e-2
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class City:
+    """Attributes:
+    balance: The volume from each origin that ends at each node, and minus their sum at the origin itself.
+    origin_scale: The size of each origin's flow relative to the metric: ‖iₛ‖ / ‖ξ‖.
+    intensity_scale, metric_scale: Typical values on busy nodes. With them no method depends on the units.
+    """
+
+    stencil: Stencil = static()
+    spacing: Float[Array, ""]
+    origins: Int[Array, "origin 2"]
+    balance: Float[Array, "origin nx ny"]
+    cost: CostLaw
+    poisson: Poisson
+    origin_scale: Float[Array, " origin"]
+    intensity_scale: Float[Array, ""]
+    metric_scale: Float[Array, ""]
+    quadrature_tolerance: Float[Array, ""]
+    is_valid: Bool[Array, ""]
+
+    @property
+    def mask(self) -> Bool[Array, "nx ny"]:
+        return self.cost.mask
+
+    def integral(self, intensity: Float[Array, "nx ny"]) -> Float[Array, ""]:
+        """Σ h² H(i), the primal objective (2.4) of Luo et al."""
+        return self.spacing**2 * self.cost.integral(intensity, self.quadrature_tolerance).sum()
+
+    def conjugate(self, intensity: Float[Array, "nx ny"]) -> Float[Array, ""]:
+        """Σ h² H*(ξ) at ξ = g(i), where H*(ξ) = i ξ − H(i)."""
+        return self.spacing**2 * jnp.sum(intensity * self.cost(intensity)) - self.integral(intensity)
+
+    def typical_intensity(self) -> Float[Array, "nx ny"]:
+        return _typical(self.intensity_scale, self.cost)
+
+
+def cost_law(problem: "Problem") -> tuple[CostLaw, Array]:
+    """The problem's law, and the intensity up to which it was examined: twice that of all trips through one node."""
+    ceiling = 2 * problem.demand.sum() / jnp.asarray(problem.grid.spacing, problem.demand.dtype)
+    return CostLaw.up_to(ceiling, problem.cost, problem.parameters, problem.grid.mask), ceiling
+
+
+def prepare(problem: "Problem", stencil: Stencil, tolerance: Array) -> City:
+    demand, shape = problem.demand, problem.grid.shape
+    spacing = jnp.asarray(problem.grid.spacing, demand.dtype)
+    law, ceiling = cost_law(problem)
+    poisson = Poisson.of(*shape)
+
+    def for_origin(origin: Array, arrivals: Array) -> tuple[Array, Array]:
+        """The balance, and the intensity of the potential flow that meets it, which sets the scales."""
+        elsewhere = jnp.where(single_node(origin, shape), 0, arrivals)
+        balance = jnp.where(single_node(origin, shape), -elsewhere.sum(), elsewhere)
+        flow = each(lambda rise: jnp.maximum(rise, 0), differences(poisson.solve(balance / spacing)))
+        return balance, jnp.where(law.mask, stencil.magnitude(flow), 0)
+
+    balance, intensities = map_batch(for_origin, problem.origins, problem._trips.arrivals(demand, shape))
+    intensity = intensities.sum(axis=0)
+    intensity_scale = ratio(jnp.sum(intensity**2), intensity.sum())
+    metric = law(jnp.minimum(intensity, _typical(intensity_scale, law)))
+    free_flow = law.free_flow()
+    return City(
+        stencil=stencil,
+        spacing=spacing,
+        origins=problem.origins,
+        balance=balance,
+        cost=law,
+        poisson=poisson,
+        origin_scale=_positive(jnp.sqrt(ratio(jnp.sum(intensities**2, axis=(1, 2)), jnp.sum(metric**2)))),
+        intensity_scale=_positive(intensity_scale),
+        metric_scale=_positive(ratio(jnp.sum(intensity * metric), intensity.sum())),
+        quadrature_tolerance=jnp.maximum(_QUADRATURE_SHARE * tolerance, 64 * float(jnp.finfo(demand.dtype).eps)),
+        is_valid=jnp.all(jnp.isfinite(demand) & (demand >= 0))
+        & jnp.all(jnp.isfinite(free_flow) & (free_flow >= 0) & law.ends_soundly(ceiling)),
+    )
+
+
+def differences(potential: Float[Array, "nx ny"]) -> Neighbours:
+    """u − uₖ on each edge of the rectangle, obstacles or not, and 0 where there is no neighbour."""
+    exists = neighbours(jnp.ones(potential.shape, bool), False)
+    return each(lambda other, exists: jnp.where(exists, potential - other, 0), neighbours(potential, 0), exists)
+
+
+def _typical(intensity_scale: Array, law: CostLaw) -> Array:
+    return jnp.where(law.mask, jnp.minimum(intensity_scale, law.limit / 2), 0)
+
+
+def _positive(scale: Array) -> Array:
+    """Where there is nothing to scale, any positive number serves."""
+    return jnp.where(scale > 0, scale, jnp.where(scale.max() > 0, scale.max(), 1))

@@ -1,0 +1,84 @@
+"""A city, its trips and its congestion law."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from jaxtraffic.grid import Grid
+from jaxtraffic.grid.shapes import Shape
+from jaxtraffic.numerics.outcome import static
+from jaxtraffic.numerics.precision import float_dtype
+from jaxtraffic.wardrop import checks
+from jaxtraffic.wardrop.cost import CostFunction, square_root
+from jaxtraffic.wardrop.trips import Trips, place_trips
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The data of an equilibrium. Make one with `Problem.build`, and vary it with `dataclasses.replace`.
+
+    Attributes:
+        grid: The city.
+        demand: The volume γ of each trip. Its dtype is the one the solver works in.
+        cost: The cost per length, g(intensity, parameters).
+        parameters: Any pytree of arrays, for `cost`.
+    """
+
+    grid: Grid
+    demand: Float[Array, " trip"]
+    cost: CostFunction = static()
+    parameters: Any
+    _trips: Trips
+
+    @classmethod
+    def build(
+        cls,
+        grid: Grid,
+        origins: ArrayLike,
+        destinations: Sequence[ArrayLike | Shape] | np.ndarray,
+        demand: ArrayLike,
+        *,
+        cost: CostFunction = square_root,
+        parameters: Any = None,
+    ) -> "Problem":
+        """Place trips on a grid, and check that they have an equilibrium.
+
+        Args:
+            grid: The city.
+            origins: Where each trip starts, (x, y). Points snap to the nearest open node.
+            destinations: Where each trip ends: a point; a shape, over whose open nodes its volume is spread evenly;
+                or an array [nx, ny], in proportion to which it is spread.
+            demand: The volume of each trip.
+            cost: A JAX function of the intensity [nx, ny] and `parameters`, that acts node by node. It must be 0 or
+                more and must not fall as the intensity grows. It may rise to a pole, which is then a capacity.
+            parameters: Any pytree of arrays, for `cost`. Solving again with new values does not recompile.
+
+        Raises:
+            InputError: With the cause and the remedy.
+        """
+        dtype = float_dtype(demand)
+        volumes = checks.checked_demand(demand)
+        trips = place_trips(grid, origins, destinations, len(volumes))
+        checks.require_room(grid.shape, len(trips.origins), dtype)
+        problem = cls(grid, jnp.asarray(volumes.astype(dtype)), cost, parameters, trips)
+        checks.validate(problem)
+        checks.warn_if_divergent(problem)
+        return problem
+
+    @property
+    def origins(self) -> np.ndarray:
+        """The indices [i, j] of the distinct origins, [origins, 2], in the order of their first trips."""
+        return self._trips.origins
+
+    @property
+    def trip_origin(self) -> np.ndarray:
+        """For each trip, its row of `origins`."""
+        return self._trips.trip_origin

@@ -1,0 +1,56 @@
+"""An equilibrium, and how good it is."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxtraffic.eikonal import geodesics
+from jaxtraffic.errors import InputError
+from jaxtraffic.numerics.outcome import Outcome, static
+from jaxtraffic.wardrop.problem import Problem
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class Solution(Outcome):
+    """The discrete optimum lies between `lower_bound` and `objective`, and `gap` is their relative difference.
+
+    `objective` is Σ h² H(i) for `intensity` and `flux`, which meet the demand exactly. `lower_bound` is −J for `metric`,
+    from which the distances and costs come. So `metric` is g(`intensity`) only to about the square root of the gap.
+    With the method "adjoint-state", `objective` is −J and there are no bounds.
+
+    Attributes:
+        lower_bound: −J(ξ), or None if the method has no certificate.
+        total_cost: Σ γ T, the cost of all trips.
+        od_cost: The cost of each trip, in the order of `problem.demand`; for an area, the mean over its travellers.
+        metric: The cost per length ξ. It is ∞ on obstacles.
+        intensity: The traffic i that passes each node, in any direction, per length across it.
+        flux: Each origin's net flow per length from node [i, j] to [i + 1, j] and to [i, j + 1].
+        distance: The least cost T from each origin, ∞ where it cannot reach.
+        stencil: The scheme that was used.
+        problem: The problem that was solved.
+    """
+
+    lower_bound: Float[Array, ""] | None
+    total_cost: Float[Array, ""]
+    od_cost: Float[Array, " trip"]
+    metric: Float[Array, "nx ny"]
+    intensity: Float[Array, "nx ny"]
+    flux: Float[Array, "origin 2 nx ny"]
+    distance: Float[Array, "origin nx ny"]
+    stencil: str = static()
+    problem: Problem
+
+    def geodesics(self, points: ArrayLike, origin: int = 0) -> Float[Array, "point vertex 2"]:
+        """The shortest paths from `points` (x, y) back to one of `problem.origins`, as `eikonal.geodesics` gives them."""
+        if not 0 <= origin < len(self.distance):
+            raise InputError(f"there is no origin {origin}. Give a row of `problem.origins`, 0 to {len(self.distance) - 1}.")
+        grid = self.problem.grid
+        corner = jnp.asarray(grid.corner, self.distance.dtype)
+        points = jnp.asarray(points, self.distance.dtype)
+        offsets = points - corner[None] if points.shape[1:] == (2,) else points
+        return corner[None, None] + geodesics(self.distance[origin], offsets, grid.spacing)

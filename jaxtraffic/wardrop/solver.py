@@ -1,0 +1,150 @@
+"""`solve`: choose a method, run it, and say what it reached."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxtraffic.eikonal.stencils import ROUY_TOURIN, STENCILS, Stencil
+from jaxtraffic.errors import InputError, InputWarning, require_choice
+from jaxtraffic.numerics import loop
+from jaxtraffic.numerics.arrays import is_traced
+from jaxtraffic.numerics.loop import Goal, Record
+from jaxtraffic.numerics.outcome import Progress, Status, warn_unless_converged
+from jaxtraffic.numerics.precision import Tolerances, checked_tolerance, float_dtype
+from jaxtraffic.wardrop import capacity, checks
+from jaxtraffic.wardrop.certificate import Dual
+from jaxtraffic.wardrop.city import City, prepare
+from jaxtraffic.wardrop.methods import Run, method_for
+from jaxtraffic.wardrop.problem import Problem
+from jaxtraffic.wardrop.solution import Solution
+
+TOLERANCES = {"float64": Tolerances(default=1e-6, smallest=1e-12), "float32": Tolerances(default=1e-3, smallest=1e-5)}
+
+
+def solve(
+    problem: Problem,
+    *,
+    method: str | optax.GradientTransformation = "auto",
+    stencil: str | None = None,
+    tolerance: ArrayLike | None = None,
+    max_iterations: int | None = None,
+    progress: Callable[[Progress], None] | None = None,
+) -> Solution:
+    """Find the Wardrop equilibrium. Works under `jit` and `vmap`.
+
+    Args:
+        problem: From `Problem.build`.
+        method: "auto" (ADMM, then L-BFGS where J is differentiable), "admm", "lbfgs", "adam", "subgradient"
+            (Benmansour et al.), "adjoint-state" (Luo et al.), or any optax optimiser.
+        stencil: "osher-sethian" (the default) or "rouy-tourin". "adjoint-state" always uses "factored".
+        tolerance: The relative duality gap to reach: by default 1e-6 in float64 and 1e-3 in float32. For
+            "adjoint-state", which has no gap, the relative norm of its gradient.
+        max_iterations: By default 20,000 for "auto" and "admm", 1,000 for "adjoint-state" and 5,000 otherwise.
+        progress: Called about twice a second, unless under a trace.
+
+    Raises:
+        InputError: For a problem with no equilibrium. Under a trace, see the solution's `status` instead.
+
+    Warns:
+        ConvergenceWarning: If the tolerance is missed, unless under a trace.
+    """
+    name, run_method, default_iterations = method_for(method)
+    stencil = _stencil(name, stencil)
+    problem = _with_checked_demand(problem)
+    tolerance = checked_tolerance(tolerance, problem.demand.dtype, TOLERANCES)
+    goal = Goal.of(tolerance, default_iterations if max_iterations is None else max_iterations)
+    criterion = "gradient" if stencil == "factored" else "gap"
+
+    city = _prepare(_without_derivatives(problem), STENCILS.get(stencil, ROUY_TOURIN), tolerance)
+    if not is_traced(city):
+        if not city.is_valid:
+            checks.validate(problem)
+        capacity.require_capacity(problem.grid, city)
+    found = run_method(Run(city, goal, lambda stage: loop.observer(progress, stage, criterion, goal)))
+    status, metric, od_cost = _conclude(problem, city, goal, found.dual, found.record)
+    if not is_traced(status):
+        _raise_if_unsolvable(problem, Status(int(status)))
+
+    is_certified = criterion == "gap"
+    solution = Solution(
+        objective=found.primal.value,
+        gap=found.record.value if is_certified else None,
+        status=status,
+        iterations=found.record.iterations,
+        criterion=criterion,
+        criterion_value=found.record.value,
+        tolerance=jnp.asarray(tolerance),
+        history=loop.final_history(found.record),
+        method=name,
+        lower_bound=found.dual.value if is_certified else None,
+        total_cost=found.dual.total_cost,
+        od_cost=od_cost,
+        metric=metric,
+        intensity=found.primal.intensity,
+        flux=found.primal.flux,
+        distance=found.dual.distance,
+        stencil=stencil,
+        problem=problem,
+    )
+    warn_unless_converged(solution)
+    return solution
+
+
+def _stencil(method: str, stencil: str | None) -> str:
+    if stencil is not None:
+        require_choice("stencil", stencil, [*STENCILS, "factored"])
+    if method == "adjoint-state":
+        if stencil not in (None, "factored"):
+            warnings.warn(f"the method 'adjoint-state' uses the factored stencil, not {stencil!r}.", InputWarning, 3)
+        return "factored"
+    if stencil == "factored":
+        raise InputError("the factored stencil has no certificate. Use it with the method 'adjoint-state', or use another.")
+    return stencil or "osher-sethian"
+
+
+def _with_checked_demand(problem: Problem) -> Problem:
+    """`dataclasses.replace` checks nothing, so look at what it may have changed."""
+    if jnp.shape(problem.demand) != problem.trip_origin.shape:
+        raise InputError(
+            f"the demand has the shape {jnp.shape(problem.demand)}. Give one volume for each of the "
+            f"{len(problem.trip_origin)} trips, and `vmap` over more."
+        )
+    return replace(problem, demand=jnp.asarray(problem.demand, float_dtype(problem.demand)))
+
+
+@jax.custom_jvp
+def _without_derivatives(problem: Problem) -> Problem:
+    """Forward mode would otherwise differentiate the iterations, and give a number that is not the equilibrium's."""
+    return problem
+
+
+@_without_derivatives.defjvp
+def _(primals: Any, tangents: Any) -> Any:
+    raise NotImplementedError("`wardrop.solve` has no derivative rule. `eikonal.distance` has, for a fixed metric.")
+
+
+def _raise_if_unsolvable(problem: Problem, status: Status) -> None:
+    if status == Status.INVALID:
+        checks.validate(problem)
+        raise InputError("the distances overflow. Choose units in which the costs and volumes are nearer to 1.")
+    if status == Status.INFEASIBLE:
+        raise InputError(f"the cost saturates, and the trips exceed the capacity of some passage. {capacity.REMEDY}")
+
+
+@partial(jax.jit, static_argnames="stencil")
+def _prepare(problem: Problem, stencil: Stencil, tolerance: Array) -> City:
+    return prepare(problem, stencil, tolerance)
+
+
+@jax.jit
+def _conclude(problem: Problem, city: City, goal: Goal, dual: Dual, record: Record) -> tuple[Array, Array, Array]:
+    metric = jnp.where(city.mask, city.cost(dual.intensity), jnp.inf)
+    return loop.final_status(record, goal), metric, problem._trips.costs(dual.distance)

@@ -1,0 +1,87 @@
+"""Where on the grid each trip starts and ends."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
+
+from jaxtraffic.errors import InputError
+from jaxtraffic.grid import Grid
+from jaxtraffic.grid.lattice import describe_point, positions
+from jaxtraffic.grid.shapes import Shape
+from jaxtraffic.grid.snapping import snap
+
+
+class Trips(NamedTuple):
+    """A trip to a point has one end. A trip to an area has one at each of its nodes, which share its volume."""
+
+    origins: Int[np.ndarray, "origin 2"]
+    trip_origin: Int[np.ndarray, " trip"]
+    end_trip: Int[np.ndarray, " end"]
+    end_node: Int[np.ndarray, "end 2"]
+    end_share: Float[np.ndarray, " end"]
+
+    def arrivals(self, demand: Float[Array, " trip"], shape: tuple[int, ...]) -> Float[Array, "origin nx ny"]:
+        """The volume from each origin that ends at each node."""
+        volumes = demand[self.end_trip] * self.end_share.astype(demand.dtype)
+        return jnp.zeros((len(self.origins), *shape), demand.dtype).at[self.ends()].add(volumes)
+
+    def costs(self, distance: Float[Array, "origin nx ny"]) -> Float[Array, " trip"]:
+        """The mean distance to each trip's ends."""
+        weighted = distance[self.ends()] * self.end_share.astype(distance.dtype)
+        return jnp.zeros(len(self.trip_origin), distance.dtype).at[self.end_trip].add(weighted)
+
+    def ends(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The ends as indices into an array [origin, nx, ny]."""
+        return self.trip_origin[self.end_trip], self.end_node[:, 0], self.end_node[:, 1]
+
+
+def place_trips(
+    grid: Grid, origins: ArrayLike, destinations: Sequence[ArrayLike | Shape] | np.ndarray, count: int
+) -> Trips:
+    starts = np.asarray(origins, float)
+    if starts.shape != (count, 2) or len(destinations) != count:
+        raise InputError(
+            f"there are {count} volumes, origins of shape {starts.shape} and {len(destinations)} destinations. "
+            "Give one volume, one origin (x, y) and one destination for each trip."
+        )
+    nodes = snap(grid, starts, lambda k: f"trip {k + 1}: the origin")
+    _, first_trips, trip_origin = np.unique(nodes, axis=0, return_index=True, return_inverse=True)
+    order = np.argsort(first_trips)
+
+    is_point = np.array([not isinstance(end, Shape) and np.shape(end) == (2,) for end in destinations])
+    to_points = np.flatnonzero(is_point)
+    points = np.array([destinations[k] for k in to_points], float).reshape(-1, 2)
+    end_trip, end_share = [to_points], [np.ones(len(points))]
+    end_node = [snap(grid, points, lambda k: f"trip {to_points[k] + 1}: the destination")]
+    for k in np.flatnonzero(~is_point):
+        weights = _area_weights(grid, destinations[k], f"trip {k + 1}: the destination")
+        end_node.append(np.argwhere(weights > 0))
+        end_share.append(weights[weights > 0] / weights.sum())
+        end_trip.append(np.full(len(end_share[-1]), k))
+
+    return Trips(
+        origins=nodes[first_trips[order]].astype(np.int32),
+        trip_origin=np.argsort(order)[trip_origin.ravel()].astype(np.int32),
+        end_trip=np.concatenate(end_trip).astype(np.int32),
+        end_node=np.concatenate(end_node).astype(np.int32),
+        end_share=np.concatenate(end_share),
+    )
+
+
+def _area_weights(grid: Grid, area: ArrayLike | Shape, name: str) -> Float[np.ndarray, "nx ny"]:
+    weights = np.asarray(grid.covered_by(area) if isinstance(area, Shape) else area, float)
+    if weights.shape != grid.shape:
+        raise InputError(f"{name} is an array {weights.shape}. Give a point (x, y), a shape, or a density {grid.shape}.")
+    weights = np.where(grid.mask, weights, 0)
+    wrong = np.argwhere(~(np.isfinite(weights) & (weights >= 0)))
+    if len(wrong):
+        where = describe_point(positions(grid, wrong[0]))
+        raise InputError(f"{name} has the density {weights[tuple(wrong[0])]} at {where}. Make it finite and 0 or more.")
+    if not weights.any():
+        raise InputError(f"{name} covers no open node. Move or enlarge it, or use a smaller spacing.")
+    return weights
