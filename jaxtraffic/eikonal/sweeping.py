@@ -106,8 +106,8 @@ def sweep(
         tuple(_swap_y(field) for field in fields),
     )
 
-    def diagonal(slots: Array, first: Array) -> Array:
-        return lax.dynamic_slice(slots, (first,), (layout.width,), allow_negative_indices=False)
+    def diagonal(slots: Array, first: Array, extra: int = 0) -> Array:
+        return lax.dynamic_slice(slots, (first,), (layout.width + extra,), allow_negative_indices=False)
 
     def one_round(state: _Round) -> _Round:
         skewed_fields = jax.tree.map(lambda pair: pair[state.number % 2], both_ways)
@@ -115,7 +115,8 @@ def sweep(
         # A scan over the rows would copy them; this loop writes each diagonal in place.
         def step(index: Array, values: Array) -> Array:
             here, before, after = lax.dynamic_index_in_dim(schedule, index, 0, False, allow_negative_indices=False)
-            around = Neighbours(*(diagonal(values, first) for first in (before - 1, after + 1, before, after)))
+            behind, ahead = diagonal(values, before - 1, extra=1), diagonal(values, after, extra=1)
+            around = Neighbours(west=behind[:-1], east=ahead[1:], south=behind[1:], north=ahead[:-1])
             new = update(diagonal(values, here), around, jax.tree.map(lambda f: diagonal(f, here), skewed_fields))
             return lax.dynamic_update_slice(values, new, (here,), allow_negative_indices=False)
 

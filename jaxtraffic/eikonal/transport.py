@@ -35,5 +35,5 @@ def gather_from_neighbours(weights: Neighbours, source: Float[Array, "nx ny"]) -
         weights, source = fields
         return source + each(jnp.multiply, weights, around).total()
 
-    size = jnp.max(jnp.abs(source))
+    size = jnp.sqrt(jnp.sum(source**2))
     return sweep(update, jnp.zeros_like(source), (weights, source), outside=0.0, scale=size)

@@ -26,6 +26,15 @@ def map_batch(function: Callable[..., Any], *batches: Any) -> Any:
     return lax.map(lambda items: function(*items), batches)
 
 
+def sum_batch(function: Callable[..., Any], *batches: Any) -> Any:
+    """The sum of `map_batch` over the leading axis, which a CPU finds faster by not storing the terms."""
+    if is_wide_platform():
+        return jax.tree.map(lambda terms: terms.sum(axis=0), jax.vmap(function)(*batches))
+    item = jax.tree.map(lambda batch: jax.ShapeDtypeStruct(batch.shape[1:], batch.dtype), batches)
+    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *item))
+    return lax.scan(lambda total, items: (jax.tree.map(jnp.add, total, function(*items)), None), zero, batches)[0]
+
+
 def smaller(a: ArrayLike, b: ArrayLike) -> Array:
     """`jnp.minimum` without its slow care for NaN. Its derivative is one-sided at ties."""
     return jnp.where(jnp.less(a, b), a, b)

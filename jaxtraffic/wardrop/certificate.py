@@ -15,7 +15,7 @@ from jaxtraffic.eikonal.transport import throughput
 from jaxtraffic.eikonal.unfactored import distance_map, upwind_shares
 from jaxtraffic.grid.flux import inflows, net_flux, signed_inflows
 from jaxtraffic.grid.neighbours import each
-from jaxtraffic.numerics.arrays import map_batch, ratio, select
+from jaxtraffic.numerics.arrays import map_batch, ratio, select, sum_batch
 from jaxtraffic.numerics.loop import Record
 from jaxtraffic.numerics.outcome import Status
 from jaxtraffic.wardrop.city import City
@@ -99,9 +99,8 @@ def flow_bound(city: City, flux: Float[Array, "origin 2 nx ny"]) -> Primal:
         defect = jnp.abs(signed_inflows(flux).total() - balance / city.spacing).sum()
         return city.stencil.magnitude(inflows(flux)), defect
 
-    intensities, defects = map_batch(for_origin, flux, city.balance)
-    intensity = intensities.sum(axis=0)
-    conserves = defects.sum() <= _CONSERVATION_ROUNDINGS * float(jnp.finfo(flux.dtype).eps) * intensity.sum()
+    intensity, defect = sum_batch(for_origin, flux, city.balance)
+    conserves = defect <= _CONSERVATION_ROUNDINGS * float(jnp.finfo(flux.dtype).eps) * intensity.sum()
     return Primal(jnp.where(conserves, city.integral(intensity), jnp.inf), intensity, flux)
 
 

@@ -37,6 +37,7 @@ class City:
     origins: Int[Array, "origin 2"]
     balance: Float[Array, "origin nx ny"]
     cost: CostLaw
+    open_edges: Neighbours
     poisson: Poisson
     origin_scale: Float[Array, " origin"]
     intensity_scale: Float[Array, ""]
@@ -90,6 +91,7 @@ def prepare(problem: "Problem", stencil: Stencil, tolerance: Array) -> City:
         origins=problem.origins,
         balance=balance,
         cost=law,
+        open_edges=each(lambda is_open: law.mask & is_open, neighbours(law.mask, False)),
         poisson=poisson,
         origin_scale=_positive(jnp.sqrt(ratio(jnp.sum(intensities**2, axis=(1, 2)), jnp.sum(metric**2)))),
         intensity_scale=_positive(intensity_scale),
@@ -102,8 +104,9 @@ def prepare(problem: "Problem", stencil: Stencil, tolerance: Array) -> City:
 
 def differences(potential: Float[Array, "nx ny"]) -> Neighbours:
     """u − uₖ on each edge of the rectangle, obstacles or not, and 0 where there is no neighbour."""
-    exists = neighbours(jnp.ones(potential.shape, bool), False)
-    return each(lambda other, exists: jnp.where(exists, potential - other, 0), neighbours(potential, 0), exists)
+    ringed = jnp.pad(potential, 1, mode="edge")
+    others = Neighbours(ringed[:-2, 1:-1], ringed[2:, 1:-1], ringed[1:-1, :-2], ringed[1:-1, 2:])
+    return each(lambda other: potential - other, others)
 
 
 def _typical(intensity_scale: Array, law: CostLaw) -> Array:

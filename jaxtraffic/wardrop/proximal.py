@@ -12,9 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxtraffic.eikonal.stencils import OSHER_SETHIAN
-from jaxtraffic.grid.neighbours import Neighbours, each, neighbours
-from jaxtraffic.numerics.arrays import larger, ratio, smaller
+from jaxtraffic.grid.neighbours import Neighbours, each
+from jaxtraffic.numerics.arrays import larger, ratio, smaller, sum_batch
 from jaxtraffic.numerics.roots import bracketed_newton
 from jaxtraffic.wardrop.city import City
 
@@ -29,57 +28,70 @@ class Level(NamedTuple):
 
     metric: Float[Array, "nx ny"]
     intensity: Float[Array, "nx ny"]
-    multiplier: Float[Array, "origin nx ny"]
 
 
-def constrained(city: City, slopes: Neighbours) -> Neighbours:
-    """The part of the slopes that the constraint sees: uphill, between two open nodes."""
-    return each(lambda slope, is_open: jnp.where(city.mask & is_open, larger(slope, 0), 0), slopes, neighbours(city.mask, False))
+class Response(NamedTuple):
+    """How an origin's excess depends on the metric: (α − β ξ)₊. β is None where it is 1."""
+
+    intercept: Float[Array, "*origin nx ny"]
+    gradient: Float[Array, "*origin nx ny"] | None
+
+    @property
+    def onset(self) -> Array:
+        """The metric below which there is an excess."""
+        return self.intercept if self.gradient is None else self.intercept / self.gradient
 
 
-def find_level(city: City, slopes: Neighbours, penalty: Float[Array, " origin"], level: Level) -> Level:
-    """Improve on `level`, for `constrained` slopes [origin, nx, ny]."""
-    weight = penalty[:, None, None]
-    free_flow = city.cost.free_flow()
+def respond(city: City, slopes: Neighbours, multiplier: Float[Array, "nx ny"] | None) -> Response:
+    """One origin's α and β. For Rouy–Tourin they come from the tangent to 1/‖z‖, nearly a line in μ, at the last μ."""
+    slopes = _constrained(city, slopes)
+    if multiplier is None:
+        return Response(city.stencil.magnitude(slopes), None)
+    (cap_x, rate_x), (cap_y, rate_y) = _caps(slopes, multiplier)
+    square = cap_x**2 + cap_y**2
+    decay = rate_x * cap_x**2 + rate_y * cap_y**2
+    reach = jnp.where(decay > 0, ratio(square, decay), 1 + multiplier)
+    return Response(jnp.sqrt(square) * reach, jnp.clip(reach - multiplier, 1, 2))
+
+
+def find_level(city: City, responses: Response, penalty: Float[Array, " origin"], level: Level) -> Level:
+    """Improve on `level`: take the origins that are active there, and solve the equation that they give."""
+    free_flow, highest_onset = city.cost.free_flow(), responses.onset.max(axis=0)
 
     def improve(_: Array, level: Level) -> Level:
-        intercept, gradient = _linearised(city, slopes, level.multiplier)
-        onset = intercept / gradient
-        active = onset >= smaller(level.metric, onset.max(axis=0))[None]
-        softness = jnp.where(active, weight * gradient, 0).sum(axis=0)
-        surplus = larger(jnp.where(active, weight * intercept, 0).sum(axis=0) - softness * free_flow, 0)
+        def if_active(response: Response, penalty: Array) -> tuple[Array, Array]:
+            weight = jnp.where(response.onset >= smaller(level.metric, highest_onset), penalty, 0)
+            return weight * response.intercept, weight if response.gradient is None else weight * response.gradient
 
+        pressure, softness = sum_batch(if_active, responses, penalty)
+        surplus = larger(pressure - softness * free_flow, 0)
         upper = smaller(surplus, city.cost.limit)
         is_warm = (level.intensity > 0) & (level.intensity < upper)
         guess = jnp.where(is_warm, level.intensity, smaller(surplus, city.cost.limit / 2))
         intensity = bracketed_newton(
             lambda i: i + softness * (city.cost(i) - free_flow) - surplus, guess, upper, _NEWTON_STEPS
         )
-        metric = free_flow + (surplus - intensity) / softness
-        multiplier = larger(ratio(intercept, metric[None]) - gradient, 0)
-        return Level(metric, intensity, jnp.where(metric[None] > 0, smaller(multiplier, _LARGEST_MULTIPLIER), _LARGEST_MULTIPLIER))
+        return Level(free_flow + ratio(surplus - intensity, softness), intensity)
 
-    return lax.fori_loop(0, _ACTIVE_SET_STEPS, improve, level)
+    return lax.fori_loop(0, _ACTIVE_SET_STEPS if len(penalty) > 1 else 1, improve, level)
 
 
-def excess(city: City, slopes: Neighbours, multiplier: Array) -> Neighbours:
-    """u = v − z, for `constrained` slopes."""
-    if city.stencil == OSHER_SETHIAN:
-        share = multiplier / (1 + multiplier)
-        return each(lambda slope: share * slope, slopes)
+def excess(
+    city: City, slopes: Neighbours, response: Response, metric: Float[Array, "nx ny"]
+) -> tuple[Neighbours, Float[Array, "nx ny"] | None]:
+    """One origin's u = v − z, and its μ if the stencil needs that next time."""
+    slopes = _constrained(city, slopes)
+    if response.gradient is None:
+        share = larger(1 - metric / response.intercept, 0)
+        return each(lambda slope: share * slope, slopes), None
+    multiplier = smaller(larger(response.intercept / metric - response.gradient, 0), _LARGEST_MULTIPLIER)
     (cap_x, _), (cap_y, _) = _caps(slopes, multiplier)
-    return each(lambda slope, cap: larger(slope - cap, 0), slopes, Neighbours(cap_x, cap_x, cap_y, cap_y))
+    return each(lambda slope, cap: larger(slope - cap, 0), slopes, Neighbours(cap_x, cap_x, cap_y, cap_y)), multiplier
 
 
-def _linearised(city: City, slopes: Neighbours, multiplier: Array) -> tuple[Array, Array]:
-    """α and β. For Rouy–Tourin they come from the tangent to 1/‖z‖ as a function of μ, which is nearly a line."""
-    if city.stencil == OSHER_SETHIAN:
-        return city.stencil.magnitude(slopes), jnp.ones_like(multiplier)
-    (cap_x, rate_x), (cap_y, rate_y) = _caps(slopes, multiplier)
-    square = cap_x**2 + cap_y**2
-    decay = rate_x * cap_x**2 + rate_y * cap_y**2
-    reach = jnp.where(decay > 0, ratio(square, decay), 1 + multiplier)
-    return jnp.sqrt(square) * reach, jnp.clip(reach - multiplier, 1, 2)
+def _constrained(city: City, slopes: Neighbours) -> Neighbours:
+    """The part of the slopes that the constraint sees: uphill, between two open nodes."""
+    return each(lambda slope, is_open: jnp.where(is_open, larger(slope, 0), 0), slopes, city.open_edges)
 
 
 def _caps(slopes: Neighbours, multiplier: Array) -> list[tuple[Array, Array]]:
