@@ -1,8 +1,8 @@
 """One distance map in the factored scheme of Luo et al., §3.2.2, with its hand-derived derivative.
 
 T = T₁ τ, with T₁ the Euclidean distance to a point source, so that τ is smooth where T has its cone. With r = T₁/h and
-pₖ the slope of T₁ coming from neighbour k, the one-sided slope of T is (r + pₖ) τ − r τₖ, which is (3.25). Dividing by r
-writes it (τ − sₖ τₖ) / sₖ, with the stretch sₖ = r / (r + pₖ), and the scheme is Rouy–Tourin's with the step cost ξ / r.
+pₖ the slope of T₁ coming from neighbour k, the one-sided slope of T is (r + pₖ) τ − r τₖ, as in (3.25). Over r that
+is (τ − sₖ τₖ) / sₖ, with the stretch sₖ = r / (r + pₖ), and the scheme is Rouy–Tourin's with the step cost ξ / r.
 """
 
 import jax

@@ -54,6 +54,8 @@ def _check_sources(sources: np.ndarray, is_open: np.ndarray) -> None:
             if not np.any(source & is_open):
                 raise InputError(f"source {number} holds no open node. Extend its region, or check the mask.")
         elif np.any(source < 0) or np.any(source >= is_open.shape):
-            raise InputError(f"source {number}, {source.tolist()}, is off the grid. Give indices from 0, below {is_open.shape}.")
+            raise InputError(
+                f"source {number}, {source.tolist()}, is off the grid. Give indices from 0, below {is_open.shape}."
+            )
         elif not is_open[tuple(source)]:
             raise InputError(f"source {number}, {source.tolist()}, is inside an obstacle. Move it to an open node.")

@@ -1,4 +1,4 @@
-"""The two unfactored upwind schemes for |∇T| = ξ. Both read ‖(T − Tₖ)₊‖ = hξ over the neighbours k, in their own norm."""
+"""The two unfactored upwind schemes for |∇T| = ξ: ‖(T − Tₖ)₊‖ = hξ over the neighbours k, each in its own norm."""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -28,7 +28,9 @@ def distance_map(
 
 
 @distance_map.defjvp
-def _distance_map_jvp(stencil: Stencil, primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+def _distance_map_jvp(
+    stencil: Stencil, primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     """Differentiating the scheme gives  Σₖ wₖ (δT − δTₖ) = hξ δ(hξ),  and hξ is the magnitude of the weights w."""
     distance = distance_map(stencil, *primals)
     shares = upwind_shares(stencil, distance)

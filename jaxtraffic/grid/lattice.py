@@ -1,6 +1,7 @@
 """The square lattice on which a continuum city is discretised."""
 
 import math
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -9,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike, NDArray
 
-from jaxtraffic.errors import InputError
+from jaxtraffic.errors import InputError, InputWarning
 from jaxtraffic.grid.shapes import Shape
 from jaxtraffic.numerics.memory import require_memory
 
@@ -54,9 +55,17 @@ class Grid:
             raise InputError(f"the mask has the shape {is_open.shape}. Give one value for each node: {shape}.")
         grid = cls(float(spacing), is_open, np.array(corner, float))
         for obstacle in obstacles:
-            is_open &= ~grid.covered_by(obstacle)
+            covered = grid.covered_by(obstacle)
+            if not covered.any():
+                message = (
+                    f"the obstacle {obstacle} covers no node and blocks nothing. Widen it, or use a smaller spacing."
+                )
+                warnings.warn(message, InputWarning, stacklevel=2)
+            is_open &= ~covered
         if not is_open.any():
-            raise InputError("every node is blocked. Check the obstacles, and that the mask is white (true) where open.")
+            raise InputError(
+                "every node is blocked. Check the obstacles, and that the mask is white (true) where open."
+            )
         return grid
 
     @property
@@ -76,7 +85,9 @@ class Grid:
 def node_counts(size: Sequence[float], spacing: float) -> tuple[int, int]:
     """The number of nodes along x and y, which takes no memory to find."""
     if len(size) != 2 or not all(0 < length < math.inf for length in (*size, spacing)):
-        raise InputError(f"the size is {list(size)} and the spacing {spacing}. Give a positive width, height and spacing.")
+        raise InputError(
+            f"the size is {list(size)} and the spacing {spacing}. Give a positive width, height and spacing."
+        )
     cells = [length / spacing for length in size]
     if max(cells) >= 2**31:
         raise InputError(f"a spacing of {spacing:g} gives more nodes than any memory holds. Use a larger spacing.")

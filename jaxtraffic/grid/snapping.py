@@ -9,21 +9,19 @@ from jaxtyping import Float, Int
 from jaxtraffic.errors import InputError, InputWarning
 from jaxtraffic.grid.lattice import EDGE_MARGIN, Grid, describe_point, positions
 
-# In cells. A point on a rasterised shore may miss the land by a cell along each axis; one further off is a mistake.
-SNAP_LIMIT = 1.5
-_OFFSETS = np.stack(np.meshgrid(*[np.arange(-2, 3)] * 2, indexing="ij"), axis=-1).reshape(-1, 2)
+# In cells. A point on a rasterised shore may miss the land by a cell or two; one further off is a mistake.
+SNAP_LIMIT = 2.5
+_OFFSETS = np.stack(np.meshgrid(*[np.arange(-3, 4)] * 2, indexing="ij"), axis=-1).reshape(-1, 2)
 
 
-def snap(
-    grid: Grid, points: Float[np.ndarray, "point 2"], name: Callable[[int], str]
-) -> Int[np.ndarray, "point 2"]:
+def snap(grid: Grid, points: Float[np.ndarray, "point 2"], name: Callable[[int], str]) -> Int[np.ndarray, "point 2"]:
     """The open node nearest to each point. Warns of a move of over a cell, and refuses one over `SNAP_LIMIT`.
 
     `name(k)` says what point k is, for messages.
     """
     mask, last = np.asarray(grid.mask), np.array(grid.shape) - 1
     cells = (points - np.asarray(grid.corner)) / float(grid.spacing)
-    outside = ~np.all((cells >= -SNAP_LIMIT) & (cells <= last + SNAP_LIMIT), axis=1)
+    outside = ~(np.linalg.norm(cells - np.clip(np.nan_to_num(cells), 0, last), axis=1) <= SNAP_LIMIT)
     if outside.any():
         k = int(outside.argmax())
         low, high = (describe_point(corner) for corner in positions(grid, np.array([0 * last, last])))
@@ -37,14 +35,17 @@ def snap(
     moves[~mask[candidates[..., 0], candidates[..., 1]]] = np.inf
     move = moves.min(axis=1)
     # The first of the nearest, so that rounding does not decide for a point midway between two nodes.
-    nodes = candidates[np.arange(len(points)), np.argmax(moves <= move[:, None] + EDGE_MARGIN, axis=1)]
+    is_nearest = moves <= move[:, None] + EDGE_MARGIN
+    nodes = candidates[np.arange(len(points)), is_nearest.argmax(axis=1)]
+    # In the middle of a wall there is no telling which side was meant.
+    is_torn = np.any(is_nearest & (np.abs(candidates - nodes[:, None]).max(axis=-1) > 1), axis=1)
 
-    if np.any(move > SNAP_LIMIT):
-        k = int(np.argmax(move > SNAP_LIMIT))
+    if np.any(refused := (move > SNAP_LIMIT) | is_torn):
+        k = int(refused.argmax())
         open_nodes = np.argwhere(mask)
         nearest = positions(grid, open_nodes[np.linalg.norm(open_nodes - cells[k], axis=1).argmin()])
         raise InputError(
-            f"{name(k)} {describe_point(points[k])} is inside an obstacle or wall, or off the grid. "
+            f"{name(k)} {describe_point(points[k])} is blocked: it lies inside an obstacle or wall. "
             f"Move it to open ground; the nearest is {describe_point(nearest)}."
         )
     moved = np.flatnonzero(move > 1 + EDGE_MARGIN)

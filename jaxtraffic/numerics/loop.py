@@ -58,7 +58,9 @@ class Record(NamedTuple):
 
         def written(column: Array, entry: Array) -> Array:
             thinned = column.at[2 * jnp.arange(_HISTORY_ROWS)].get(mode="fill", fill_value=np.nan)
-            return jnp.where(jnp.arange(_HISTORY_ROWS) == row, entry.astype(column.dtype), jnp.where(is_full, thinned, column))
+            return jnp.where(
+                jnp.arange(_HISTORY_ROWS) == row, entry.astype(column.dtype), jnp.where(is_full, thinned, column)
+            )
 
         headway = value < _HEADWAY * self.headway_value
         return Record(
@@ -106,7 +108,9 @@ class Goal(NamedTuple):
 
 
 def is_running(record: Record, goal: Goal) -> Array:
-    gives_way = (record.value.astype(np.float32) <= goal.handover_value) & (record.iterations >= goal.handover_iterations)
+    gives_way = (record.value.astype(np.float32) <= goal.handover_value) & (
+        record.iterations >= goal.handover_iterations
+    )
     gives_way |= record.iterations - record.headway_iteration >= goal.patience
     is_done = (record.value <= goal.tolerance) | (record.iterations >= goal.max_iterations)
     return (record.halt == _RUNNING) & ~is_done & ~gives_way
@@ -149,7 +153,9 @@ def observer(progress: Callable[[Progress], None] | None, method: str, criterion
     )
 
 
-def iterate(step: Callable[[Any, State], State], data: Any, state: State, goal: Goal, observe: Observer | None) -> State:
+def iterate(
+    step: Callable[[Any, State], State], data: Any, state: State, goal: Goal, observe: Observer | None
+) -> State:
     """Step until the goal says to stop. `step` keys the compilation cache, so define it once, at module level."""
     if is_traced((data, state, goal)):
         return _chunk(step, data, state, goal, NEVER)

@@ -13,6 +13,9 @@ from jaxtyping import Float, Int
 from jaxtraffic.errors import ConvergenceWarning
 from jaxtraffic.numerics.arrays import is_traced
 
+# Marks a dataclass field as part of its pytree's structure, so that a new value means a new compilation.
+STATIC = {"static": True}
+
 
 class Status(enum.IntEnum):
     """Why a solver stopped. Outside a trace, `INFEASIBLE` and `INVALID` are raised as `InputError` instead."""
@@ -43,11 +46,6 @@ class Progress:
     tolerance: float
 
 
-def static() -> Any:
-    """Mark a dataclass field as part of the pytree's structure. A new value means a new compilation."""
-    return field(metadata={"static": True})
-
-
 @dataclass(frozen=True, repr=False, eq=False)
 class Outcome:
     """The fields that the solutions of all models share.
@@ -69,11 +67,11 @@ class Outcome:
     gap: Float[Array, ""] | None
     status: Int[Array, ""]
     iterations: Int[Array, ""]
-    criterion: str = static()
+    criterion: str = field(metadata=STATIC)
     criterion_value: Float[Array, ""]
     tolerance: Float[Array, ""]
     history: dict[str, Float[Array, " row"]]
-    method: str = static()
+    method: str = field(metadata=STATIC)
 
     @property
     def converged(self) -> Any:
@@ -90,7 +88,8 @@ class Outcome:
         if status == Status.CONVERGED:
             return f"Converged in {reached}."
         cause = status.name.lower().replace("_", " ")
-        return f"Not converged ({cause}) after {reached} against a tolerance of {float(self.tolerance):.2g}. {_ADVICE[status]}"
+        shortfall = f"{reached} against a tolerance of {float(self.tolerance):.2g}"
+        return f"Not converged ({cause}) after {shortfall}. {_ADVICE[status]}"
 
     def __repr__(self) -> str:
         if self._is_single():

@@ -39,7 +39,7 @@ def checked_tolerance(tolerance: ArrayLike | None, dtype: DTypeLike, table: Mapp
     return np.asarray(value, dtype)
 
 
-def float_dtype(like: ArrayLike) -> np.dtype:
+def float_dtype(like: object) -> np.dtype:
     """The dtype of an array of floats, as far as JAX has it turned on; JAX's default for anything else."""
     dtype = getattr(like, "dtype", np.dtype(float))
     return np.dtype(jax.dtypes.canonicalize_dtype(dtype if np.issubdtype(dtype, np.floating) else float))

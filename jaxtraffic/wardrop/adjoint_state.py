@@ -1,8 +1,8 @@
 """The adjoint state method of Luo et al., §3.2.1: factored distances, the continuous adjoint, and Armijo steps.
 
-Its direction (3.14) is the gradient of the continuum's J and not of the discrete one, so the line search stalls some way
-from the minimum. No flow meets the demand exactly, so there is no upper bound and no gap. The criterion is the paper's
-‖ξ̃‖₂, relative to the norm of the traffic.
+Its direction (3.14) is the gradient of the continuum's J and not of the discrete one, so the line search stalls
+short of the minimum. No flow meets the demand exactly, so there is no upper bound and no gap. The criterion is the
+paper's ‖ξ̃‖₂, relative to the norm of the traffic.
 """
 
 from typing import NamedTuple

@@ -3,7 +3,7 @@
     maximise  Σₛ Σ γₛ Tₛ − Σ h² H*(ξ)   subject to   ‖(Tₛ − Tₛₖ)₊‖ ≤ hξ  at every open node, for every origin s.
 
 The four one-sided slopes z of each T are split off, and their multipliers are the flow. A step is then a Poisson solve
-for T and a proximal step at each node. Slopes into obstacles are left free, so the Poisson solve sees a plain rectangle.
+for T and a proximal step at each node. Slopes into obstacles are left free, so the first sees a plain rectangle.
 """
 
 from functools import partial
@@ -69,17 +69,22 @@ def step(data: tuple[City, ArrayLike], state: State) -> State:
 
 
 def _iteration(city: City, penalty: Array, old: _Iterate) -> _Iterate:
-    def move_potential(own: _Iterate, balance: Array, penalty: Array) -> tuple[Array, Neighbours, Response]:
-        def outside_in(edges: Neighbours) -> Array:
-            return edges.total() - facing(edges).total()
+    def total_inflow(edges: Neighbours) -> Array:
+        return edges.total() - facing(edges).total()
 
-        source = balance / (city.spacing * penalty) + outside_in(own.slopes) - 2 * outside_in(own.flow)
+    def move_potential(
+        potential: Array, slopes: Neighbours, flow: Neighbours, multiplier: Array | None, demand: Array
+    ) -> tuple[Array, Neighbours, Response]:
+        source = demand + total_inflow(slopes) - 2 * total_inflow(flow)
         # Each edge holds two slopes, so the operator is twice the Laplacian.
-        potential = own.potential + city.poisson.solve(source / 2 - differences(own.potential).total())
-        slopes = each(lambda v, u, d: v + _RELAXATION * (d - (v - u)), own.slopes, own.flow, differences(potential))
-        return potential, slopes, respond(city, slopes, own.multiplier)
+        potential += city.poisson.solve(source / 2 - differences(potential).total())
+        slopes = each(lambda v, u, d: v + _RELAXATION * (d - (v - u)), slopes, flow, differences(potential))
+        return potential, slopes, respond(city, slopes, multiplier)
 
-    potential, slopes, responses = map_batch(move_potential, old._replace(level=None), city.balance, penalty)
+    demand = city.balance / (city.spacing * penalty[:, None, None])
+    potential, slopes, responses = map_batch(
+        move_potential, old.potential, old.slopes, old.flow, old.multiplier, demand
+    )
     level = find_level(city, responses, penalty, old.level)
     flow, multiplier = jax.vmap(partial(excess, city, metric=level.metric))(slopes, responses)
     return _Iterate(potential, slopes, flow, multiplier, level)

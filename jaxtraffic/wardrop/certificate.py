@@ -69,8 +69,10 @@ def better_flow(old: Primal, new: Primal) -> Primal:
     return select(new.value <= old.value, new, old)
 
 
-def evaluate(city: City, intensity: Float[Array, "nx ny"], flux: Float[Array, "origin 2 nx ny"] | None = None) -> Bounds:
-    """Bounds from the metric g(intensity): by sending along its shortest paths all the demand, or what `flux` misses."""
+def evaluate(
+    city: City, intensity: Float[Array, "nx ny"], flux: Float[Array, "origin 2 nx ny"] | None = None
+) -> Bounds:
+    """Bounds from the metric g(intensity): by sending the demand, or what `flux` misses, along its shortest paths."""
     step_cost = jnp.where(city.mask, city.spacing * city.cost(intensity), jnp.inf)
 
     def for_origin(origin: Array, balance: Array, flux: Array | None) -> tuple[Array, ...]:
@@ -84,7 +86,9 @@ def evaluate(city: City, intensity: Float[Array, "nx ny"], flux: Float[Array, "o
         return distance, travel_cost(balance, distance), routed if flux is None else flux + routed
 
     distance, costs, flux = map_batch(for_origin, city.origins, city.balance, flux)
-    return Bounds(Dual(costs.sum() - city.conjugate(intensity), intensity, distance, costs.sum()), flow_bound(city, flux))
+    return Bounds(
+        Dual(costs.sum() - city.conjugate(intensity), intensity, distance, costs.sum()), flow_bound(city, flux)
+    )
 
 
 def travel_cost(balance: Array, distance: Array) -> Float[Array, ""]:

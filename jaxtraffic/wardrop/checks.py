@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -24,17 +25,21 @@ if TYPE_CHECKING:
 _ARRAYS_PER_ORIGIN, _SHARED_ARRAYS = 40, 130
 # The cost is sampled at these shares of the largest intensity: eight to each factor of ten.
 _LADDER = np.geomspace(1e-10, 1, 81)
-# Growth this close to linear counts as linear.
-_LINEAR = 0.999
+# Powers of the intensity that count as linear growth, and as none.
+_LINEAR, _BOUNDED = 0.999, 0.1
 
 
-def checked_demand(demand: ArrayLike) -> Float[np.ndarray, " trip"]:
+def checked_demand(
+    demand: ArrayLike, name: Callable[[int], str] = lambda k: f"trip {k + 1}"
+) -> Float[np.ndarray, " trip"]:
     volumes = np.asarray(demand, float)
     if volumes.ndim != 1 or volumes.size == 0:
         raise InputError(f"the demand has the shape {volumes.shape}. Give a list of volumes, one for each trip.")
     wrong = np.flatnonzero(~(np.isfinite(volumes) & (volumes >= 0)))
     if wrong.size:
-        raise InputError(f"trip {wrong[0] + 1}: the volume is {volumes[wrong[0]]}. Demand must be finite and not negative.")
+        raise InputError(
+            f"{name(wrong[0])}: the volume is {volumes[wrong[0]]}. Demand must be finite and not negative."
+        )
     return volumes
 
 
@@ -79,7 +84,7 @@ def validate(problem: "Problem") -> None:
 class _Survey(NamedTuple):
     free_flow: Float[Array, "nx ny"]
     fails_from: Float[Array, "nx ny"]  # the intensity past which the cost falls or is not a number; ∞ if there is none
-    growth: Float[Array, ""]
+    growth: Float[Array, ""]  # α in g ~ i^α as i → ∞, at the origins; ∞ for a pole
 
 
 @jax.jit
@@ -119,21 +124,23 @@ def _check_cost(problem: "Problem") -> None:
         )
 
 
-def cost_growth(problem: "Problem") -> float:
-    """The power α with which the cost grows at the origins, g ~ i^α as i → ∞. It is ∞ for a pole."""
-    return float(_survey(problem).growth)
+def error_orders(problem: "Problem") -> tuple[float, float] | None:
+    """The powers of h that lead the objective's error, or None if it diverges as h → 0.
 
-
-def has_continuum_limit(growth: float) -> bool:
-    """Traffic near a point has i ~ 1/r, so H ~ r^(−1−α) is integrable only for α < 1."""
-    return growth < _LINEAR
+    Near a point origin i ~ 1/r. If g grows as i^α, the part of ∫ H within h of it is of order h^(1−α). Next comes the
+    scheme's own first order.
+    """
+    growth = float(_survey(problem).growth)
+    if growth >= _LINEAR:
+        return None
+    return (round(1 - growth, 3), 1.0) if growth > _BOUNDED else (1.0, 2.0)
 
 
 def warn_if_divergent(problem: "Problem") -> None:
-    if not has_continuum_limit(cost_growth(problem)):
+    if error_orders(problem) is None:
         warnings.warn(
-            "the cost grows at least linearly with the intensity, and trips start at points, so the objective diverges "
-            "as the grid is refined. Results hold for this spacing, which acts as the size of an origin or destination.",
+            "the cost grows at least linearly with the intensity, and trips start at points, so the objective "
+            "diverges as the grid is refined. Results hold for this spacing, which acts as the size of a point.",
             InputWarning,
             stacklevel=3,
         )

@@ -1,6 +1,6 @@
 """A problem in the form that the kernels work on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import jax
@@ -13,7 +13,7 @@ from jaxtraffic.eikonal.stencils import Stencil
 from jaxtraffic.grid.neighbours import Neighbours, each, neighbours
 from jaxtraffic.grid.poisson import Poisson
 from jaxtraffic.numerics.arrays import map_batch, ratio
-from jaxtraffic.numerics.outcome import static
+from jaxtraffic.numerics.outcome import STATIC
 from jaxtraffic.wardrop.cost import CostLaw
 
 if TYPE_CHECKING:
@@ -26,13 +26,16 @@ _QUADRATURE_SHARE = 1e-2
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class City:
-    """Attributes:
-    balance: The volume from each origin that ends at each node, and minus their sum at the origin itself.
-    origin_scale: The size of each origin's flow relative to the metric: ‖iₛ‖ / ‖ξ‖.
-    intensity_scale, metric_scale: Typical values on busy nodes. With them no method depends on the units.
+    """All that stays fixed during a solve.
+
+    Attributes:
+        balance: The volume from each origin that ends at each node, and minus their sum at the origin itself.
+        open_edges: Whether a node and that neighbour are both open.
+        origin_scale: The size of each origin's flow relative to the metric: ‖iₛ‖ / ‖ξ‖.
+        intensity_scale, metric_scale: Typical values on busy nodes. With them no method depends on the units.
     """
 
-    stencil: Stencil = static()
+    stencil: Stencil = field(metadata=STATIC)
     spacing: Float[Array, ""]
     origins: Int[Array, "origin 2"]
     balance: Float[Array, "origin nx ny"]
@@ -64,7 +67,7 @@ class City:
 def cost_law(problem: "Problem") -> tuple[CostLaw, Array]:
     """The problem's law, and the intensity up to which it was examined: twice that of all trips through one node."""
     ceiling = 2 * problem.demand.sum() / jnp.asarray(problem.grid.spacing, problem.demand.dtype)
-    return CostLaw.up_to(ceiling, problem.cost, problem.parameters, problem.grid.mask), ceiling
+    return CostLaw.up_to(ceiling, problem.cost, problem.parameters, jnp.asarray(problem.grid.mask)), ceiling
 
 
 def prepare(problem: "Problem", stencil: Stencil, tolerance: Array) -> City:
@@ -88,7 +91,7 @@ def prepare(problem: "Problem", stencil: Stencil, tolerance: Array) -> City:
     return City(
         stencil=stencil,
         spacing=spacing,
-        origins=problem.origins,
+        origins=jnp.asarray(problem.origins),
         balance=balance,
         cost=law,
         open_edges=each(lambda is_open: law.mask & is_open, neighbours(law.mask, False)),

@@ -1,7 +1,7 @@
 """The congestion law g, and all that the solvers derive from it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
 from jaxtraffic.errors import InputError
-from jaxtraffic.numerics.outcome import static
+from jaxtraffic.numerics.outcome import STATIC
 from jaxtraffic.numerics.quadrature import integrate
 from jaxtraffic.numerics.roots import bisect
 
@@ -35,7 +35,7 @@ class CostLaw:
         limit: The largest intensity in play: the capacity where g has a pole, or else one that no flow can reach.
     """
 
-    function: CostFunction = static()
+    function: CostFunction = field(metadata=STATIC)
     parameters: Any
     mask: Bool[Array, "nx ny"]
     limit: Float[Array, "nx ny"]

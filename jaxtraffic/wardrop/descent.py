@@ -1,10 +1,10 @@
 """Descent on the dual objective J, by optax.
 
-The unknown is z, with i = i_ref |z|ᵏ and ξ = g(i). That keeps ξ ≥ ξ₀ with no projection, needs no inverse of g, and with
-k = 2 / (1 + e), e the elasticity of g − g(0), makes H* about quadratic in z.
+The unknown is z, with i = i_ref |z|ᵏ and ξ = g(i). That keeps ξ ≥ ξ₀ with no projection, needs no inverse of g, and
+with k = 2 / (1 + e), e the elasticity of g − g(0), makes H* about quadratic in z.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from jaxtyping import Float
 
 from jaxtraffic.numerics.descent import Lbfgs
 from jaxtraffic.numerics.loop import Record
-from jaxtraffic.numerics.outcome import Status, static
+from jaxtraffic.numerics.outcome import STATIC, Status
 from jaxtraffic.wardrop.certificate import Bounds, better_flow, evaluate, flow_bound, recorded
 from jaxtraffic.wardrop.city import City
 
@@ -87,7 +87,7 @@ def lbfgs_step(chart: Chart, state: LbfgsState) -> LbfgsState:
 @dataclass(frozen=True)
 class Descent:
     chart: Chart
-    optimizer: optax.GradientTransformation = static()
+    optimizer: optax.GradientTransformation = field(metadata=STATIC)
 
 
 class DescentState(NamedTuple):

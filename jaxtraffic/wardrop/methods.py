@@ -18,7 +18,8 @@ from jaxtraffic.wardrop.city import City
 # ADMM is the faster down to this gap, provided that it has had this many iterations to shape the metric. L-BFGS gives
 # the work back if it cannot halve the gap in so many evaluations.
 _HANDOVER_GAP, _HANDOVER_ITERATIONS, _LBFGS_PATIENCE = 1e-3, 100, 150
-_ADAM = optax.adam(lambda count: 0.05 / jnp.sqrt(1 + count / 20))
+# The gradient falls by orders of magnitude in the first steps, which a long memory of its square would hold against it.
+_ADAM = optax.adam(lambda count: 0.05 / jnp.sqrt(1 + count / 20), b2=0.9)
 
 
 class Run(NamedTuple):
@@ -42,7 +43,9 @@ class Method(NamedTuple):
 def _auto(run: Run) -> Found:
     if run.city.stencil != OSHER_SETHIAN:  # J has a kink at its minimum, where descent stalls
         return _admm(run)
-    first = _continue_admm(run, _start(admm.start, run.city), run.goal.handing_over(at=_HANDOVER_GAP, not_before=_HANDOVER_ITERATIONS))
+    first = _continue_admm(
+        run, _start(admm.start, run.city), run.goal.handing_over(at=_HANDOVER_GAP, not_before=_HANDOVER_ITERATIONS)
+    )
     if not may_be_running(first.record, run.goal):
         return _found(first)
     second = _continue_lbfgs(run, first.bounds, first.record, run.goal.with_patience(_LBFGS_PATIENCE))
@@ -57,7 +60,8 @@ def _admm(run: Run) -> Found:
 
 
 def _lbfgs(run: Run) -> Found:
-    return _found(_continue_lbfgs(run, *_blank(run.city), run.goal))
+    bounds, record = _blank(run.city)
+    return _found(_continue_lbfgs(run, bounds, record, run.goal))
 
 
 def _by_optimizer(name: str, optimizer: optax.GradientTransformation, run: Run) -> Found:

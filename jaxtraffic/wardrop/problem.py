@@ -1,7 +1,7 @@
 """A city, its trips and its congestion law."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from jaxtraffic.grid import Grid
 from jaxtraffic.grid.shapes import Shape
-from jaxtraffic.numerics.outcome import static
+from jaxtraffic.numerics.outcome import STATIC
 from jaxtraffic.numerics.precision import float_dtype
 from jaxtraffic.wardrop import checks
 from jaxtraffic.wardrop.cost import CostFunction, square_root
@@ -34,7 +34,7 @@ class Problem:
 
     grid: Grid
     demand: Float[Array, " trip"]
-    cost: CostFunction = static()
+    cost: CostFunction = field(metadata=STATIC)
     parameters: Any
     _trips: Trips
 

@@ -1,6 +1,6 @@
 """An equilibrium, and how good it is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxtraffic.eikonal import geodesics
 from jaxtraffic.errors import InputError
-from jaxtraffic.numerics.outcome import Outcome, static
+from jaxtraffic.numerics.outcome import STATIC, Outcome
 from jaxtraffic.wardrop.problem import Problem
 
 
@@ -19,9 +19,9 @@ from jaxtraffic.wardrop.problem import Problem
 class Solution(Outcome):
     """The discrete optimum lies between `lower_bound` and `objective`, and `gap` is their relative difference.
 
-    `objective` is Σ h² H(i) for `intensity` and `flux`, which meet the demand exactly. `lower_bound` is −J for `metric`,
-    from which the distances and costs come. So `metric` is g(`intensity`) only to about the square root of the gap.
-    With the method "adjoint-state", `objective` is −J and there are no bounds.
+    `objective` is Σ h² H(i) for `intensity` and `flux`, which meet the demand exactly. `lower_bound` is −J for
+    `metric`, from which the distances and costs come. So `metric` is g(`intensity`) only to about the square root of
+    the gap. With the method "adjoint-state", `objective` is −J and there are no bounds.
 
     Attributes:
         lower_bound: −J(ξ), or None if the method has no certificate.
@@ -42,13 +42,15 @@ class Solution(Outcome):
     intensity: Float[Array, "nx ny"]
     flux: Float[Array, "origin 2 nx ny"]
     distance: Float[Array, "origin nx ny"]
-    stencil: str = static()
+    stencil: str = field(metadata=STATIC)
     problem: Problem
 
     def geodesics(self, points: ArrayLike, origin: int = 0) -> Float[Array, "point vertex 2"]:
-        """The shortest paths from `points` (x, y) back to one of `problem.origins`, as `eikonal.geodesics` gives them."""
+        """Shortest paths from `points` (x, y) back to one of `problem.origins`, as from `eikonal.geodesics`."""
         if not 0 <= origin < len(self.distance):
-            raise InputError(f"there is no origin {origin}. Give a row of `problem.origins`, 0 to {len(self.distance) - 1}.")
+            raise InputError(
+                f"there is no origin {origin}. Give a row of `problem.origins`, 0 to {len(self.distance) - 1}."
+            )
         grid = self.problem.grid
         corner = jnp.asarray(grid.corner, self.distance.dtype)
         points = jnp.asarray(points, self.distance.dtype)

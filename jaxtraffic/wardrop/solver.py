@@ -106,7 +106,9 @@ def _stencil(method: str, stencil: str | None) -> str:
             warnings.warn(f"the method 'adjoint-state' uses the factored stencil, not {stencil!r}.", InputWarning, 3)
         return "factored"
     if stencil == "factored":
-        raise InputError("the factored stencil has no certificate. Use it with the method 'adjoint-state', or use another.")
+        raise InputError(
+            "the factored stencil has no certificate. Use it with the method 'adjoint-state', or use another."
+        )
     return stencil or "osher-sethian"
 
 

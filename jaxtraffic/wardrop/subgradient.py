@@ -1,8 +1,8 @@
 """The projected subgradient method of Benmansour et al., (5.4):  ξ ← max(ξ₀, ξ − ρₖ w),  with ρₖ = 1/k.
 
-The paper starts from ξ = 1 in a unit city; here the start and the steps are in the problem's own scales. The subgradient
-is the one that subgradient marching gives, found by the adjoint. Capping the intensity at the cost's limit is the
-paper's Lipschitz modification of H*.
+The paper starts from ξ = 1 in a unit city; here the start and the steps are in the problem's own scales. The
+subgradient is the one that subgradient marching gives, found by the adjoint. Capping the intensity at the cost's limit
+is the paper's Lipschitz modification of H*.
 """
 
 from typing import NamedTuple

@@ -55,10 +55,10 @@ def place_trips(
 
     is_point = np.array([not isinstance(end, Shape) and np.shape(end) == (2,) for end in destinations])
     to_points = np.flatnonzero(is_point)
-    points = np.array([destinations[k] for k in to_points], float).reshape(-1, 2)
+    points = np.array([destinations[k] for k in to_points.tolist()], float).reshape(-1, 2)
     end_trip, end_share = [to_points], [np.ones(len(points))]
     end_node = [snap(grid, points, lambda k: f"trip {to_points[k] + 1}: the destination")]
-    for k in np.flatnonzero(~is_point):
+    for k in np.flatnonzero(~is_point).tolist():
         weights = _area_weights(grid, destinations[k], f"trip {k + 1}: the destination")
         end_node.append(np.argwhere(weights > 0))
         end_share.append(weights[weights > 0] / weights.sum())
@@ -76,7 +76,9 @@ def place_trips(
 def _area_weights(grid: Grid, area: ArrayLike | Shape, name: str) -> Float[np.ndarray, "nx ny"]:
     weights = np.asarray(grid.covered_by(area) if isinstance(area, Shape) else area, float)
     if weights.shape != grid.shape:
-        raise InputError(f"{name} is an array {weights.shape}. Give a point (x, y), a shape, or a density {grid.shape}.")
+        raise InputError(
+            f"{name} is an array {weights.shape}. Give a point (x, y), a shape, or a density {grid.shape}."
+        )
     weights = np.where(grid.mask, weights, 0)
     wrong = np.argwhere(~(np.isfinite(weights) & (weights >= 0)))
     if len(wrong):

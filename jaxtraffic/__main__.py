@@ -1,0 +1,3 @@
+from jaxtraffic.cli.app import main
+
+main()

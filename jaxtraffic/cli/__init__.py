@@ -1,0 +1,1 @@
+"""The `jaxtraffic` command."""

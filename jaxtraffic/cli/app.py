@@ -1,0 +1,151 @@
+"""The commands and their options. Each imports what it needs when it runs, so `--help` does not wait for JAX."""
+
+import enum
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxtraffic import __version__
+from jaxtraffic.cli.terminal import NOT_CONVERGED, reporting_faults, say, show_table
+from jaxtraffic.errors import InputError
+from jaxtraffic.examples import example_names, example_text
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+class Format(enum.StrEnum):
+    PNG = "png"
+    PDF = "pdf"
+    SVG = "svg"
+
+
+Source = Annotated[str, typer.Argument(metavar="SCENARIO", help="A TOML file, or the name of an example.")]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Where to write. By default results/NAME.")]
+Set = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Replace a key, as in grid.spacing=0.005. May be repeated."),
+]
+NoPlots = Annotated[bool, typer.Option("--no-plots", help="Draw no figures.")]
+Quiet = Annotated[bool, typer.Option("--quiet", help="Print only warnings and errors.")]
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        say(f"jaxtraffic {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Congested traffic in JAX. Try: jaxtraffic run river-bridge
+
+    Exit status: 0 converged, 2 bad input, 3 not converged (results are still written).
+    """
+
+
+@app.command()
+def run(
+    scenario: Source, out: Out = None, changes: Set = None, no_plots: NoPlots = False, quiet: Quiet = False
+) -> None:
+    """Solve a scenario, and write its summary, result and figures."""
+    with reporting_faults() as warnings:
+        overrides = _overrides(changes)
+        from jaxtraffic.cli.running import run_scenario
+
+        converged = run_scenario(scenario, overrides, out, warnings, plots=not no_plots, quiet=quiet)
+    raise typer.Exit(0 if converged else NOT_CONVERGED)
+
+
+@app.command()
+def examples() -> None:
+    """List the built-in scenarios."""
+    texts = {name: example_text(name) for name in example_names()}
+    rows = [(name, tomllib.loads(text)["model"], text.splitlines()[0].lstrip("# ")) for name, text in texts.items()]
+    show_table([("NAME", "MODEL", "WHAT IT IS"), *rows])
+
+
+@app.command()
+def init(
+    example: Annotated[str, typer.Argument(metavar="EXAMPLE", help="One of those that `examples` lists.")],
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Where to write. By default EXAMPLE.toml.")] = None,
+) -> None:
+    """Write out an example, with comments, to edit."""
+    with reporting_faults():
+        text, name = example_text(example), f"{example}.toml"
+        path = Path(name) if out is None else out / name if out.is_dir() else out
+        if path.exists():
+            raise InputError(f"{path} exists already. Choose another name with --out, or remove it.")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text, encoding="utf-8")
+        say(f"Wrote {path}. Edit it, then: jaxtraffic run {path}")
+
+
+@app.command()
+def plot(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A folder that `run` wrote.")],
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Where to write. By default beside the result.")
+    ] = None,
+    file_format: Annotated[Format, typer.Option("--format", help="The figures' file type.")] = Format.PNG,
+) -> None:
+    """Draw a stored result."""
+    with reporting_faults():
+        from jaxtraffic.io.results import open_result
+        from jaxtraffic.io.staging import require_writable
+        from jaxtraffic.plot.saving import result_figures, save_figures
+
+        dataset = open_result(folder)
+        out = out or (folder if folder.is_dir() else folder.parent)
+        require_writable(out)
+        say(f"Wrote {', '.join(save_figures(result_figures(dataset), out, file_format))} to {out}")
+
+
+@app.command()
+def refine(
+    scenario: Source,
+    levels: Annotated[
+        int, typer.Option(min=3, max=12, help="How many grids: the scenario's, then each twice as fine.")
+    ] = 3,
+    out: Out = None,
+    changes: Set = None,
+    no_plots: NoPlots = False,
+    quiet: Quiet = False,
+) -> None:
+    """Solve on finer and finer grids: observed order, extrapolated objective and error estimate."""
+    with reporting_faults():
+        overrides = _overrides(changes)
+        from jaxtraffic.cli.refining import refine_scenario
+
+        converged = refine_scenario(scenario, overrides, levels, out, plots=not no_plots, quiet=quiet)
+    raise typer.Exit(0 if converged else NOT_CONVERGED)
+
+
+def _overrides(changes: list[str] | None) -> dict[str, Any]:
+    """A value is read as TOML if it can be, and as text if not, so that formulas and names need no inner quotes."""
+    overrides = {}
+    for change in changes or ():
+        key, equals, text = (part.strip() for part in change.partition("="))
+        if not (key and equals):
+            raise InputError(f"--set {change} sets nothing. Write --set KEY=VALUE, as in --set grid.spacing=0.005")
+        try:
+            overrides[key] = tomllib.loads(f"value = {text}")["value"]
+        except (ValueError, RecursionError):
+            overrides[key] = _number_or_text(text)
+    return overrides
+
+
+def _number_or_text(text: str) -> float | str:
+    try:
+        return float(text)  # such as .5, which TOML does not take
+    except ValueError:
+        return text
+
+
+def main() -> None:
+    app(prog_name="jaxtraffic")

@@ -1,0 +1,43 @@
+"""`jaxtraffic run`."""
+
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from jaxtraffic.cli.runtime import configure_jax, output_folder
+from jaxtraffic.cli.terminal import progress_bar, say, show_table
+from jaxtraffic.io.results import RESULT_FILE, SUMMARY_FILE
+from jaxtraffic.io.saving import full_report, save
+from jaxtraffic.io.scenario import load
+from jaxtraffic.plot.saving import result_figures, save_figures
+
+# The entries of a summary that are printed where it has them, with their formats.
+_SHOWN = {"objective": ".10g", "lower_bound": ".10g", "gap": ".2e", "total_cost": ".8g", "seconds": ".1f"}
+
+
+def run_scenario(
+    source: str, overrides: Mapping[str, Any], out: Path | None, warnings: list[str], *, plots: bool, quiet: bool
+) -> bool:
+    """Solve and write. Returns whether the solver converged."""
+    configure_jax()
+    scenario = load(source, overrides)
+    folder = output_folder(out, scenario.name)
+    started = time.perf_counter()
+    with progress_bar(scenario.model, quiet) as progress:
+        solution = scenario.solve(progress=progress)
+    report = full_report(scenario, solution, time.perf_counter() - started, warnings)
+
+    save(report, folder)
+    figures = save_figures(result_figures(report.dataset), folder) if plots else []
+    if not plots and (folder / "convergence.png").exists():  # every model draws this one
+        say(f"warning: the figures in {folder} show an earlier run. Redraw them: jaxtraffic plot {folder}", aside=True)
+
+    if not quiet:
+        say(f"{scenario.name}: {solution.message}")
+        shown = [(key, report.summary.get(key), style) for key, style in _SHOWN.items()]
+        show_table(
+            [(key.replace("_", " "), format(value, style)) for key, value, style in shown if value is not None], "  "
+        )
+        say(f"Wrote {', '.join([SUMMARY_FILE, RESULT_FILE, *report.tables, *figures])} to {folder}")
+    return solution.converged

@@ -1,0 +1,14 @@
+"""The built-in scenarios: the TOML files beside this one. The first line of each says what it is."""
+
+from importlib.resources import files
+
+from jaxtraffic.errors import require_choice
+
+
+def example_names() -> list[str]:
+    return sorted(file.name.removesuffix(".toml") for file in files(__name__).iterdir() if file.name.endswith(".toml"))
+
+
+def example_text(name: str) -> str:
+    require_choice("example", name, example_names())
+    return (files(__name__) / f"{name}.toml").read_text(encoding="utf-8")

@@ -1,0 +1,52 @@
+"""What the files and the command need to know of a model."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxtraffic.errors import require_choice
+
+if TYPE_CHECKING:
+    import xarray
+
+    from jaxtraffic.io.schema import Settings
+
+# Each has a module of its name in `io`, which defines MODEL, and one in `plot`, which defines `figures`.
+MODEL_NAMES = ("wardrop",)
+
+
+class Report(NamedTuple):
+    """A model's own part of a result: entries of the summary, arrays, and CSV files by name and column."""
+
+    summary: dict[str, Any]
+    dataset: "xarray.Dataset"
+    tables: Mapping[str, Mapping[str, NDArray]]
+
+
+@dataclass(frozen=True)
+class Model:
+    """One model's way from a scenario to a result.
+
+    Attributes:
+        settings: The schema of its scenarios.
+        build: (settings, the scenario's folder, dtype) → problem.
+        solve: (problem, **the keys of [solver]) → solution.
+        report: (settings, solution) → what to store.
+        error_orders: problem → the powers of the spacing that lead the objective's error, or None if it has no limit.
+    """
+
+    settings: type["Settings"]
+    build: Callable[[Any, Path, np.dtype], Any]
+    solve: Callable[..., Any]
+    report: Callable[[Any, Any], Report]
+    error_orders: Callable[[Any], tuple[float, ...] | None]
+
+
+def model_named(name: str) -> Model:
+    require_choice("model", name, MODEL_NAMES)
+    return import_module(f"jaxtraffic.io.{name}").MODEL

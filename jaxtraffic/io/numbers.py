@@ -1,0 +1,65 @@
+"""Numbers as tables spell them: with a decimal point or comma, and perhaps with their thousands grouped."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxtraffic.errors import InputError
+
+
+class Cell(NamedTuple):
+    text: str
+    line: int
+    column: str
+
+
+def _spelling(decimal: str, group: str) -> re.Pattern[str]:
+    whole = rf"(?:[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+|\d+)"
+    return re.compile(
+        rf"[+-]?(?:(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[+-]?\d+)?|nan|inf|infinity)", re.I | re.A
+    )
+
+
+_SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
+_TO_PLAIN = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
+# A typeset minus, apostrophe and no-break spaces.
+_TYPESET = str.maketrans("\u2212\u2019\u00a0\u202f", "-'  ")
+
+
+def parse_numbers(cells: Sequence[Cell], delimiter: str) -> NDArray:
+    """The cells' values. One decimal mark must serve them all.
+
+    Where either would, as with 1.250 alone, the mark that goes with the delimiter is taken to be decimal (the comma for
+    a semicolon, else the point), and the other is refused as ambiguous.
+    """
+    texts = [cell.text.translate(_TYPESET) for cell in cells]
+    misfits = {
+        mark: next((k for k, text in enumerate(texts) if not spelling.fullmatch(text)), None)
+        for mark, spelling in _SPELLINGS.items()
+    }
+    marks = [mark for mark, misfit in misfits.items() if misfit is None]
+    if not marks:
+        misfit = max(k for k in misfits.values() if k is not None)
+        if any(spelling.fullmatch(texts[misfit]) for spelling in _SPELLINGS.values()):
+            raise _fault(cells[misfit], "has another decimal mark than the numbers before it. Use one throughout.")
+        raise _fault(cells[misfit], "is not a number. Write a plain one, such as 1250.5, or remove the line.")
+    if len(marks) == 2:
+        usual, other = (",", ".") if delimiter == ";" else (".", ",")
+        for cell in cells:
+            if other in cell.text:
+                raise _fault(
+                    cell,
+                    f"is ambiguous: {other!r} may mark decimals or thousands. "
+                    f"Write the numbers without thousands separators, and with {usual!r} before decimals.",
+                )
+        marks = [usual]
+    return np.array([float(text.translate(_TO_PLAIN[marks[0]])) for text in texts])
+
+
+def _fault(cell: Cell, complaint: str) -> InputError:
+    return InputError(
+        f"line {cell.line}, {cell.column}: {repr(cell.text[:40]) if cell.text else 'an empty cell'} {complaint}"
+    )

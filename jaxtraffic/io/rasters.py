@@ -1,0 +1,94 @@
+"""Files that hold a value at every point of a city: images, NumPy arrays and tables."""
+
+import io
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image, ImageOps
+
+from jaxtraffic.errors import InputError, InputWarning
+from jaxtraffic.io.tables import MissingColumnsError, read_matrix, read_table
+from jaxtraffic.io.text import read_bytes
+
+_IMAGE_FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP")
+_IMAGE_SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp"}
+_TABLE_SUFFIXES = {".csv", ".tsv", ".txt"}
+SUFFIXES = {".npy", *_IMAGE_SUFFIXES, *_TABLE_SUFFIXES}
+
+
+class Raster(NamedTuple):
+    """Values indexed [i, j], as on a grid. Without `axes`, their positions, they span the whole city."""
+
+    values: NDArray
+    is_image: bool = False
+    axes: tuple[NDArray, NDArray] | None = None
+
+
+def read_raster(path: Path) -> Raster:
+    suffix = path.suffix.lower()
+    if suffix in _IMAGE_SUFFIXES:
+        return Raster(_from_map(_read_brightness(path)), is_image=True)
+    if suffix == ".npy":
+        return Raster(_read_array(path))
+    try:
+        return _read_points(path)
+    except MissingColumnsError:
+        return Raster(_from_map(read_matrix(path)))
+
+
+def _from_map(rows: NDArray) -> NDArray:
+    """Rows that run from north to south, as [i, j]."""
+    return rows[::-1].T
+
+
+def _read_array(path: Path) -> NDArray:
+    data = read_bytes(path)
+    try:
+        values = np.lib.format.read_array(io.BytesIO(data), allow_pickle=False)
+    except (ValueError, EOFError, MemoryError):
+        raise InputError(f"{path} is not a whole .npy file of numbers. Write it with numpy.save.") from None
+    if values.ndim != 2 or values.size == 0 or values.dtype.kind not in "biuf":
+        raise InputError(f"{path} holds {values.dtype} {list(values.shape)}. Save real numbers, [nx, ny].")
+    return values.astype(float)
+
+
+def _read_points(path: Path) -> Raster:
+    x, y, value = read_table(path, {"x": (), "y": (), "value": ()}).numbers("x", "y", "value").T
+    (xs, i), (ys, j) = np.unique(x, return_inverse=True), np.unique(y, return_inverse=True)
+    if not len(np.unique(i * len(ys) + j)) == len(value) == len(xs) * len(ys) or not np.isfinite(x + y).all():
+        raise InputError(
+            f"{path} has {len(value)} rows for {len(xs)} values of x and {len(ys)} of y. Give each pair once."
+        )
+    values = np.empty((len(xs), len(ys)))
+    values[i, j] = value
+    return Raster(values, axes=(xs, ys))
+
+
+def _read_brightness(path: Path) -> NDArray:
+    """From 0 for black to 1 for white."""
+    data = read_bytes(path)
+    try:
+        with Image.open(io.BytesIO(data), formats=_IMAGE_FORMATS) as stored:
+            image = ImageOps.exif_transpose(stored)
+            if image.mode.startswith("I"):
+                return np.asarray(image, float) / 65535
+            if image.mode == "F":
+                return np.asarray(image, float)
+            grey, opacity = np.moveaxis(np.asarray(image.convert("RGBA").convert("LA"), float) / 255, -1, 0)
+    except Image.DecompressionBombError:
+        raise InputError(f"{path} has too many pixels. Scale it down to about the size of the grid.") from None
+    except (OSError, ValueError, SyntaxError):
+        raise InputError(f"{path} is not an image, or is damaged. Save it as PNG.") from None
+
+    # A drawing on a clear background shows against white, unless it is itself all white.
+    drawn = grey[opacity > 0.5]
+    is_light, is_dark = np.any(drawn > 0.5), np.any(drawn <= 0.5)
+    if is_light and is_dark and drawn.size < grey.size:
+        warnings.warn(
+            f"{path} has light, dark and transparent parts. The transparent ones are read as white.", InputWarning, 2
+        )
+    background = 0.0 if is_light and not is_dark else 1.0
+    return grey * opacity + background * (1 - opacity)

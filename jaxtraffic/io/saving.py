@@ -1,0 +1,91 @@
+"""Write a solution as `summary.json`, `result.nc` and tables."""
+
+import json
+import math
+import platform
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtraffic import __version__
+from jaxtraffic.io.models import Report, model_named
+from jaxtraffic.io.results import RESULT_FILE, SUMMARY_FILE
+from jaxtraffic.io.scenario import Scenario
+from jaxtraffic.io.staging import staged
+from jaxtraffic.io.tables import write_table
+from jaxtraffic.io.versions import FORMAT_VERSION
+from jaxtraffic.numerics.outcome import Outcome, Status
+
+
+def full_report(scenario: Scenario, solution: Outcome, seconds: float, warnings: Sequence[str]) -> Report:
+    """The model's report, with what all models share added to it."""
+    own = model_named(scenario.model).report(scenario._settings, solution)
+    devices = solution.objective.devices()
+    summary = plain(
+        {
+            "format_version": FORMAT_VERSION,
+            "model": scenario.model,
+            "name": scenario.name,
+            "converged": solution.converged,
+            "status": Status(int(solution.status)).name.lower(),
+            "message": solution.message,
+            "objective": solution.objective,
+            "gap": solution.gap,
+            **own.summary,
+            "criterion": solution.criterion,
+            "criterion_value": solution.criterion_value,
+            "tolerance": solution.tolerance,
+            "method": solution.method,
+            "precision": solution.objective.dtype.name,
+            "iterations": solution.iterations,
+            "seconds": seconds,
+            "devices": len(devices),
+            "platform": next(iter(devices)).platform,
+            "warnings": list(warnings),
+            "versions": {
+                "jaxtraffic": __version__,
+                "python": platform.python_version(),
+                **{package: version(package) for package in ("jax", "jaxlib", "optax", "numpy")},
+            },
+        }
+    )
+    resolved = scenario._settings.model_dump(mode="json", exclude_none=True)
+    resolved["solver"] |= {key: summary[key] for key in type(scenario._settings.solver).model_fields if key in summary}
+    dataset = own.dataset.assign({f"history_{name}": ("history", column) for name, column in solution.history.items()})
+    dataset.attrs = {key: _attribute(value) for key, value in summary.items() if value is not None}
+    dataset.attrs["scenario"] = json.dumps(resolved)
+    return Report(summary, dataset, own.tables)
+
+
+def save(report: Report, folder: Path) -> None:
+    # Built in memory, because HDF5 does not fail cleanly on a full disk.
+    content = report.dataset.to_netcdf(engine="h5netcdf")
+    with staged(folder, last=SUMMARY_FILE) as scratch:
+        (scratch / RESULT_FILE).write_bytes(content)
+        for name, columns in report.tables.items():
+            write_table(scratch / name, columns)
+        write_json(scratch / SUMMARY_FILE, report.summary)
+
+
+def write_json(path: Path, content: Any) -> None:
+    path.write_text(json.dumps(plain(content), indent=2, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def plain(value: Any) -> Any:
+    """As JSON can hold it: no arrays, and null for a number that is not finite."""
+    if isinstance(value, jax.Array | np.ndarray | np.generic):
+        value = np.asarray(value).tolist()
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _attribute(value: Any) -> Any:
+    """NetCDF has no truth values, and no nesting."""
+    return int(value) if isinstance(value, bool) else json.dumps(value) if isinstance(value, dict | list) else value

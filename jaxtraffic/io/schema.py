@@ -1,0 +1,132 @@
+"""The parts of a scenario that models share, and readable errors for all of it."""
+
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Discriminator,
+    Field,
+    Tag,
+    ValidationError,
+    ValidationInfo,
+    model_validator,
+)
+
+from jaxtraffic.errors import InputError, require_choice, suggestion
+
+Number = Annotated[float, Field(allow_inf_nan=False)]
+Positive = Annotated[Number, Field(gt=0)]
+
+
+def numbers(*names: str) -> AfterValidator:
+    """A list that holds just these."""
+
+    def check(values: list[float]) -> list[float]:
+        if len(values) != len(names):
+            raise ValueError(f"there are {len(values)} numbers. Give [{', '.join(names)}].")
+        return values
+
+    return AfterValidator(check)
+
+
+def one_of(what: str, *choices: str) -> AfterValidator:
+    def check(word: str) -> str:
+        require_choice(what, word, choices)
+        return word
+
+    return AfterValidator(check)
+
+
+# A union is told apart by the value's type, so that an error speaks only of the form that was meant.
+FIRST, SECOND = Tag("<first>"), Tag("<second>")
+
+
+def first_if(*types: type) -> Discriminator:
+    choose: Callable[[Any], str] = lambda value: (FIRST if isinstance(value, types) else SECOND).tag  # noqa: E731
+    return Discriminator(choose)
+
+
+Point = Annotated[list[Number], numbers("x", "y")]
+FieldValue = Annotated[Annotated[str, FIRST] | Annotated[Number, SECOND], first_if(str)]
+
+
+class Section(BaseModel):
+    """A table of a scenario file."""
+
+    model_config = ConfigDict(strict=True, frozen=True, extra="forbid")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, table: Any, info: ValidationInfo) -> Any:
+        for key in table if isinstance(table, Mapping) else ():
+            if key not in cls.model_fields:
+                is_misplaced = key in (info.context or ())
+                remedy = "Move it above the first [table]." if is_misplaced else suggestion(key, cls.model_fields)
+                raise ValueError(f"unknown key {key!r}. {remedy}")
+        return table
+
+
+class ShapeSection(Section):
+    box: Annotated[list[Number], numbers("x0", "y0", "x1", "y1")] | None = None
+    disc: Annotated[list[Number], numbers("x", "y", "radius")] | None = None
+    polygon: list[Point] | None = None
+
+    @model_validator(mode="after")
+    def _require_one(self) -> Self:
+        keys = type(self).model_fields
+        if sum(getattr(self, key) is not None for key in keys) != 1:
+            raise ValueError(f"there must be exactly one of {', '.join(keys)}.")
+        return self
+
+
+class GridSection(Section):
+    size: Annotated[list[Positive], numbers("width", "height")]
+    spacing: Positive
+    corner: Point = Field(default=[0.0, 0.0])
+    mask: str | None = None
+
+
+class UnitsSection(Section):
+    """Labels only: nothing is converted."""
+
+    length: str = "length"
+    cost: str = "cost"
+    volume: str = "trips"
+
+
+class SolverSection(Section):
+    tolerance: Positive | None = None
+    max_iterations: Annotated[int, Field(ge=1)] | None = None
+    precision: Annotated[str, one_of("precision", "float64", "float32")] = "float64"
+
+
+class Settings(Section):
+    """The whole file. Each model adds its keys, and those of its `solver` are the arguments of its `solve`."""
+
+    format_version: Literal[1] = 1
+    model: str
+    solver: SolverSection
+
+
+SettingsT = TypeVar("SettingsT", bound=Settings)
+
+_EXPECTED = {"model_type": "a table", "dict_type": "a table", "list_type": "a list", "string_type": "text in quotes"}
+
+
+def validated(schema: type[SettingsT], document: Mapping[str, Any]) -> SettingsT:
+    try:
+        return schema.model_validate(document, context=set(schema.model_fields))
+    except ValidationError as error:
+        fault = error.errors()[0]
+    key = ".".join(str(part) for part in fault["loc"] if part not in (FIRST.tag, SECOND.tag))
+    if fault["type"] == "value_error":
+        complaint = str(fault["ctx"]["error"])
+    elif fault["type"] == "missing":
+        complaint = "this key is missing. Add it; `jaxtraffic init` writes out an example."
+    else:
+        expected = _EXPECTED.get(fault["type"], fault["msg"].removeprefix("Input should be "))
+        complaint = f"{str(fault['input'])[:60]!r} will not do. It should be {expected}."
+    raise InputError(f"{key}: {complaint}" if key else complaint)

@@ -1,0 +1,137 @@
+"""The one reader of tables, as spreadsheets and people save them, and the one writer."""
+
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from numpy.typing import NDArray
+
+from jaxtraffic.errors import InputError, located
+from jaxtraffic.io.numbers import Cell, parse_numbers
+from jaxtraffic.io.text import read_text
+
+# A space stands for any run of blanks.
+_DELIMITERS = ("\t", ";", ",", "|", " ")
+# How far down a header may stand, below titles and notes.
+_HEADER_ROWS = 50
+
+
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+class MissingColumnsError(InputError):
+    """No row of the table names all the columns that are needed."""
+
+
+@dataclass(frozen=True)
+class Table:
+    """The columns that were asked for, as text, and the line of the file that each row came from."""
+
+    path: Path
+    delimiter: str
+    lines: list[int]
+    columns: dict[str, list[str]]
+
+    def numbers(self, *names: str) -> NDArray:
+        """Those columns side by side, [row, column]."""
+        cells = [Cell(self.columns[name][row], line, name) for row, line in enumerate(self.lines) for name in names]
+        with located(self.path):
+            return parse_numbers(cells, self.delimiter).reshape(len(self.lines), len(names))
+
+
+def read_table(path: Path, columns: Mapping[str, Sequence[str]]) -> Table:
+    """Read `columns`, each given with its other accepted headers. Order, case and further columns do not matter."""
+    text = read_text(path)
+    headers = {_plain(header): name for name, others in columns.items() for header in (name, *others)}
+    with located(path):
+        delimiter, header = _find_header(text, headers, list(columns))
+        places: dict[str, int] = {}
+        for place, cell in enumerate(header.cells):
+            name = headers.get(_plain(cell))
+            if name is not None and places.setdefault(name, place) != place:
+                raise InputError(
+                    f"line {header.line}: the columns {header.cells[places[name]]!r} and {cell!r} could both be the "
+                    f"{name}. Rename or remove one."
+                )
+        rows = [row for row in _rows(text, delimiter) if row.line > header.line and row.cells != header.cells]
+        if not rows:
+            raise InputError(f"there is nothing below the header on line {header.line}. Add a row of data.")
+        for row in rows:
+            if any(row.cells[len(header.cells) :]) or len(row.cells) <= max(places.values()):
+                raise InputError(
+                    f"line {row.line} has {len(row.cells)} cells and the header {len(header.cells)}. Complete or "
+                    "remove the line; if numbers have decimal commas, separate the cells with semicolons."
+                )
+    cells = {name: [row.cells[place] for row in rows] for name, place in places.items()}
+    return Table(path, delimiter, [row.line for row in rows], cells)
+
+
+def read_matrix(path: Path) -> NDArray:
+    """A table of numbers with no header, [row, column]."""
+    text = read_text(path)
+    with located(path):
+        first = next(_rows(text, "\t"), None)
+        if first is None:
+            raise InputError("the file is empty. Give rows of numbers.")
+        line = text.split("\n")[first.line - 1]
+        delimiter = next((delimiter for delimiter in _DELIMITERS if delimiter in line), ",")
+        rows = list(_rows(text, delimiter))
+        width = max(place + 1 for place, cell in enumerate(rows[0].cells) if cell)
+        for row in rows:
+            if len(row.cells) < width or any(row.cells[width:]):
+                raise InputError(
+                    f"line {row.line} does not have {width} cells, as line {first.line} has. Make the rows alike."
+                )
+        cells = [Cell(row.cells[place], row.line, f"column {place + 1}") for row in rows for place in range(width)]
+        return parse_numbers(cells, delimiter).reshape(len(rows), width)
+
+
+def write_table(path: Path, columns: Mapping[str, NDArray]) -> None:
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(columns)
+        writer.writerows(zip(*(column.tolist() for column in columns.values()), strict=True))
+
+
+def _find_header(text: str, headers: Mapping[str, str], names: list[str]) -> tuple[str, _Row]:
+    most: set[str] = set()
+    for delimiter in _DELIMITERS:
+        for row in itertools.islice(_rows(text, delimiter, comments=True), _HEADER_ROWS):
+            found = {headers[key] for key in map(_plain, row.cells) if key in headers}
+            if len(found) == len(names):
+                return delimiter, row
+            most = max(most, found, key=len)
+    missing = ", ".join(name for name in names if name not in most)
+    raise MissingColumnsError(
+        f"no column is headed {missing}. Start the table with a row that names: {', '.join(names)}."
+    )
+
+
+def _rows(text: str, delimiter: str, comments: bool = False) -> Iterator[_Row]:
+    """The rows that hold anything. NumPy writes its header behind a #, so the search for one reads `comments` too."""
+    lines = (
+        (" ".join(line.lstrip("#" if comments else "").split()) for line in io.StringIO(text))
+        if delimiter == " "
+        else io.StringIO(text)
+    )
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != " ")
+    try:
+        for cells in reader:
+            cells = [cell.strip() for cell in cells]
+            is_comment = bool(cells) and re.match(r"#(\s|#|$)", cells[0]) is not None
+            if any(cells) and (comments or not is_comment):
+                yield _Row(reader.line_num, cells)
+    except csv.Error as error:
+        raise InputError(f"line {reader.line_num} is not CSV ({error}). Look for a quotation mark left open.") from None
+
+
+def _plain(header: str) -> str:
+    """A header with its case, spacing and punctuation taken out: "Origin X" is origin_x."""
+    return re.sub(r"[\W_]+", "", header.casefold())

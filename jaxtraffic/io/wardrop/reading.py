@@ -1,0 +1,83 @@
+"""From a scenario's settings to a `wardrop.Problem`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from jaxtraffic import wardrop
+from jaxtraffic.errors import InputError, located
+from jaxtraffic.grid.lattice import node_counts
+from jaxtraffic.io.fields import Fields
+from jaxtraffic.io.formulas import Formula
+from jaxtraffic.io.geometry import build_grid, to_shape
+from jaxtraffic.io.tables import read_table
+from jaxtraffic.io.wardrop.settings import AreaSection, TripSection, WardropSettings
+from jaxtraffic.wardrop.checks import checked_demand, require_room
+
+_COLUMNS = {"origin_x": (), "origin_y": (), "destination_x": (), "destination_y": (), "volume": ("trips",)}
+
+
+@dataclass(frozen=True)
+class FormulaCost:
+    """A formula as a cost function. Its parameters are the fields that it names."""
+
+    formula: Formula
+
+    def __call__(self, intensity: Array, parameters: Mapping[str, Array]) -> Array:
+        return self.formula.evaluate(jnp, {**parameters, "intensity": intensity})
+
+
+class _Trips(NamedTuple):
+    origins: Any
+    destinations: Any
+    volumes: NDArray
+
+
+def build_problem(settings: WardropSettings, folder: Path, dtype: np.dtype) -> wardrop.Problem:
+    with located("grid"):
+        require_room(node_counts(settings.grid.size, settings.grid.spacing), 1, dtype)
+    if "intensity" in settings.fields:
+        raise InputError("fields: 'intensity' is the traffic itself. Choose another name.")
+    grid, fields = build_grid(settings.grid, settings.obstacles, settings.fields, folder)
+    with located("cost"):
+        formula = Formula.parse(settings.cost, ["intensity", *fields.names])
+    parameters = {name: jnp.asarray(fields[name].astype(dtype)) for name in formula.names - {"intensity"}}
+    with located("trips"):
+        trips = (
+            _from_file(folder / settings.trips)
+            if isinstance(settings.trips, str)
+            else _from_list(settings.trips, fields)
+        )
+    return wardrop.Problem.build(
+        grid,
+        trips.origins,
+        trips.destinations,
+        trips.volumes.astype(dtype),
+        cost=FormulaCost(formula),
+        parameters=parameters,
+    )
+
+
+def _from_file(path: Path) -> _Trips:
+    table = read_table(path, _COLUMNS)
+    rows = table.numbers(*_COLUMNS)
+    return _Trips(rows[:, :2], rows[:, 2:4], checked_demand(rows[:, 4], lambda k: f"{path}: line {table.lines[k]}"))
+
+
+def _from_list(trips: list[TripSection], fields: Fields) -> _Trips:
+    destinations: list[Any] = []
+    for number, trip in enumerate(trips, start=1):
+        with located(f"trip {number}: destination"):
+            if not isinstance(trip.destination, AreaSection):
+                destinations.append(trip.destination)
+            elif trip.destination.density is None:
+                destinations.append(to_shape(trip.destination))
+            else:
+                destinations.append(fields.everywhere(fields.evaluate(trip.destination.density)))
+    return _Trips([trip.origin for trip in trips], destinations, np.array([trip.volume for trip in trips]))

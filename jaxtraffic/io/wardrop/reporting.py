@@ -1,0 +1,107 @@
+"""What is stored of a `wardrop.Solution`."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxtraffic import wardrop
+from jaxtraffic.grid.lattice import positions
+from jaxtraffic.io.models import Report
+from jaxtraffic.io.wardrop.settings import WardropSettings
+
+# Geodesics are stored for the figure: this many from each of the busiest origins.
+_ORIGINS_TRACED, _PATHS_PER_ORIGIN = 6, 24
+# In cells. Many routes to one point are equally short; they are found by starting on a ring around it.
+_RING_RADIUS = 1.5
+
+
+def report(settings: WardropSettings, solution: wardrop.Solution) -> Report:
+    import xarray  # only here, so that `load` does not wait for it
+
+    solution = jax.device_get(solution)
+    problem, grid, trips = solution.problem, solution.problem.grid, solution.problem._trips
+    length, cost, volume = settings.units.length, settings.units.cost, settings.units.volume
+    x, y = grid.coordinates()
+    origins, ends = positions(grid, trips.origins), positions(grid, trips.end_node)
+    centres = np.stack([np.bincount(trips.end_trip, trips.end_share * along) for along in ends.T], axis=1)
+    node_counts, area_arrivals = np.bincount(trips.end_trip), np.zeros(grid.shape)
+    area_demand = np.where(node_counts > 1, problem.demand, 0)
+    np.add.at(area_arrivals, tuple(trips.end_node.T), area_demand[trips.end_trip] * trips.end_share)
+    path_origin, paths = _geodesics(solution)
+
+    def labelled(dimensions: str, values: Any, long_name: str, units: str | None = None) -> tuple[Any, ...]:
+        return dimensions.split(), values, {"long_name": long_name} | ({} if units is None else {"units": units})
+
+    variables = {
+        "metric": labelled("x y", solution.metric, "cost per length", f"{cost}/{length}"),
+        "intensity": labelled("x y", solution.intensity, "traffic intensity", f"{volume}/{length}"),
+        "mask": labelled("x y", grid.mask, "open to traffic"),
+        "area_arrivals": labelled("x y", area_arrivals, "volume of trips to areas that ends at the node", volume),
+        "distance": labelled("origin x y", solution.distance, "least cost from the origin", cost),
+        "flux_x": labelled("origin x y", solution.flux[:, 0], "net flow to the next node east", f"{volume}/{length}"),
+        "flux_y": labelled("origin x y", solution.flux[:, 1], "net flow to the next node north", f"{volume}/{length}"),
+        "origin_x": labelled("origin", origins[:, 0], "x of the origin's node", length),
+        "origin_y": labelled("origin", origins[:, 1], "y of the origin's node", length),
+        "trip_origin": labelled("trip", trips.trip_origin, "index of the trip's origin"),
+        "destination_x": labelled("trip", centres[:, 0], "x of the destination's node or centroid", length),
+        "destination_y": labelled("trip", centres[:, 1], "y of the destination's node or centroid", length),
+        "destination_nodes": labelled("trip", node_counts, "number of nodes at which the trip ends"),
+        "demand": labelled("trip", problem.demand, "volume of the trip", volume),
+        "od_cost": labelled("trip", solution.od_cost, "cost of the trip", cost),
+        "geodesic_origin": labelled("geodesic", path_origin, "index of the geodesic's origin"),
+        "geodesic_x": labelled("geodesic vertex", paths[..., 0], "x along the geodesic", length),
+        "geodesic_y": labelled("geodesic vertex", paths[..., 1], "y along the geodesic", length),
+    }
+    for name in sorted(problem.parameters.keys() - {"x", "y"}):
+        values = problem.parameters[name]
+        variables[f"field_{name}"] = labelled("x y" if values.ndim else "", values, f"the field {name}")
+    coordinates = {"x": labelled("x", x[:, 0], "x", length), "y": labelled("y", y[0], "y", length)}
+
+    summary = {
+        "lower_bound": solution.lower_bound,
+        "total_cost": solution.total_cost,
+        "total_demand": problem.demand.sum(),
+        "peak_intensity": solution.intensity.max(),
+        "stencil": solution.stencil,
+        "spacing": grid.spacing,
+        "nodes": grid.shape,
+        "origins": len(origins),
+    }
+    od_costs = {
+        "origin_x": origins[trips.trip_origin, 0],
+        "origin_y": origins[trips.trip_origin, 1],
+        "destination_x": centres[:, 0],
+        "destination_y": centres[:, 1],
+        "volume": problem.demand,
+        "cost": solution.od_cost,
+    }
+    return Report(summary, xarray.Dataset(variables, coordinates), {"od_costs.csv": od_costs})
+
+
+def _geodesics(solution: wardrop.Solution) -> tuple[NDArray, NDArray]:
+    """Paths to destinations drawn evenly by volume: each one's origin, and its vertices [path, vertex, 2]."""
+    problem, trips = solution.problem, solution.problem._trips
+    end_origin = trips.trip_origin[trips.end_trip]
+    leaves = np.any(trips.end_node != trips.origins[end_origin], axis=1)
+    end_volume = leaves * problem.demand[trips.end_trip] * trips.end_share
+    totals = np.bincount(end_origin, end_volume)
+    busiest = np.sort(np.argsort(-totals, kind="stable")[: min(_ORIGINS_TRACED, np.count_nonzero(totals))])
+
+    origins, paths = [], []
+    for origin in busiest:
+        marks = (np.arange(_PATHS_PER_ORIGIN) + 0.5) / _PATHS_PER_ORIGIN * totals[origin]
+        drawn = np.searchsorted(np.cumsum(np.where(end_origin == origin, end_volume, 0)), marks)
+        _, first, group, count = np.unique(drawn, return_index=True, return_inverse=True, return_counts=True)
+        angle = 2 * np.pi * (np.arange(len(drawn)) - first[group] + 0.5) / count[group]
+        ring = np.where(count[group] > 1, _RING_RADIUS, 0)[:, None] * np.stack([np.cos(angle), np.sin(angle)], axis=1)
+        for path in np.asarray(solution.geodesics(positions(problem.grid, trips.end_node[drawn] + ring), origin)):
+            if np.isfinite(path).all():
+                origins.append(origin)
+                paths.append(path[: 1 + np.argmax(np.all(path == path[-1], axis=1))])
+
+    padded = np.full((len(paths), max(map(len, paths), default=0), 2), np.nan)
+    for row, path in zip(padded, paths, strict=True):
+        row[: len(path)] = path
+    return np.array(origins, np.int32), padded

@@ -1,0 +1,47 @@
+"""Fields over a continuum city."""
+
+import numpy as np
+import xarray
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+from numpy.typing import NDArray
+
+from jaxtraffic.plot.style import WIDTH, new_figure, with_units
+
+BLOCKED_COLOUR = "0.8"
+# In inches: what labels, legend and colour bar take.
+_MARGIN_X, _MARGIN_Y = 1.5, 0.9
+
+
+def map_panels(dataset: xarray.Dataset, count: int = 1) -> tuple[Figure, list[Axes]]:
+    """A figure of `count` maps, sized to the city's proportions."""
+    aspect = float(np.clip(dataset.sizes["y"] / dataset.sizes["x"], 0.25, 1.6))
+    columns = 2 if count == 4 else min(count, 3)
+    rows = -(-count // columns)
+    panel = (WIDTH - _MARGIN_X) * (1, 0.85, 0.65)[columns - 1]
+    figure = new_figure(rows * (panel * aspect + 0.25 * (count > 1)) + _MARGIN_Y, columns * panel + _MARGIN_X)
+    panels = [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
+    for number, axes in enumerate(panels):
+        is_left, is_bottom = number % columns == 0, number + columns >= count
+        axes.set_xlabel(with_units("$x$", dataset["x"]) if is_bottom else "")
+        axes.set_ylabel(with_units("$y$", dataset["y"]) if is_left else "")
+        axes.tick_params(labelleft=is_left, labelbottom=is_bottom)
+    return figure, panels
+
+
+def draw_field(axes: Axes, dataset: xarray.Dataset, values: NDArray, colours: str, norm: Normalize) -> AxesImage:
+    """Values [nx, ny] as one square for each node, grey where it is blocked or they are not finite."""
+    x, y = dataset["x"].values, dataset["y"].values
+    half = (x[1] - x[0]) / 2
+    image = axes.imshow(
+        np.ma.masked_where(~(dataset["mask"].values & np.isfinite(values)), values).T,
+        cmap=colormaps[colours].with_extremes(bad=BLOCKED_COLOUR),
+        norm=norm,
+        origin="lower",
+        extent=(x[0] - half, x[-1] + half, y[0] - half, y[-1] + half),
+    )
+    axes.autoscale(False)
+    return image

@@ -1,0 +1,88 @@
+"""The figures of a static equilibrium in a continuum city."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize, PowerNorm
+from matplotlib.figure import Figure
+
+from jaxtraffic.plot.curves import convergence_figure
+from jaxtraffic.plot.maps import draw_field, map_panels
+from jaxtraffic.plot.style import with_units
+
+# Both fields are singular at points, so the colours end at this percentile, and the bar shows that they go on.
+_TOP_PERCENTILE = 99.7
+# With more destinations than this, their markers are dots.
+_MANY_POINTS = 30
+_CONTOURS = 16
+
+
+def figures(dataset: xarray.Dataset) -> Iterator[tuple[str, Figure]]:
+    yield "metric", _field_figure(dataset, "metric", r"metric $\xi$", "viridis", power=1.0)
+    yield "intensity", _field_figure(dataset, "intensity", "intensity $i$", "magma", power=0.5)
+    yield "distance", _distance_figure(dataset)
+    yield (
+        "convergence",
+        convergence_figure(dataset, f"{dataset['demand'].attrs['units']} × {dataset['od_cost'].attrs['units']}"),
+    )
+
+
+def _field_figure(dataset: xarray.Dataset, name: str, label: str, colours: str, power: float) -> Figure:
+    figure, (axes,) = map_panels(dataset)
+    values = dataset[name].values
+    shown = values[dataset["mask"].values]
+    top = np.percentile(shown, _TOP_PERCENTILE)
+    norm = PowerNorm(power, shown.min(), top if top > shown.min() else shown.max())
+    image = draw_field(axes, dataset, values, colours, norm)
+    figure.colorbar(
+        image, ax=axes, label=with_units(label, dataset[name]), extend="max" if shown.max() > top else "neither"
+    )
+    _mark_trips(axes, dataset, np.ones(dataset.sizes["trip"], bool))
+    in_area = dataset["area_arrivals"].values > 0
+    if in_area.any() and not in_area.all():
+        axes.contour(dataset["x"], dataset["y"], in_area.T, [0.5], colors="tab:red", linewidths=0.9)
+        axes.plot([], [], color="tab:red", linewidth=0.9, label="destination area")
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, borderpad=0, handletextpad=0.3)
+    return figure
+
+
+def _distance_figure(dataset: xarray.Dataset) -> Figure:
+    """One panel for each origin whose geodesics were stored."""
+    origins = np.unique(dataset["geodesic_origin"]) if dataset.sizes["geodesic"] else np.array([0])
+    figure, panels = map_panels(dataset, len(origins))
+    distances = np.ma.masked_invalid(dataset["distance"].values[origins])
+    norm = Normalize(0, distances.max())
+    for axes, origin, distance in zip(panels, origins, distances, strict=True):
+        image = draw_field(axes, dataset, distance.filled(np.inf), "cividis", norm)
+        levels = np.linspace(0, distances.max(), _CONTOURS + 2)[1:-1]
+        axes.contour(dataset["x"], dataset["y"], distance.T, levels, colors="black", linewidths=0.35)
+        paths = dataset["geodesic_origin"].values == origin
+        axes.plot(
+            dataset["geodesic_x"].values[paths].T,
+            dataset["geodesic_y"].values[paths].T,
+            color="white",
+            linewidth=0.6,
+            zorder=2.5,
+        )
+        _mark_trips(axes, dataset, dataset["trip_origin"].values == origin)
+        place = f"({float(dataset['origin_x'][origin]):g}, {float(dataset['origin_y'][origin]):g})"
+        axes.set_title(f"geodesics from {place}", fontsize="medium")
+    figure.colorbar(image, ax=panels, label=with_units("distance $T$", dataset["distance"]), aspect=25)
+    return figure
+
+
+def _mark_trips(axes: Axes, dataset: xarray.Dataset, trips: np.ndarray) -> None:
+    origins = np.unique(dataset["trip_origin"].values[trips])
+    style: dict[str, Any] = {"edgecolors": "black", "linewidths": 0.6, "zorder": 3, "clip_on": False}
+    axes.scatter(dataset["origin_x"][origins], dataset["origin_y"][origins], s=28, c="white", label="origin", **style)
+    to_points = trips & (dataset["destination_nodes"].values == 1) & (dataset["demand"].values > 0)
+    points = np.unique(
+        np.stack([dataset["destination_x"].values[to_points], dataset["destination_y"].values[to_points]]), axis=1
+    )
+    if points.shape[1] > _MANY_POINTS:
+        axes.scatter(points[0], points[1], s=1.5, c="tab:red", linewidths=0, zorder=2.8, label="destination")
+    elif points.size:
+        axes.scatter(points[0], points[1], s=24, c="tab:red", marker="s", label="destination", **style)
