@@ -23,7 +23,7 @@ _BYTES_PER_NODE = 48
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Grid:
     """Nodes at `corner + (i, j) * spacing`, boundary included. Arrays on the grid are indexed [i, j].
 

@@ -83,7 +83,7 @@ def _override(document: dict[str, Any], key: str, value: Any) -> None:
     holder: Any = document
     parts = key.split(".")
     for depth, part in enumerate(parts):
-        index: int | str = part
+        index: Any = part
         if isinstance(holder, list) and part.isdecimal() and int(part) < len(holder):
             index = int(part)
         elif not isinstance(holder, dict):

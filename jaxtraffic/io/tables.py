@@ -1,10 +1,11 @@
 """The one reader of tables, as spreadsheets and people save them, and the one writer."""
 
+import contextlib
 import csv
 import io
 import itertools
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from jaxtraffic.io.text import read_text
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 # How far down a header may stand, below titles and notes.
 _HEADER_ROWS = 50
+_END_MARK = "\uffff"  # not a character, so in no file
 
 
 class _Row(NamedTuple):
@@ -64,7 +66,7 @@ def read_table(path: Path, columns: Mapping[str, Sequence[str]]) -> Table:
         if not rows:
             raise InputError(f"there is nothing below the header on line {header.line}. Add a row of data.")
         for row in rows:
-            if any(row.cells[len(header.cells) :]) or len(row.cells) <= max(places.values()):
+            if any(row.cells[len(header.cells) :]) or len(row.cells) < _width(header):
                 raise InputError(
                     f"line {row.line} has {len(row.cells)} cells and the header {len(header.cells)}. Complete or "
                     "remove the line; if numbers have decimal commas, separate the cells with semicolons."
@@ -83,7 +85,7 @@ def read_matrix(path: Path) -> NDArray:
         line = text.split("\n")[first.line - 1]
         delimiter = next((delimiter for delimiter in _DELIMITERS if delimiter in line), ",")
         rows = list(_rows(text, delimiter))
-        width = max(place + 1 for place, cell in enumerate(rows[0].cells) if cell)
+        width = _width(rows[0])
         for row in rows:
             if len(row.cells) < width or any(row.cells[width:]):
                 raise InputError(
@@ -116,20 +118,28 @@ def _find_header(text: str, headers: Mapping[str, str], names: list[str]) -> tup
 
 def _rows(text: str, delimiter: str, comments: bool = False) -> Iterator[_Row]:
     """The rows that hold anything. NumPy writes its header behind a #, so the search for one reads `comments` too."""
-    lines = (
-        (" ".join(line.lstrip("#" if comments else "").split()) for line in io.StringIO(text))
-        if delimiter == " "
-        else io.StringIO(text)
-    )
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != " ")
-    try:
-        for cells in reader:
-            cells = [cell.strip() for cell in cells]
-            is_comment = bool(cells) and re.match(r"#(\s|#|$)", cells[0]) is not None
-            if any(cells) and (comments or not is_comment):
-                yield _Row(reader.line_num, cells)
-    except csv.Error as error:
-        raise InputError(f"line {reader.line_num} is not CSV ({error}). Look for a quotation mark left open.") from None
+    lines: Iterable[str] = io.StringIO(text)
+    if delimiter == " ":
+        lines = (" ".join(line.lstrip("#" if comments else "").split()) for line in lines)
+    # The mark comes out as a row of its own, unless an open quotation mark has swallowed the rest of the file.
+    reader = csv.reader(itertools.chain(lines, [_END_MARK]), delimiter=delimiter, skipinitialspace=True)
+    line = 1
+    with contextlib.suppress(csv.Error):
+        for raw in reader:
+            if raw == [_END_MARK]:
+                return
+            if raw and raw[-1].endswith(_END_MARK):
+                break
+            cells = [cell.strip() for cell in raw]
+            if any(cells) and (comments or not re.match(r"#(\s|#|$)", cells[0])):
+                yield _Row(line, cells)
+            line = reader.line_num + 1
+    raise InputError(f"line {line} has a cell that does not end. Close or remove its quotation mark.")
+
+
+def _width(row: _Row) -> int:
+    """The number of cells, less any empty ones at the end."""
+    return max(place + 1 for place, cell in enumerate(row.cells) if cell)
 
 
 def _plain(header: str) -> str:

@@ -59,7 +59,9 @@ class Record(NamedTuple):
         def written(column: Array, entry: Array) -> Array:
             thinned = column.at[2 * jnp.arange(_HISTORY_ROWS)].get(mode="fill", fill_value=np.nan)
             return jnp.where(
-                jnp.arange(_HISTORY_ROWS) == row, entry.astype(column.dtype), jnp.where(is_full, thinned, column)
+                jnp.arange(_HISTORY_ROWS, dtype=row.dtype) == row,
+                entry.astype(column.dtype),
+                jnp.where(is_full, thinned, column),
             )
 
         headway = value < _HEADWAY * self.headway_value
@@ -96,7 +98,7 @@ class Goal(NamedTuple):
     def of(cls, tolerance: ArrayLike, max_iterations: int) -> "Goal":
         if not (isinstance(max_iterations, int | np.integer) and max_iterations >= 1):
             raise InputError(f"max_iterations is {max_iterations!r}. Give a whole number, 1 or more.")
-        return cls(tolerance, np.int32(min(max_iterations, NEVER)), np.float32(0), NEVER, NEVER)
+        return cls(tolerance, np.int32(min(int(max_iterations), int(NEVER))), np.float32(0), NEVER, NEVER)
 
     def handing_over(self, *, at: float, not_before: int) -> "Goal":
         """Also stop once the criterion is down to `at`, if there have been `not_before` iterations."""

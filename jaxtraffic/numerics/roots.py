@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 
-def bisect(is_below: Callable[[Array], Array], upper: Array) -> Array:
-    """The last point of [0, upper] at which `is_below` holds, to the precision of `upper`. It must hold up to there."""
+def bisect(is_below: Callable[[Array], Array], lower: Array, upper: Array) -> Array:
+    """The last point of [lower, upper] at which `is_below` holds, to rounding. It must hold all the way there."""
 
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, width = bracket
-        middle = low + width * upper
+        middle = low + width * (upper - lower)
         return jnp.where(is_below(middle), middle, low), width / 2
 
-    start = (jnp.zeros_like(upper), jnp.array(0.5, upper.dtype))
+    start = (lower, jnp.array(0.5, upper.dtype))
     return lax.fori_loop(0, jnp.finfo(upper.dtype).nmant + 8, halve, start)[0]
 
 

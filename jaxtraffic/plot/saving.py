@@ -27,5 +27,5 @@ def save_figures(figures: Iterable[tuple[str, "Figure"]], folder: Path, file_for
     with staged(folder) as scratch:
         for name, figure in figures:
             names.append(f"{name}.{file_format}")
-            figure.savefig(scratch / names[-1], dpi=_DOTS_PER_INCH)
+            figure.savefig(scratch / names[-1], dpi=_DOTS_PER_INCH, bbox_inches="tight")
     return names

@@ -56,14 +56,14 @@ def _distance_figure(dataset: xarray.Dataset) -> Figure:
     distances = np.ma.masked_invalid(dataset["distance"].values[origins])
     norm = Normalize(0, distances.max())
     for axes, origin, distance in zip(panels, origins, distances, strict=True):
-        image = draw_field(axes, dataset, distance.filled(np.inf), "cividis", norm)
+        image = draw_field(axes, dataset, distance.filled(np.inf), "GnBu", norm)
         levels = np.linspace(0, distances.max(), _CONTOURS + 2)[1:-1]
         axes.contour(dataset["x"], dataset["y"], distance.T, levels, colors="black", linewidths=0.35)
         paths = dataset["geodesic_origin"].values == origin
         axes.plot(
             dataset["geodesic_x"].values[paths].T,
             dataset["geodesic_y"].values[paths].T,
-            color="white",
+            color="orangered",
             linewidth=0.6,
             zorder=2.5,
         )

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 from scipy import ndimage
@@ -16,15 +16,13 @@ from scipy import ndimage
 from jaxtraffic.errors import InputError, InputWarning
 from jaxtraffic.grid.lattice import describe_point, describe_shape, positions
 from jaxtraffic.numerics.memory import require_memory
-from jaxtraffic.wardrop.city import cost_law
+from jaxtraffic.wardrop.city import ceiling, cost_law
 
 if TYPE_CHECKING:
     from jaxtraffic.wardrop.problem import Problem
 
 # Peak memory of a solve, in arrays of one float a node. Measured by bench/wardrop.py, and rounded up.
 _ARRAYS_PER_ORIGIN, _SHARED_ARRAYS = 40, 130
-# The cost is sampled at these shares of the largest intensity: eight to each factor of ten.
-_LADDER = np.geomspace(1e-10, 1, 81)
 # Powers of the intensity that count as linear growth, and as none.
 _LINEAR, _BOUNDED = 0.999, 0.1
 
@@ -83,28 +81,20 @@ def validate(problem: "Problem") -> None:
 
 class _Survey(NamedTuple):
     free_flow: Float[Array, "nx ny"]
-    fails_from: Float[Array, "nx ny"]  # the intensity past which the cost falls or is not a number; ∞ if there is none
+    fails_from: Float[Array, "nx ny"]
     growth: Float[Array, ""]  # α in g ~ i^α as i → ∞, at the origins; ∞ for a pole
 
 
 @jax.jit
 def _survey(problem: "Problem") -> _Survey:
-    law, ceiling = cost_law(problem)
-
-    def climb(carry: tuple[Array, Array, Array], share: Array) -> tuple[tuple[Array, Array, Array], None]:
-        below, cost_below, fails_from = carry
-        intensity = share * law.limit
-        cost = law(intensity)
-        rises = law.is_valid(intensity) & (cost >= cost_below * (1 - 16 * float(jnp.finfo(cost.dtype).eps)))
-        return (intensity, cost, jnp.where(rises, fails_from, jnp.minimum(fails_from, below))), None
-
-    start = (jnp.zeros_like(law.limit), law.free_flow(), jnp.where(law.ends_soundly(ceiling), jnp.inf, law.limit))
-    (*_, fails_from), _ = lax.scan(climb, start, jnp.asarray(_LADDER, ceiling.dtype))
+    law, falls = cost_law(problem)
 
     far = 1e6 * law.limit
     growth = jnp.log2((law(2 * far) - law.free_flow()) / (law(far) - law.free_flow()))
-    growth = jnp.where(law.is_valid(2 * far) & (law.limit >= ceiling), jnp.nan_to_num(growth), jnp.inf)
-    return _Survey(law.free_flow(), fails_from, growth[tuple(problem.origins.T)].max())
+    growth = jnp.where(
+        law.has_risen(2 * far, law(far)) & (law.limit >= ceiling(problem)), jnp.nan_to_num(growth), jnp.inf
+    )
+    return _Survey(law.free_flow(), jnp.where(falls, law.limit, jnp.inf), growth[tuple(problem.origins.T)].max())
 
 
 def _check_cost(problem: "Problem") -> None:

@@ -14,12 +14,12 @@ from jaxtraffic.grid.neighbours import Neighbours, each, neighbours
 from jaxtraffic.grid.poisson import Poisson
 from jaxtraffic.numerics.arrays import map_batch, ratio
 from jaxtraffic.numerics.outcome import STATIC
-from jaxtraffic.wardrop.cost import CostLaw
+from jaxtraffic.wardrop.cost import CostLaw, examined
 
 if TYPE_CHECKING:
     from jaxtraffic.wardrop.problem import Problem
 
-# H is integrated to this share of the solver's tolerance, by an estimate that overstates its error.
+# H is integrated to this share of the solver's tolerance.
 _QUADRATURE_SHARE = 1e-2
 
 
@@ -64,16 +64,20 @@ class City:
         return _typical(self.intensity_scale, self.cost)
 
 
-def cost_law(problem: "Problem") -> tuple[CostLaw, Array]:
-    """The problem's law, and the intensity up to which it was examined: twice that of all trips through one node."""
-    ceiling = 2 * problem.demand.sum() / jnp.asarray(problem.grid.spacing, problem.demand.dtype)
-    return CostLaw.up_to(ceiling, problem.cost, problem.parameters, jnp.asarray(problem.grid.mask)), ceiling
+def ceiling(problem: "Problem") -> Float[Array, ""]:
+    """An intensity out of any equilibrium's reach: twice that of all trips through one node."""
+    return 2 * problem.demand.sum() / jnp.asarray(problem.grid.spacing, problem.demand.dtype)
+
+
+def cost_law(problem: "Problem") -> tuple[CostLaw, Bool[Array, "nx ny"]]:
+    """The problem's law, and where it falls."""
+    return examined(problem.cost, problem.parameters, jnp.asarray(problem.grid.mask), ceiling(problem))
 
 
 def prepare(problem: "Problem", stencil: Stencil, tolerance: Array) -> City:
     demand, shape = problem.demand, problem.grid.shape
     spacing = jnp.asarray(problem.grid.spacing, demand.dtype)
-    law, ceiling = cost_law(problem)
+    law, falls = cost_law(problem)
     poisson = Poisson.of(*shape)
 
     def for_origin(origin: Array, arrivals: Array) -> tuple[Array, Array]:
@@ -99,9 +103,9 @@ def prepare(problem: "Problem", stencil: Stencil, tolerance: Array) -> City:
         origin_scale=_positive(jnp.sqrt(ratio(jnp.sum(intensities**2, axis=(1, 2)), jnp.sum(metric**2)))),
         intensity_scale=_positive(intensity_scale),
         metric_scale=_positive(ratio(jnp.sum(intensity * metric), intensity.sum())),
-        quadrature_tolerance=jnp.maximum(_QUADRATURE_SHARE * tolerance, 64 * float(jnp.finfo(demand.dtype).eps)),
+        quadrature_tolerance=_QUADRATURE_SHARE * tolerance,
         is_valid=jnp.all(jnp.isfinite(demand) & (demand >= 0))
-        & jnp.all(jnp.isfinite(free_flow) & (free_flow >= 0) & law.ends_soundly(ceiling)),
+        & jnp.all(jnp.isfinite(free_flow) & (free_flow >= 0) & ~falls),
     )
 
 

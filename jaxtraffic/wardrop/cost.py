@@ -2,15 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
 from jaxtraffic.errors import InputError
+from jaxtraffic.numerics.arrays import select
 from jaxtraffic.numerics.outcome import STATIC
 from jaxtraffic.numerics.quadrature import integrate
 from jaxtraffic.numerics.roots import bisect
@@ -19,6 +21,8 @@ CostFunction = Callable[[Float[Array, "nx ny"], Any], Float[Array, "nx ny"]]
 
 # A cost that stops being valid has a pole there, and has not just turned down, if it has grown this much on the way.
 _POLE_GROWTH = 10.0
+# A cost is checked, in value and in slope, at these shares of the ceiling: eight to each factor of ten.
+_LADDER = np.geomspace(1e-7, 1, 57)
 
 
 def square_root(intensity: Array, parameters: Any) -> Array:
@@ -40,14 +44,6 @@ class CostLaw:
     mask: Bool[Array, "nx ny"]
     limit: Float[Array, "nx ny"]
 
-    @classmethod
-    def up_to(cls, ceiling: Array, function: CostFunction, parameters: Any, mask: Array) -> "CostLaw":
-        """The law on [0, ceiling], or up to its pole where that comes first."""
-        law = cls(function, parameters, mask, jnp.full(mask.shape, ceiling))
-        reaches = law.is_valid(law.limit)
-        capacity = lax.cond(reaches.all(), lambda: law.limit, lambda: bisect(law.is_valid, law.limit))
-        return replace(law, limit=jnp.where(reaches, law.limit, capacity))
-
     def __call__(self, intensity: Float[Array, "nx ny"]) -> Float[Array, "nx ny"]:
         """The metric ξ = g(i), a cost per length."""
         cost = jnp.asarray(self.function(intensity, self.parameters), intensity.dtype)
@@ -62,15 +58,11 @@ class CostLaw:
     def with_slope(self, intensity: Float[Array, "nx ny"]) -> tuple[Array, Array]:
         return jax.jvp(self, (intensity,), (jnp.ones_like(intensity),))
 
-    def is_valid(self, intensity: Float[Array, "nx ny"]) -> Bool[Array, "nx ny"]:
-        """Whether g is finite, not falling and no less than at free flow. Past a pole it fails one of these."""
+    def has_risen(self, intensity: Float[Array, "nx ny"], earlier: Float[Array, "nx ny"]) -> Bool[Array, "nx ny"]:
+        """Whether g is finite, not falling and no less than an `earlier` cost. Just past a pole, it is not."""
         cost, slope = self.with_slope(intensity)
         rounding = 16 * float(jnp.finfo(cost.dtype).eps) * jnp.abs(cost)
-        return jnp.isfinite(cost) & (cost >= self.free_flow() - rounding) & ~(slope * intensity < -rounding)
-
-    def ends_soundly(self, ceiling: Array) -> Bool[Array, "nx ny"]:
-        """Whether `limit` is the ceiling or a pole."""
-        return (self.limit >= ceiling) | (self(self.limit) > _POLE_GROWTH * self(self.limit / 2))
+        return jnp.isfinite(cost) & (cost >= earlier - rounding) & ~(slope * intensity < -rounding)
 
     def integral(self, intensity: Float[Array, "nx ny"], tolerance: ArrayLike) -> Float[Array, "nx ny"]:
         """H(i) = ∫₀ⁱ g, (2.3) in Luo et al. It is ∞ past the limit."""
@@ -79,4 +71,34 @@ class CostLaw:
 
     def inverse(self, metric: Float[Array, "nx ny"]) -> Float[Array, "nx ny"]:
         """The least intensity at which g reaches `metric`, which is the derivative of H*."""
-        return bisect(lambda intensity: self(intensity) < metric, self.limit)
+        return bisect(lambda intensity: self(intensity) < metric, jnp.zeros_like(self.limit), self.limit)
+
+
+class _Climb(NamedTuple):
+    good: Array  # the highest intensity up to which all is well
+    cost: Array  # there
+    bad: Array  # the lowest at which it is not, or ∞
+
+
+def examined(
+    function: CostFunction, parameters: Any, mask: Bool[Array, "nx ny"], ceiling: Array
+) -> tuple[CostLaw, Bool[Array, "nx ny"]]:
+    """The law up to the ceiling or the first fault, and whether that fault is a fall, not a pole."""
+    law = CostLaw(function, parameters, mask, jnp.full(mask.shape, ceiling))
+
+    def climb(state: _Climb, share: Array) -> tuple[_Climb, None]:
+        intensity = share * law.limit
+        rises = law.has_risen(intensity, state.cost) & (state.bad == jnp.inf)
+        failed = state._replace(bad=jnp.minimum(state.bad, intensity))
+        return select(rises, _Climb(intensity, law(intensity), state.bad), failed), None
+
+    ground = _Climb(jnp.zeros_like(law.limit), law.free_flow(), jnp.full_like(law.limit, jnp.inf))
+    top, _ = lax.scan(climb, ground, jnp.asarray(_LADDER, law.limit.dtype))
+    has_fault = top.bad < jnp.inf
+    limit = lax.cond(
+        has_fault.any(),
+        lambda: bisect(lambda i: law.has_risen(i, top.cost), top.good, jnp.where(has_fault, top.bad, top.good)),
+        lambda: top.good,
+    )
+    is_pole = law(limit) > _POLE_GROWTH * law(limit / 2)
+    return replace(law, limit=limit), has_fault & ~is_pole

@@ -25,6 +25,9 @@ _LEAST_START, _LEAST_INTENSITY = 1e-6, 1e-14
 # Of the limit, which at a pole is too steep to come back from.
 _MOST_INTENSITY = 1 - 1e-5
 _ELASTICITIES = (0.1, 8.0)
+# For optimisers such as Adam, whose steps are bounded: with less than the k of √i, a steep cost would put the busiest
+# node's z out of their reach.
+_LEAST_POWER = 4 / 3
 
 
 class Chart(NamedTuple):
@@ -103,6 +106,7 @@ def start_descent(
     optimizer: optax.GradientTransformation, city: City, bounds: Bounds, record: Record
 ) -> tuple[Descent, DescentState]:
     chart = Chart.of(city)
+    chart = chart._replace(power=jnp.maximum(chart.power, _LEAST_POWER))
     point = chart.point(bounds.dual.intensity)
     # A weakly typed leaf would turn strong in the first step, and the loop would be compiled twice.
     memory = jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), optimizer.init(point))

@@ -11,8 +11,10 @@ from jax import Array
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from jaxtraffic.errors import InputError
 from jaxtraffic.grid import Grid
 from jaxtraffic.grid.shapes import Shape
+from jaxtraffic.numerics.arrays import is_traced
 from jaxtraffic.numerics.outcome import STATIC
 from jaxtraffic.numerics.precision import float_dtype
 from jaxtraffic.wardrop import checks
@@ -64,6 +66,11 @@ class Problem:
         Raises:
             InputError: With the cause and the remedy.
         """
+        if is_traced((grid, origins, demand, parameters)):
+            raise InputError(
+                "`Problem.build` checks values, which a trace hides. Build the problem outside `jit` or `vmap`, and "
+                "change its demand or parameters inside with `dataclasses.replace`."
+            )
         dtype = float_dtype(demand)
         volumes = checks.checked_demand(demand)
         trips = place_trips(grid, origins, destinations, len(volumes))

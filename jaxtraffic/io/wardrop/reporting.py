@@ -81,18 +81,17 @@ def report(settings: WardropSettings, solution: wardrop.Solution) -> Report:
 
 
 def _geodesics(solution: wardrop.Solution) -> tuple[NDArray, NDArray]:
-    """Paths to destinations drawn evenly by volume: each one's origin, and its vertices [path, vertex, 2]."""
+    """Paths to destinations drawn by their share of the total cost: each one's origin, and its vertices [path, vertex, 2]."""
     problem, trips = solution.problem, solution.problem._trips
     end_origin = trips.trip_origin[trips.end_trip]
-    leaves = np.any(trips.end_node != trips.origins[end_origin], axis=1)
-    end_volume = leaves * problem.demand[trips.end_trip] * trips.end_share
-    totals = np.bincount(end_origin, end_volume)
+    end_cost = problem.demand[trips.end_trip] * trips.end_share * solution.distance[trips.ends()]
+    totals = np.bincount(end_origin, end_cost)
     busiest = np.sort(np.argsort(-totals, kind="stable")[: min(_ORIGINS_TRACED, np.count_nonzero(totals))])
 
     origins, paths = [], []
     for origin in busiest:
         marks = (np.arange(_PATHS_PER_ORIGIN) + 0.5) / _PATHS_PER_ORIGIN * totals[origin]
-        drawn = np.searchsorted(np.cumsum(np.where(end_origin == origin, end_volume, 0)), marks)
+        drawn = np.searchsorted(np.cumsum(np.where(end_origin == origin, end_cost, 0)), marks)
         _, first, group, count = np.unique(drawn, return_index=True, return_inverse=True, return_counts=True)
         angle = 2 * np.pi * (np.arange(len(drawn)) - first[group] + 0.5) / count[group]
         ring = np.where(count[group] > 1, _RING_RADIUS, 0)[:, None] * np.stack([np.cos(angle), np.sin(angle)], axis=1)

@@ -1,0 +1,86 @@
+import numpy as np
+import pytest
+from PIL import Image
+
+from jaxtraffic import InputError, InputWarning
+from jaxtraffic.io.fields import Fields
+
+XS, YS = np.linspace(0, 3, 24), np.linspace(0, 2, 16)
+X, Y = np.meshgrid(XS, YS, indexing="ij")
+OPEN = ~((X < 1) & (Y > 1))  # the north-west is blocked
+GREY = Image.fromarray(255 * OPEN.T[::-1].astype(np.uint8))
+
+
+def fields(folder, **named):
+    return Fields(XS, YS, named, folder)
+
+
+def on_clear_background(colour, drawn):
+    image = Image.new("RGBA", GREY.size, colour)
+    image.putalpha(drawn)
+    return image
+
+
+@pytest.mark.parametrize(
+    ("name", "image"),
+    [
+        *((f"{mode}.png", GREY.convert(mode)) for mode in ("1", "L", "P", "RGB", "RGBA")),
+        ("deep.png", Image.fromarray(np.where(OPEN.T[::-1], 60000, 3000).astype(np.uint16))),
+        ("photo.JPG", GREY.convert("RGB")),
+        ("large.png", GREY.resize((240, 160), Image.Resampling.NEAREST)),
+        ("small.png", GREY.resize((3, 2), Image.Resampling.NEAREST)),
+        ("walls.png", on_clear_background("black", GREY.point(lambda value: 255 - value))),
+        ("land.png", on_clear_background("white", GREY)),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_mask_is_north_up_and_open_where_white(tmp_path, name, image):
+    image.save(tmp_path / name)
+    np.testing.assert_array_equal(fields(tmp_path).mask(name), OPEN)
+
+
+def test_a_mask_may_be_a_formula(tmp_path):
+    np.testing.assert_array_equal(fields(tmp_path).mask("x > 1 or y < 1"), OPEN)
+
+
+def test_every_kind_of_file_gives_the_same_field(tmp_path):
+    x, y = np.meshgrid(np.linspace(0, 3, 7), np.linspace(0, 2, 5), indexing="ij")
+    values = x + 10 * y
+    np.save(tmp_path / "a.npy", values)
+    np.savetxt(tmp_path / "b.csv", values.T[::-1], delimiter=",")
+    rows = np.random.default_rng(0).permutation(np.stack([values, x, y], axis=-1).reshape(-1, 3))
+    np.savetxt(tmp_path / "c.csv", rows, delimiter=",", header="value,x,y")
+    found = fields(tmp_path, total="a + b + c", a="a.npy", b="b.csv", c="c.csv")
+    for name in "abc":
+        np.testing.assert_allclose(found[name], X + 10 * Y, atol=1e-12)
+    np.testing.assert_allclose(found["total"], 3 * (X + 10 * Y), atol=1e-12)
+
+
+def test_a_nan_in_a_wall_does_not_spread(tmp_path):
+    np.save(tmp_path / "a.npy", np.where(OPEN, X, np.nan))
+    np.testing.assert_array_equal(fields(tmp_path, a="a.npy")["a"], np.where(OPEN, X, np.nan))
+
+
+def test_a_transposed_array_is_reported(tmp_path):
+    np.save(tmp_path / "a.npy", X.T)
+    with pytest.warns(InputWarning, match="orientation"):
+        fields(tmp_path, a="a.npy")
+
+
+@pytest.mark.parametrize(
+    ("named", "words"),
+    [
+        ({"a": "b", "b": "a + 1"}, "by way of itself"),
+        ({"x": 1}, "taken"),
+        ({"a": "missing.png"}, "fields.a: there is no file"),
+        ({"a": "text.png"}, "not an image"),
+        ({"a": "objects.npy"}, "not a whole .npy file of numbers"),
+        ({"a": "short.csv"}, "covers x from 0 to 1"),
+    ],
+)
+def test_refuses_bad_fields(tmp_path, named, words):
+    (tmp_path / "text.png").write_text("not a picture")
+    (tmp_path / "short.csv").write_text("x,y,value\n0,0,1\n0,2,1\n1,0,1\n1,2,1\n")
+    np.save(tmp_path / "objects.npy", np.array([[None]]))
+    with pytest.raises(InputError, match=words):
+        fields(tmp_path, **named)

@@ -1,0 +1,77 @@
+import jax
+import numpy as np
+import pytest
+
+import jaxtraffic
+from jaxtraffic import InputError
+from jaxtraffic.examples import example_names, example_text
+
+
+@pytest.mark.parametrize("name", example_names())
+def test_every_example_loads(name):
+    scenario = jaxtraffic.load(name)
+    assert (scenario.name, scenario.model, scenario.problem.grid.shape) == (name, "wardrop", (101, 101))
+    assert float(scenario.problem.demand.sum()) == pytest.approx(1, abs=1e-9)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_scenario_saved_on_windows_finds_its_files_beside_it(tmp_path, encoding):
+    (tmp_path / "trips.csv").write_text("origin_x;origin_y;destination_x;destination_y;trips\n0,1;0,2;0,9;0,8;2,5\n")
+    text = 'model = "wardrop"\ntrips = "trips.csv"\n[grid]\nsize = [1, 1]\nspacing = 0.01\n'
+    (tmp_path / "town.toml").write_text(text, encoding=encoding, newline="\r\n")
+    problem = jaxtraffic.load(tmp_path / "town.toml").problem
+    assert (problem.origins.tolist(), problem.demand.tolist()) == ([[10, 20]], [2.5])
+
+
+def test_overrides_reach_into_tables_and_lists():
+    changes = {"trips.1.volume": 5, "trips.0.destination": {"density": "y > 0.895"}, "solver.precision": "float32"}
+    problem = jaxtraffic.load("river-bridge", changes).problem
+    assert (problem.demand[1], problem.demand.dtype) == (5, np.float32)
+    assert np.count_nonzero(problem._trips.end_trip == 0) == 11 * 101
+
+
+def test_without_float64_the_default_yields_and_a_demand_for_it_is_refused():
+    with jax.enable_x64(False):
+        assert jaxtraffic.load("one-pair").problem.demand.dtype == np.float32
+        with pytest.raises(InputError, match="jax_enable_x64"):
+            jaxtraffic.load("one-pair", {"solver.precision": "float64"})
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"grid.spaceing": 1}, "grid: unknown key 'spaceing'. Did you mean 'spacing'"),
+        ({"grid.cost": "1"}, r"Move it above the first \[table\]"),
+        ({"trips.0.destination": {"disk": [0, 0, 1]}}, "trips.0.destination: unknown key 'disk'. Did you mean 'disc'"),
+        ({"obstacles.0.box": [0, 0, 1]}, r"obstacles.0.box: there are 3 numbers. Give \[x0, y0, x1, y1\]"),
+        ({"obstacles.0.disc": [0, 0, 1]}, "exactly one of"),
+        ({"obstacles.0": {"disc": [0, 0, -1]}}, "obstacles.0: .*radius"),
+        ({"grid.spacing": "fine"}, "grid.spacing: 'fine' will not do. It should be a valid number"),
+        ({"grid.spacing": -1}, "greater than 0"),
+        ({"grid": {"spacing": 1}}, "grid.size: this key is missing"),
+        ({"solver.method": "ADMM"}, "solver.method: .*Did you mean 'admm'"),
+        ({"model": "wardorp"}, "Did you mean 'wardrop'"),
+        ({"format_version": 2}, "Upgrade jaxtraffic"),
+        ({"trips.9.volume": 1}, "no entry '9'"),
+        ({"trips": []}, "one for each trip"),
+        ({"fields.intensity": 1}, "traffic itself"),
+        ({"cost": "weight * intensity"}, "cost: unknown name 'weight'"),
+    ],
+)
+def test_names_the_key_and_the_remedy(changes, words):
+    with pytest.raises(InputError, match=f"^river-bridge: .*{words}"):
+        jaxtraffic.load("river-bridge", changes)
+
+
+def test_names_the_line_of_a_syntax_error_and_of_a_bad_trip(tmp_path):
+    (tmp_path / "a.toml").write_text(example_text("one-pair").replace('"wardrop"', "wardrop"))
+    with pytest.raises(InputError, match=r"a\.toml: .*line 3"):
+        jaxtraffic.load(tmp_path / "a.toml")
+    (tmp_path / "t.csv").write_text("origin_x,origin_y,destination_x,destination_y,volume\n0,0,1,1,1\n\n0,0,1,0,NaN\n")
+    with pytest.raises(InputError, match=r"t\.csv: line 4: the volume is nan"):
+        jaxtraffic.load("one-pair", {"trips": str(tmp_path / "t.csv")})
+
+
+def test_suggests_an_example():
+    with pytest.raises(InputError, match="Did you mean 'river-bridge'"):
+        jaxtraffic.load("river_bridge")

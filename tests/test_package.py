@@ -1,0 +1,39 @@
+import subprocess
+import sys
+
+import pytest
+
+import jaxtraffic
+
+EDGE = {"matplotlib", "pydantic", "typer", "rich", "xarray", "h5py", "PIL"}
+
+
+def imported_by(*arguments):
+    done = subprocess.run([sys.executable, "-X", "importtime", *arguments], capture_output=True, text=True, check=True)
+    return {line.rsplit("|", 1)[-1].strip() for line in done.stderr.splitlines()}
+
+
+def test_a_model_loads_nothing_of_the_edge_and_changes_no_setting():
+    code = "import jax; before = dict(jax.config.values); import jaxtraffic.wardrop; assert before.items() <= jax.config.values.items()"
+    modules = imported_by("-c", code)
+    assert "optax" in modules
+    assert not modules & EDGE
+
+
+@pytest.mark.parametrize("argument", ["--help", "--version", "examples"])
+def test_quick_commands_do_not_import_jax(argument):
+    modules = imported_by("-m", "jaxtraffic", argument)
+    assert "typer" in modules
+    assert "jax" not in modules
+
+
+def test_the_public_names():
+    """Each is kept for good, so a change here is a decision."""
+    public = {name: getattr(getattr(jaxtraffic, name), "__all__", None) for name in jaxtraffic.__all__}
+    assert public == {
+        **dict.fromkeys(["ConvergenceWarning", "InputError", "InputWarning", "Progress", "Scenario", "Status"]),
+        **dict.fromkeys(["load", "open_result"]),
+        "eikonal": ["distance", "geodesics", "subgradient_marching"],
+        "grid": ["Box", "Disc", "Grid", "Polygon"],
+        "wardrop": ["Problem", "Solution", "solve"],
+    }
