@@ -14,7 +14,8 @@ def imported_by(*arguments):
 
 
 def test_a_model_loads_nothing_of_the_edge_and_changes_no_setting():
-    code = "import jax; before = dict(jax.config.values); import jaxtraffic.wardrop; assert before.items() <= jax.config.values.items()"
+    code = "import jax; before = dict(jax.config.values); import jaxtraffic.wardrop; "
+    code += "assert before.items() <= jax.config.values.items()"
     modules = imported_by("-c", code)
     assert "optax" in modules
     assert not modules & EDGE

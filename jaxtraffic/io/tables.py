@@ -79,17 +79,16 @@ def read_matrix(path: Path) -> NDArray:
     """A table of numbers with no header, [row, column]."""
     text = read_text(path)
     with located(path):
-        first = next(_rows(text, "\t"), None)
-        if first is None:
-            raise InputError("the file is empty. Give rows of numbers.")
-        line = text.split("\n")[first.line - 1]
-        delimiter = next((delimiter for delimiter in _DELIMITERS if delimiter in line), ",")
-        rows = list(_rows(text, delimiter))
+        lines = [line.strip() for line in text.split("\n") if re.match(r"\s*[^#\s]", line)]
+        delimiter = next((delimiter for delimiter in _DELIMITERS if any(delimiter in line for line in lines[-1:])), ",")
+        rows = list(itertools.dropwhile(_is_title, _rows(text, delimiter)))
+        if not rows:
+            raise InputError("the file holds no numbers. Give rows of them.")
         width = _width(rows[0])
         for row in rows:
             if len(row.cells) < width or any(row.cells[width:]):
                 raise InputError(
-                    f"line {row.line} does not have {width} cells, as line {first.line} has. Make the rows alike."
+                    f"line {row.line} does not have {width} cells, as line {rows[0].line} has. Make the rows alike."
                 )
         cells = [Cell(row.cells[place], row.line, f"column {place + 1}") for row in rows for place in range(width)]
         return parse_numbers(cells, delimiter).reshape(len(rows), width)
@@ -140,6 +139,10 @@ def _rows(text: str, delimiter: str, comments: bool = False) -> Iterator[_Row]:
 def _width(row: _Row) -> int:
     """The number of cells, less any empty ones at the end."""
     return max(place + 1 for place, cell in enumerate(row.cells) if cell)
+
+
+def _is_title(row: _Row) -> bool:
+    return _width(row) == 1 and row.cells[0][0].isalpha()
 
 
 def _plain(header: str) -> str:

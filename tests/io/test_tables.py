@@ -65,7 +65,13 @@ def test_names_what_it_cannot_read(tmp_path, content, words):
 
 
 @pytest.mark.parametrize(
-    "text", ["1.5,2\n3,4\n", "1,5;2\r\n3;4\r\n", "# a note, here\n1.5 2\n\n3  4", "1.5\t2\t\n3\t4\t"]
+    "text",
+    [
+        "1.5,2\n3,4\n",
+        "sep=;\r\nSpeeds, by zone;\r\n1,5;2\r\n3;4\r\n",
+        "# a note, here\n1.5 2\n\n3  4",
+        "1.5\t2\t\n3\t4\t",
+    ],
 )
 def test_reads_a_matrix(tmp_path, text):
     (tmp_path / "m.csv").write_bytes(text.encode())

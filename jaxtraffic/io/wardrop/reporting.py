@@ -81,7 +81,7 @@ def report(settings: WardropSettings, solution: wardrop.Solution) -> Report:
 
 
 def _geodesics(solution: wardrop.Solution) -> tuple[NDArray, NDArray]:
-    """Paths to destinations drawn by their share of the total cost: each one's origin, and its vertices [path, vertex, 2]."""
+    """Paths to destinations drawn by their share of the cost: each one's origin, and vertices [path, vertex, 2]."""
     problem, trips = solution.problem, solution.problem._trips
     end_origin = trips.trip_origin[trips.end_trip]
     end_cost = problem.demand[trips.end_trip] * trips.end_share * solution.distance[trips.ends()]
