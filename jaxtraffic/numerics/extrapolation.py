@@ -21,8 +21,8 @@ def observed_order(values: Sequence[float]) -> float | None:
 def extrapolate(values: Sequence[float], orders: Sequence[float], noise: float = 0.0) -> Extrapolation:
     """The limit of value = limit + Σ Cₖ h^orderₖ, fitted to the finest grids.
 
-    The error is an estimate, not a bound: how far the limit moves if the grids are one coarser or, where there are too
-    few for that, if the last term is dropped; plus what `noise` in each value could add.
+    The error is an estimate, not a bound: twice how far the limit moves if the grids are one coarser or, where there
+    are too few for that, if the last term is dropped; plus what `noise` in each value could add.
     """
     weights = _weights(orders)
     limit = weights @ values[-len(weights) :]
@@ -30,7 +30,7 @@ def extrapolate(values: Sequence[float], orders: Sequence[float], noise: float =
         cruder = weights @ values[-len(weights) - 1 : -1]
     else:
         cruder = _weights(orders[:-1]) @ values[1:]
-    return Extrapolation(float(limit), float(abs(limit - cruder) + noise * np.abs(weights).sum()))
+    return Extrapolation(float(limit), float(2 * abs(limit - cruder) + noise * np.abs(weights).sum()))
 
 
 def _weights(orders: Sequence[float]) -> np.ndarray:

@@ -1,8 +1,9 @@
 """The adjoint state method of Luo et al., §3.2.1: factored distances, the continuous adjoint, and Armijo steps.
 
-Its direction (3.14) is the gradient of the continuum's J and not of the discrete one, so the line search stalls
-short of the minimum. No flow meets the demand exactly, so there is no upper bound and no gap. The criterion is the
-paper's ‖ξ̃‖₂, relative to the norm of the traffic.
+Its direction (3.14) is the gradient of the continuum's J and not of the discrete one, so the line search fails before
+the direction vanishes. It then goes on with the paper's other choice, a fixed step, halved whenever it overshoots. No
+flow meets the demand exactly, so there is no upper bound and no gap. The criterion is the paper's ‖ξ̃‖₂, relative to
+the norm of the traffic.
 """
 
 from typing import NamedTuple
@@ -24,7 +25,11 @@ from jaxtraffic.numerics.outcome import Status
 from jaxtraffic.wardrop.certificate import Dual, screened, travel_cost
 from jaxtraffic.wardrop.city import City
 
-_MAX_HALVINGS = 20
+_MAX_HALVINGS = 12
+# In the problem's own scales.
+_FIRST_FIXED_STEP = 0.02
+# The share of −J that fixed steps may give back. With a steep cost they can diverge, and then count as stalled.
+_SETBACK = 0.01
 # Of the typical metric: λ = i/ξ needs ξ > 0.
 _LEAST_METRIC = 1e-4
 
@@ -34,13 +39,18 @@ class State(NamedTuple):
     direction: Float[Array, "nx ny"]
     flux: Float[Array, "origin 2 nx ny"]
     rate: Float[Array, ""]
+    least_value: Float[Array, ""]  # of −J, for fixed steps; −∞ until the line search has been given up
     record: Record
 
 
 @jax.jit
 def start(city: City) -> State:
     record = Record.empty(("objective", "gradient"), city.spacing.dtype).halted_if(~city.is_valid, Status.INVALID)
-    return _arrived(city, _dual(city, city.typical_intensity()), city.metric_scale / city.intensity_scale, record, 0)
+    dual = _dual(city, city.typical_intensity())
+    direction, flux, record = _direction(city, dual, record, iterations=0)
+    return State(
+        dual, direction, flux, city.metric_scale / city.intensity_scale, jnp.full_like(dual.value, -jnp.inf), record
+    )
 
 
 class _Search(NamedTuple):
@@ -51,7 +61,7 @@ class _Search(NamedTuple):
 
 
 def step(city: City, state: State) -> State:
-    metric = city.cost(state.dual.intensity)
+    metric, is_fixed = city.cost(state.dual.intensity), state.least_value > -jnp.inf
 
     def try_half(search: _Search) -> _Search:
         rate = search.rate / 2
@@ -59,12 +69,21 @@ def step(city: City, state: State) -> State:
         dual = _dual(city, city.cost.inverse(trial))
         predicted = -(city.spacing**2) * jnp.sum(state.direction * (trial - metric))
         accepted = decreases_enough(-dual.value, -state.dual.value, predicted) & (dual.value > state.dual.value)
-        return _Search(dual, rate, search.trials + 1, accepted)
+        return _Search(dual, rate, search.trials + 1, jnp.where(is_fixed, dual.value >= state.least_value, accepted))
 
-    first = _Search(state.dual, 4 * state.rate, jnp.int32(0), jnp.bool(False))  # so twice the last step is tried first
+    # The search tries twice the last step first.
+    first = _Search(state.dual, jnp.where(is_fixed, 2, 4) * state.rate, jnp.int32(0), jnp.bool(False))
     search = lax.while_loop(lambda search: ~search.accepted & (search.trials < _MAX_HALVINGS), try_half, first)
-    record = state.record.halted_if(~search.accepted, Status.STALLED)
-    return _arrived(city, select(search.accepted, search.dual, state.dual), search.rate, record, 1)
+    dual = select(search.accepted, search.dual, state.dual)
+    direction, flux, record = _direction(city, dual, state.record, iterations=1)
+
+    overshot = is_fixed & (jnp.sum(direction * state.direction) < 0)
+    fixed_rate = _FIRST_FIXED_STEP * city.metric_scale / city.intensity_scale
+    rate = jnp.where(search.accepted, jnp.where(overshot, search.rate / 2, search.rate), fixed_rate)
+    least_value = jnp.where(is_fixed | search.accepted, state.least_value, dual.value - _SETBACK * jnp.abs(dual.value))
+    return State(
+        dual, direction, flux, rate, least_value, record.halted_if(is_fixed & ~search.accepted, Status.STALLED)
+    )
 
 
 def _floor(city: City) -> Array:
@@ -78,8 +97,8 @@ def _dual(city: City, intensity: Array) -> Dual:
     return Dual(total_cost - city.conjugate(intensity), intensity, distance, total_cost)
 
 
-def _arrived(city: City, dual: Dual, rate: Array, record: Record, iterations: int) -> State:
-    """The state at a new metric, with the direction ξ̃ = ξ Σ λ − H*′(ξ)."""
+def _direction(city: City, dual: Dual, record: Record, iterations: int) -> tuple[Array, Array, Record]:
+    """The direction ξ̃ = ξ Σ λ − H*′(ξ), the flux λ ∇T, and the record with the direction's norm."""
 
     def for_origin(origin: Array, balance: Array, distance: Array) -> tuple[Array, Array]:
         state = adjoint_state(distance, origin, jnp.maximum(balance, 0))
@@ -89,7 +108,6 @@ def _arrived(city: City, dual: Dual, rate: Array, record: Record, iterations: in
     metric = city.cost(dual.intensity)
     traffic = metric * states.sum(axis=0)
     direction = traffic - dual.intensity
-    is_held = (direction < 0) & (dual.intensity <= city.cost.inverse(_floor(city)))
-    size = jnp.sqrt(ratio(jnp.sum(jnp.where(is_held, 0, direction) ** 2), jnp.sum(traffic**2)))
+    size = jnp.sqrt(ratio(jnp.sum(direction**2), jnp.sum(traffic**2)))
     record = record.extended(iterations, size, objective=dual.value, gradient=size)
-    return State(dual, direction, flux, rate, screened(city, record, dual))
+    return direction, flux, screened(city, record, dual)

@@ -21,8 +21,10 @@ from jaxtraffic.wardrop.city import ceiling, cost_law
 if TYPE_CHECKING:
     from jaxtraffic.wardrop.problem import Problem
 
-# Peak memory of a solve, in arrays of one float a node. Measured by bench/wardrop.py, and rounded up.
-_ARRAYS_PER_ORIGIN, _SHARED_ARRAYS = 40, 130
+# Peak memory of a solve, in arrays of one float a node. Measured for the hungriest method, and rounded up.
+_ARRAYS_PER_ORIGIN, _SHARED_ARRAYS = 70, 100
+# Python, JAX and the compiler.
+_BASE_BYTES = 0.8e9
 # Powers of the intensity that count as linear growth, and as none.
 _LINEAR, _BOUNDED = 0.999, 0.1
 
@@ -42,8 +44,8 @@ def checked_demand(
 
 
 def peak_bytes(shape: tuple[int, ...], origins: int, dtype: np.dtype) -> float:
-    floats = math.prod(shape) * (_ARRAYS_PER_ORIGIN * origins + _SHARED_ARRAYS) + 2 * sum(n**2 for n in shape)
-    return floats * dtype.itemsize
+    floats = math.prod(shape) * (_ARRAYS_PER_ORIGIN * origins + _SHARED_ARRAYS) + 4 * sum(n**2 for n in shape)
+    return _BASE_BYTES + floats * dtype.itemsize
 
 
 def require_room(shape: tuple[int, ...], origins: int, dtype: np.dtype) -> None:

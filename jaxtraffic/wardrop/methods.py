@@ -112,7 +112,7 @@ METHODS = {
         Method("lbfgs", _lbfgs, 5_000),
         Method("adam", partial(_by_optimizer, "adam", _ADAM), 5_000),
         Method("subgradient", _subgradient, 5_000),
-        Method("adjoint-state", _adjoint_state, 1_000),
+        Method("adjoint-state", _adjoint_state, 2_000),
     )
 }
 

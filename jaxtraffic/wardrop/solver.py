@@ -47,7 +47,7 @@ def solve(
         stencil: "osher-sethian" (the default) or "rouy-tourin". "adjoint-state" always uses "factored".
         tolerance: The relative duality gap to reach: by default 1e-6 in float64 and 1e-3 in float32. For
             "adjoint-state", which has no gap, the relative norm of its gradient.
-        max_iterations: By default 20,000 for "auto" and "admm", 1,000 for "adjoint-state" and 5,000 otherwise.
+        max_iterations: By default 20,000 for "auto" and "admm", 2,000 for "adjoint-state" and 5,000 otherwise.
         progress: Called about twice a second, unless under a trace.
 
     Raises:

@@ -46,12 +46,13 @@ def test_a_method_that_falls_short_says_so(problem):
 
 
 def test_the_adjoint_state_method_descends_and_claims_no_certificate(problem):
-    with pytest.warns(ConvergenceWarning, match="stalled"), pytest.warns(InputWarning, match="factored"):
-        solution = wardrop.solve(problem, method="adjoint-state", stencil="rouy-tourin")
-    assert (solution.gap, solution.lower_bound, solution.status) == (None, None, Status.STALLED)
+    with pytest.warns(InputWarning, match="factored"):
+        solution = wardrop.solve(problem, method="adjoint-state", stencil="rouy-tourin", tolerance=1e-2)
+    assert (solution.gap, solution.lower_bound, solution.status) == (None, None, Status.CONVERGED)
     assert (solution.criterion, solution.stencil) == ("gradient", "factored")
-    assert np.all(np.diff(solution.history["objective"]) >= 0)
-    assert solution.criterion_value < solution.history["gradient"][0] / 3
+    assert solution.criterion_value <= 1e-2
+    assert np.all(np.diff(solution.history["objective"][:20]) > 0)  # Armijo's steps
+    np.testing.assert_allclose(0.025 * solution.flux[0, 0, 20].sum(), 1, rtol=0.03)  # what crosses x = ½
     # −J is a lower bound on the optimum of its own scheme, which is within the grid's error of the others'.
     assert 0.97 * OPTIMA["osher-sethian"] < solution.objective < 0.720797
     np.testing.assert_allclose(solution.metric, solution.metric[:, ::-1], atol=1e-6)

@@ -91,7 +91,9 @@ def _geodesics(solution: wardrop.Solution) -> tuple[NDArray, NDArray]:
     origins, paths = [], []
     for origin in busiest:
         marks = (np.arange(_PATHS_PER_ORIGIN) + 0.5) / _PATHS_PER_ORIGIN * totals[origin]
-        drawn = np.searchsorted(np.cumsum(np.where(end_origin == origin, end_cost, 0)), marks)
+        # Shuffled, or even marks would fall along one row of an area.
+        ends = np.random.default_rng(0).permutation(np.flatnonzero(end_origin == origin))
+        drawn = ends[np.searchsorted(np.cumsum(end_cost[ends]), marks)]
         _, first, group, count = np.unique(drawn, return_index=True, return_inverse=True, return_counts=True)
         angle = 2 * np.pi * (np.arange(len(drawn)) - first[group] + 0.5) / count[group]
         ring = np.where(count[group] > 1, _RING_RADIUS, 0)[:, None] * np.stack([np.cos(angle), np.sin(angle)], axis=1)
