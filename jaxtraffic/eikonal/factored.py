@@ -54,20 +54,26 @@ def _correction(metric: Array, source: Array) -> Array:
 
 
 def _update(correction: Array, around: Neighbours, fields: tuple[Neighbours, Array]) -> Array:
-    """The least root over the four triangles that meets the causality condition (3.26)."""
+    """Solve (3.25) on the triangle that is steepest at the present value, under the causality condition (3.26).
+
+    Any triangle's root is an upper bound, and at the fixed point this one's is the least of the four.
+    """
     stretches, step_cost = fields
     levels = each(jnp.multiply, stretches, around)
-    west, east, south, north = zip(levels, stretches, strict=True)
-    for level, stretch in west, east, south, north:
+    for level, stretch in zip(levels, stretches, strict=True):
         correction = smaller(strictly_above(level, stretch * step_cost), correction)
-    for level_x, stretch_x in west, east:
-        for level_y, stretch_y in south, north:
-            apart, square = level_y - level_x, stretch_x**2 + stretch_y**2
-            slack = jnp.sqrt(larger(square * step_cost**2 - apart**2, 0))
-            candidate = level_x + stretch_x * (stretch_x * apart + stretch_y * slack) / square
-            causal = (candidate > larger(level_x, level_y)) & (slack > 0)
-            correction = jnp.where(causal & (candidate < correction), candidate, correction)
-    return correction
+
+    def steeper(one: int, other: int) -> tuple[Array, Array]:
+        is_one = (correction - levels[one]) * stretches[other] > (correction - levels[other]) * stretches[one]
+        return jnp.where(is_one, levels[one], levels[other]), jnp.where(is_one, stretches[one], stretches[other])
+
+    (level_x, stretch_x), (level_y, stretch_y) = steeper(0, 1), steeper(2, 3)
+    apart, square = level_y - level_x, stretch_x**2 + stretch_y**2
+    # With no real root, the candidate falls between the levels and is not causal.
+    slack = jnp.sqrt(larger(square * step_cost**2 - apart**2, 0))
+    candidate = level_x + stretch_x * (stretch_x * apart + stretch_y * slack) / square
+    is_causal = (candidate > larger(level_x, level_y)) & (candidate < correction)
+    return jnp.where(is_causal, candidate, correction)
 
 
 @_correction.defjvp
