@@ -25,5 +25,5 @@ def test_python_examples_run_without_an_error_or_a_warning(page):
 def test_the_readmes_scenario_loads(tmp_path):
     (tmp_path / "city.toml").write_text(*blocks(ROOT / "README.md", "toml"))
     (tmp_path / "trips.csv").write_text("origin_x,origin_y,destination_x,destination_y,volume\n5,5,30,20,900\n")
-    Image.fromarray(np.ones((300, 400), bool)).save(tmp_path / "map.png")
+    Image.fromarray(~np.tri(300, 400, -280, bool)).save(tmp_path / "map.png")
     assert jaxtraffic.load(tmp_path / "city.toml").problem.grid.shape == (161, 121)

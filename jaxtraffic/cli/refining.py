@@ -58,6 +58,9 @@ def _solved(scenario: Scenario, quiet: bool) -> dict[str, Any]:
 def _study(scenario: Scenario, levels: list[dict[str, Any]]) -> dict[str, Any]:
     objectives = [level["objective"] for level in levels]
     orders = model_named(scenario.model).error_orders(scenario.problem)
+    order = observed_order(objectives)
+    if order is not None and order <= 0:
+        orders = None
     noise = max(abs(level["objective"]) * (level["gap"] or 0) for level in levels)
     limit, error = (None, None) if orders is None else extrapolate(objectives, orders, noise)
     return {
@@ -66,7 +69,7 @@ def _study(scenario: Scenario, levels: list[dict[str, Any]]) -> dict[str, Any]:
         "name": scenario.name,
         "converged": all(level["converged"] for level in levels),
         "levels": levels,
-        "observed_order": observed_order(objectives),
+        "observed_order": order,
         "assumed_orders": orders,
         "extrapolated_objective": limit,
         "error_estimate": error,
@@ -85,7 +88,7 @@ def _show(study: dict[str, Any]) -> None:
     order = study["observed_order"]
     findings = [("observed order", "none: the objectives are not monotone" if order is None else f"{order:.2f}")]
     if study["assumed_orders"] is None:
-        findings.append(("extrapolated objective", "none: with this cost it diverges as the spacing shrinks"))
+        findings.append(("extrapolated objective", "none: the objective diverges as the spacing shrinks"))
     else:
         terms = " and ".join(f"h^{power:g}" for power in study["assumed_orders"])
         findings.append(("extrapolated objective", f"{study['extrapolated_objective']:.7g}, from terms in {terms}"))

@@ -47,10 +47,10 @@ class Grid:
         obstacles: Iterable[Shape] = (),
         corner: Sequence[float] = (0.0, 0.0),
     ) -> "Grid":
-        """A grid of `size` = (width, height), open wherever `mask` is true and no obstacle stands."""
+        """A grid of `size` = (width, height), open wherever `mask` is true (above ½) and no obstacle stands."""
         shape = node_counts(size, spacing)
         require_memory(_BYTES_PER_NODE * math.prod(shape), describe_shape(shape), "Use a larger spacing.")
-        is_open = np.ones(shape, bool) if mask is None else np.array(mask, bool)
+        is_open = np.ones(shape, bool) if mask is None else np.asarray(mask) > 0.5
         if is_open.shape != shape:
             raise InputError(f"the mask has the shape {is_open.shape}. Give one value for each node: {shape}.")
         grid = cls(float(spacing), is_open, np.array(corner, float))

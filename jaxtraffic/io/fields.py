@@ -12,7 +12,7 @@ from jaxtraffic.errors import InputError, InputWarning, located
 from jaxtraffic.io.formulas import FUNCTIONS, Formula
 from jaxtraffic.io.rasters import SUFFIXES, Raster, read_raster
 
-# In samples. A node this close to a sample takes its value alone, so a NaN beside it, in a wall say, does not spread.
+# In samples. A node this close to a sample is on it.
 _ON_SAMPLE = 1e-9
 # A raster whose proportions differ from the city's by more than this factor is probably transposed or the wrong one.
 _MOST_DISTORTION = 1.15
@@ -78,7 +78,9 @@ class Fields:
             low, high = values.take(below, axis), values.take(above, axis)
             share = np.expand_dims(place - below, 1 - axis)
             with np.errstate(invalid="ignore"):
-                values = np.where(low == high, low, (1 - share) * low + share * high)
+                blend = (1 - share) * low + share * high
+            # Beside a gap in the data take the nearest sample, as a mask does, so that the gap does not spread.
+            values = np.where(np.isfinite(blend), blend, np.where(share + _ON_SAMPLE < 0.5, low, high))
         return values
 
     def _places(self, path: Path, raster: Raster, axis: int) -> NDArray:

@@ -1,11 +1,12 @@
 """A scenario's grid, mask, obstacles and fields."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from jaxtraffic.errors import located
+from jaxtraffic.errors import InputWarning, located
 from jaxtraffic.grid import Box, Disc, Grid, Polygon
 from jaxtraffic.grid.lattice import node_counts
 from jaxtraffic.grid.shapes import Shape
@@ -29,6 +30,9 @@ def build_grid(
     fields = Fields(xs, ys, named, folder)
     with located("grid.mask"):
         mask = None if section.mask is None else fields.mask(section.mask)
+    if mask is not None and mask.all():
+        message = "grid.mask blocks no node. In an image, only what is darker than mid-grey is blocked."
+        warnings.warn(message, InputWarning, stacklevel=2)
     shapes = []
     for number, obstacle in enumerate(obstacles):
         with located(f"obstacles.{number}"):

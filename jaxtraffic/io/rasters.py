@@ -35,8 +35,10 @@ def read_raster(path: Path) -> Raster:
         return Raster(_read_array(path))
     try:
         return _read_points(path)
-    except MissingColumnsError:
-        return Raster(_from_map(read_matrix(path)))
+    except MissingColumnsError as error:
+        if {"x", "y"} <= error.found:
+            raise
+    return Raster(_from_map(read_matrix(path)))
 
 
 def _from_map(rows: NDArray) -> NDArray:
@@ -68,14 +70,14 @@ def _read_points(path: Path) -> Raster:
 
 
 def _read_brightness(path: Path) -> NDArray:
-    """From 0 for black to 1 for white."""
+    """From 0 for black to 1 for white. An image of 32-bit numbers keeps its values."""
     data = read_bytes(path)
     try:
         with Image.open(io.BytesIO(data), formats=_IMAGE_FORMATS) as stored:
             image = ImageOps.exif_transpose(stored)
-            if image.mode.startswith("I"):
+            if image.mode.startswith("I;16"):
                 return np.asarray(image, float) / 65535
-            if image.mode == "F":
+            if image.mode in ("I", "F"):
                 return np.asarray(image, float)
             grey, opacity = np.moveaxis(np.asarray(image.convert("RGBA").convert("LA"), float) / 255, -1, 0)
     except Image.DecompressionBombError:

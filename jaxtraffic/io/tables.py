@@ -31,6 +31,11 @@ class _Row(NamedTuple):
 class MissingColumnsError(InputError):
     """No row of the table names all the columns that are needed."""
 
+    def __init__(self, names: Sequence[str], found: set[str]) -> None:
+        missing = ", ".join(name for name in names if name not in found)
+        super().__init__(f"no column is headed {missing}. Start the table with a row that names: {', '.join(names)}.")
+        self.found = found
+
 
 @dataclass(frozen=True)
 class Table:
@@ -85,6 +90,11 @@ def read_matrix(path: Path) -> NDArray:
         if not rows:
             raise InputError("the file holds no numbers. Give rows of them.")
         width = _width(rows[0])
+        if width > 2 and rows[0].cells == [str(k) for k in range(width)] and rows[-1].cells != rows[0].cells:
+            raise InputError(
+                f"line {rows[0].line} looks like the column numbers that pandas writes. "
+                "Save the matrix with header=False; if they are values, write the first as 0.0."
+            )
         for row in rows:
             if len(row.cells) < width or any(row.cells[width:]):
                 raise InputError(
@@ -109,10 +119,7 @@ def _find_header(text: str, headers: Mapping[str, str], names: list[str]) -> tup
             if len(found) == len(names):
                 return delimiter, row
             most = max(most, found, key=len)
-    missing = ", ".join(name for name in names if name not in most)
-    raise MissingColumnsError(
-        f"no column is headed {missing}. Start the table with a row that names: {', '.join(names)}."
-    )
+    raise MissingColumnsError(names, most)
 
 
 def _rows(text: str, delimiter: str, comments: bool = False) -> Iterator[_Row]:

@@ -104,9 +104,9 @@ class Goal(NamedTuple):
         """Also stop once the criterion is down to `at`, if there have been `not_before` iterations."""
         return self._replace(handover_value=np.float32(at), handover_iterations=np.int32(not_before))
 
-    def with_patience(self, iterations: int) -> "Goal":
+    def with_patience(self, iterations: ArrayLike) -> "Goal":
         """Also stop when the criterion has not halved in so many iterations."""
-        return self._replace(patience=np.int32(iterations))
+        return self._replace(patience=iterations if is_traced(iterations) else np.asarray(iterations, np.int32))
 
 
 def is_running(record: Record, goal: Goal) -> Array:
@@ -171,6 +171,15 @@ def iterate(
         if not goes_on:
             return state
         steps = max(1, int(steps * min(_CHUNK_GROWTH, _CHUNK_SECONDS / (time.perf_counter() - started))))
+
+
+def repeat(stages: Callable[[State], State], state: State, goal: Goal) -> State:
+    """Run `stages`, which may call `iterate`, again and again until the goal says to stop."""
+    if is_traced((state, goal)):
+        return lax.while_loop(lambda state: is_running(state.record, goal), stages, state)
+    while may_be_running(state.record, goal):
+        state = stages(state)
+    return state
 
 
 @partial(jax.jit, static_argnames="step")

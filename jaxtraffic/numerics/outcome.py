@@ -83,13 +83,17 @@ class Outcome:
     @property
     def message(self) -> str:
         """The status in words, with what to try if it falls short."""
+        if not self._is_single():
+            return "Traced or batched: see `status`."
         status = Status(int(self.status))
         reached = f"{int(self.iterations)} iterations, with a {self.criterion} of {float(self.criterion_value):.2e}"
         if status == Status.CONVERGED:
             return f"Converged in {reached}."
         cause = status.name.lower().replace("_", " ")
         shortfall = f"{reached} against a tolerance of {float(self.tolerance):.2g}"
-        return f"Not converged ({cause}) after {shortfall}. {_ADVICE[status]}"
+        is_unbounded = status <= Status.STALLED and bool(np.isinf(self.criterion_value))
+        advice = "No feasible flow was found yet: the demand may be above capacity. " * is_unbounded + _ADVICE[status]
+        return f"Not converged ({cause}) after {shortfall}. {advice}"
 
     def __repr__(self) -> str:
         if self._is_single():

@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 from jaxtraffic.plot.style import WIDTH, new_figure, with_units
 
 BLOCKED_COLOUR = "0.8"
+# A map whose height is less than this share of its width is flat.
+_FLAT = 0.4
 # In inches: what labels, legend and colour bar take.
 _MARGIN_X, _MARGIN_Y = 1.5, 0.9
 
@@ -22,14 +24,34 @@ def map_panels(dataset: xarray.Dataset, count: int = 1) -> tuple[Figure, list[Ax
     columns = 2 if count == 4 else min(count, 3)
     rows = -(-count // columns)
     panel = (WIDTH - _MARGIN_X) * (1, 0.85, 0.65)[columns - 1]
-    figure = new_figure(rows * (panel * aspect + 0.25 * (count > 1)) + _MARGIN_Y, columns * panel + _MARGIN_X)
+    figure = new_figure(
+        rows * (panel * aspect + 0.25 * (count > 1)) + _MARGIN_Y * (2 if aspect < _FLAT else 1),
+        columns * panel + _MARGIN_X,
+    )
     panels = [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
     for number, axes in enumerate(panels):
         is_left, is_bottom = number % columns == 0, number + columns >= count
         axes.set_xlabel(with_units("$x$", dataset["x"]) if is_bottom else "")
         axes.set_ylabel(with_units("$y$", dataset["y"]) if is_left else "")
+        if aspect < _FLAT:
+            axes.locator_params(axis="y", nbins=1)
         axes.tick_params(labelleft=is_left, labelbottom=is_bottom)
     return figure, panels
+
+
+def add_colour_bar(image: AxesImage, panels: list[Axes], label: str) -> None:
+    """Beside the maps, or below flat ones. It ends in an arrow if their values go on past it."""
+    west, east, south, north = image.get_extent()
+    is_flat = north - south < _FLAT * (east - west)
+    goes_on = any(np.ma.asarray(drawn.get_array()).max() > image.norm.vmax for axes in panels for drawn in axes.images)
+    panels[0].figure.colorbar(
+        image,
+        ax=panels,
+        label=label,
+        location="bottom" if is_flat else "right",
+        extend="max" if goes_on else "neither",
+        aspect=25,
+    )
 
 
 def draw_field(axes: Axes, dataset: xarray.Dataset, values: NDArray, colours: str, norm: Normalize) -> AxesImage:

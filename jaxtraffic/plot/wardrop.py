@@ -10,11 +10,14 @@ from matplotlib.colors import Normalize, PowerNorm
 from matplotlib.figure import Figure
 
 from jaxtraffic.plot.curves import convergence_figure
-from jaxtraffic.plot.maps import draw_field, map_panels
+from jaxtraffic.plot.maps import add_colour_bar, draw_field, map_panels
 from jaxtraffic.plot.style import with_units
 
 # Both fields are singular at points, so the colours end at this percentile, and the bar shows that they go on.
 _TOP_PERCENTILE = 99.7
+# A zone of prohibitive cost must not take all the colours. They leave out nodes with less than this share of the mean
+# intensity, and distances over this many times the costliest trip's.
+_UNUSED, _FARTHEST = 1e-4, 3.0
 # With more destinations than this, their markers are dots.
 _MANY_POINTS = 30
 _CONTOURS = 16
@@ -33,13 +36,12 @@ def figures(dataset: xarray.Dataset) -> Iterator[tuple[str, Figure]]:
 def _field_figure(dataset: xarray.Dataset, name: str, label: str, colours: str, power: float) -> Figure:
     figure, (axes,) = map_panels(dataset)
     values = dataset[name].values
-    shown = values[dataset["mask"].values]
-    top = np.percentile(shown, _TOP_PERCENTILE)
+    is_open, intensity = dataset["mask"].values, dataset["intensity"].values
+    shown = values[is_open]
+    top = np.percentile(values[is_open & (intensity >= _UNUSED * intensity.mean())], _TOP_PERCENTILE)
     norm = PowerNorm(power, shown.min(), top if top > shown.min() else shown.max())
     image = draw_field(axes, dataset, values, colours, norm)
-    figure.colorbar(
-        image, ax=axes, label=with_units(label, dataset[name]), extend="max" if shown.max() > top else "neither"
-    )
+    add_colour_bar(image, [axes], with_units(label, dataset[name]))
     _mark_trips(axes, dataset, np.ones(dataset.sizes["trip"], bool))
     in_area = dataset["area_arrivals"].values > 0
     if in_area.any() and not in_area.all():
@@ -54,10 +56,11 @@ def _distance_figure(dataset: xarray.Dataset) -> Figure:
     origins = np.unique(dataset["geodesic_origin"]) if dataset.sizes["geodesic"] else np.array([0])
     figure, panels = map_panels(dataset, len(origins))
     distances = np.ma.masked_invalid(dataset["distance"].values[origins])
-    norm = Normalize(0, distances.max())
+    top = min(distances.max(), _FARTHEST * float(dataset["od_cost"].max())) or 1.0
+    norm = Normalize(0, top)
     for axes, origin, distance in zip(panels, origins, distances, strict=True):
         image = draw_field(axes, dataset, distance.filled(np.inf), "GnBu", norm)
-        levels = np.linspace(0, distances.max(), _CONTOURS + 2)[1:-1]
+        levels = np.linspace(0, top, _CONTOURS + 2)[1:-1]
         axes.contour(dataset["x"], dataset["y"], distance.T, levels, colors="black", linewidths=0.35)
         paths = dataset["geodesic_origin"].values == origin
         axes.plot(
@@ -70,7 +73,7 @@ def _distance_figure(dataset: xarray.Dataset) -> Figure:
         _mark_trips(axes, dataset, dataset["trip_origin"].values == origin)
         place = f"({float(dataset['origin_x'][origin]):g}, {float(dataset['origin_y'][origin]):g})"
         axes.set_title(f"geodesics from {place}", fontsize="medium")
-    figure.colorbar(image, ax=panels, label=with_units("distance $T$", dataset["distance"]), aspect=25)
+    add_colour_bar(image, panels, with_units("distance $T$", dataset["distance"]))
     return figure
 
 

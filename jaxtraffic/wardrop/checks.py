@@ -65,7 +65,13 @@ def validate(problem: "Problem") -> None:
             "no trip goes anywhere: each has no volume, or ends on the node where it starts. "
             "Give some demand, or use a smaller spacing."
         )
+    require_reachable(problem)
+    _check_cost(problem)
 
+
+def require_reachable(problem: "Problem") -> None:
+    trips = problem._trips
+    starts = trips.origins[trips.trip_origin[trips.end_trip]]
     districts, _ = ndimage.label(np.asarray(problem.grid.mask))
     home, away = districts[tuple(starts.T)], districts[tuple(trips.end_node.T)]
     cut_off = np.flatnonzero((home != away) | (home == 0))
@@ -76,15 +82,15 @@ def validate(problem: "Problem") -> None:
         raise InputError(
             f"trip {trips.end_trip[end] + 1}: the origin {origin} cannot reach the destination {destination}, as "
             f"obstacles part them{f' (and likewise {others} more)' if others else ''}. "
-            "Open a passage at least one node wide (diagonal steps do not count), or remove the trip."
+            "Open a passage at least one node wide (diagonal steps do not count), or remove the trip. "
+            "For an area, leave that part out of it, or block it."
         )
-    _check_cost(problem)
 
 
 class _Survey(NamedTuple):
     free_flow: Float[Array, "nx ny"]
     fails_from: Float[Array, "nx ny"]
-    growth: Float[Array, ""]  # α in g ~ i^α as i → ∞, at the origins; ∞ for a pole
+    growth: Float[Array, ""]  # α in g ~ i^α as i → ∞, at the points where trips start and end; ∞ for a pole
 
 
 @jax.jit
@@ -96,7 +102,10 @@ def _survey(problem: "Problem") -> _Survey:
     growth = jnp.where(
         law.has_risen(2 * far, law(far)) & (law.limit >= ceiling(problem)), jnp.nan_to_num(growth), jnp.inf
     )
-    return _Survey(law.free_flow(), jnp.where(falls, law.limit, jnp.inf), growth[tuple(problem.origins.T)].max())
+    trips = problem._trips
+    at_points = jnp.where(trips.end_share == 1, growth[tuple(trips.end_node.T)], 0)
+    growth = jnp.maximum(growth[tuple(trips.origins.T)].max(), at_points.max())
+    return _Survey(law.free_flow(), jnp.where(falls, law.limit, jnp.inf), growth)
 
 
 def _check_cost(problem: "Problem") -> None:
@@ -110,7 +119,7 @@ def _check_cost(problem: "Problem") -> None:
     node = np.unravel_index(fails_from.argmin(), fails_from.shape)
     if fails_from[node] < np.inf:
         raise InputError(
-            f"the cost falls, or is not a number, as the intensity grows past {fails_from[node]:.3g} at "
+            f"the cost falls as the intensity grows past {fails_from[node]:.3g} at "
             f"{describe_point(positions(problem.grid, np.array(node)))}. "
             "An equilibrium needs an increasing cost: check its signs and parameters."
         )
@@ -119,7 +128,7 @@ def _check_cost(problem: "Problem") -> None:
 def error_orders(problem: "Problem") -> tuple[float, float] | None:
     """The powers of h that lead the objective's error, or None if it diverges as h → 0.
 
-    Near a point origin i ~ 1/r. If g grows as i^α, the part of ∫ H within h of it is of order h^(1−α). Next comes the
+    Near an origin or a point destination i ~ 1/r. If g grows as i^α, the part of ∫ H within h of it is of order h^(1−α). Next comes the
     scheme's own first order.
     """
     growth = float(_survey(problem).growth)
@@ -131,8 +140,8 @@ def error_orders(problem: "Problem") -> tuple[float, float] | None:
 def warn_if_divergent(problem: "Problem") -> None:
     if error_orders(problem) is None:
         warnings.warn(
-            "the cost grows at least linearly with the intensity, and trips start at points, so the objective "
-            "diverges as the grid is refined. Results hold for this spacing, which acts as the size of a point.",
+            "the cost grows at least linearly with the intensity at a point where trips start or end, so the "
+            "objective diverges as the grid is refined. Results hold for this spacing, which acts as a point's size.",
             InputWarning,
             stacklevel=3,
         )

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 # H is integrated to this share of the solver's tolerance.
 _QUADRATURE_SHARE = 1e-2
+# Times the usual cost.
+_PROHIBITIVE = 10.0
 
 
 @jax.tree_util.register_dataclass
@@ -91,6 +93,9 @@ def prepare(problem: "Problem", stencil: Stencil, tolerance: Array) -> City:
     intensity = intensities.sum(axis=0)
     intensity_scale = ratio(jnp.sum(intensity**2), intensity.sum())
     metric = law(jnp.minimum(intensity, _typical(intensity_scale, law)))
+    # Traffic will avoid a zone of prohibitive cost, which must not set the scales. A geometric mean hardly sees it.
+    usual = jnp.exp(ratio(jnp.sum(intensity * jnp.log(jnp.where(metric > 0, metric, 1))), intensity.sum()))
+    metric = jnp.minimum(metric, _PROHIBITIVE * usual)
     free_flow = law.free_flow()
     return City(
         stencil=stencil,
@@ -105,6 +110,7 @@ def prepare(problem: "Problem", stencil: Stencil, tolerance: Array) -> City:
         metric_scale=_positive(ratio(jnp.sum(intensity * metric), intensity.sum())),
         quadrature_tolerance=_QUADRATURE_SHARE * tolerance,
         is_valid=jnp.all(jnp.isfinite(demand) & (demand >= 0))
+        & jnp.all(law.mask[tuple(problem.origins.T)])
         & jnp.all(jnp.isfinite(free_flow) & (free_flow >= 0) & ~falls),
     )
 

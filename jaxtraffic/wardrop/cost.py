@@ -1,5 +1,6 @@
 """The congestion law g, and all that the solvers derive from it."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -21,6 +22,7 @@ CostFunction = Callable[[Float[Array, "nx ny"], Any], Float[Array, "nx ny"]]
 
 # A cost that stops being valid has a pole there, and has not just turned down, if it has grown this much on the way.
 _POLE_GROWTH = 10.0
+_JUST_PAST = 1 + 1e-5
 # A cost is checked, in value and in slope, at these shares of the ceiling: eight to each factor of ten.
 _LADDER = np.geomspace(1e-7, 1, 57)
 
@@ -30,13 +32,24 @@ def square_root(intensity: Array, parameters: Any) -> Array:
     return jnp.sqrt(intensity)
 
 
+def require_cost_function(cost: CostFunction) -> None:
+    try:
+        inspect.signature(cost).bind("intensity", "parameters")
+        hash(cost)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{cost!r} cannot serve as the cost. Give a plain function of two arguments, such as "
+            "`lambda intensity, parameters: jnp.sqrt(intensity)`."
+        ) from None
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class CostLaw:
     """g with its parameters bound. It is 0 on obstacles, whatever the parameters hold there.
 
     Attributes:
-        limit: The largest intensity in play: the capacity where g has a pole, or else one that no flow can reach.
+        limit: The largest intensity in play: the capacity, where g has a pole or ends; or else one out of reach.
     """
 
     function: CostFunction = field(metadata=STATIC)
@@ -83,7 +96,7 @@ class _Climb(NamedTuple):
 def examined(
     function: CostFunction, parameters: Any, mask: Bool[Array, "nx ny"], ceiling: Array
 ) -> tuple[CostLaw, Bool[Array, "nx ny"]]:
-    """The law up to the ceiling or the first fault, and whether that fault is a fall, not a pole."""
+    """The law up to the ceiling or the first fault, and whether that fault is a fall and not a capacity."""
     law = CostLaw(function, parameters, mask, jnp.full(mask.shape, ceiling))
 
     def climb(state: _Climb, share: Array) -> tuple[_Climb, None]:
@@ -101,4 +114,5 @@ def examined(
         lambda: top.good,
     )
     is_pole = law(limit) > _POLE_GROWTH * law(limit / 2)
-    return replace(law, limit=limit), has_fault & ~is_pole
+    ends = jnp.isnan(law(_JUST_PAST * limit))  # as Greenshields' law does, at its capacity
+    return replace(law, limit=limit), has_fault & ~is_pole & ~ends

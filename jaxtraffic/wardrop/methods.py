@@ -10,14 +10,15 @@ import optax
 
 from jaxtraffic.eikonal.stencils import OSHER_SETHIAN
 from jaxtraffic.errors import require_choice
-from jaxtraffic.numerics.loop import Goal, Observer, Record, iterate, may_be_running
+from jaxtraffic.numerics.loop import Goal, Observer, Record, iterate, may_be_running, repeat
 from jaxtraffic.wardrop import adjoint_state, admm, descent, subgradient
 from jaxtraffic.wardrop.certificate import Bounds, Dual, Primal, empty_record
 from jaxtraffic.wardrop.city import City
 
-# ADMM is the faster down to this gap, provided that it has had this many iterations to shape the metric. L-BFGS gives
-# the work back if it cannot halve the gap in so many evaluations.
-_HANDOVER_GAP, _HANDOVER_ITERATIONS, _LBFGS_PATIENCE = 1e-3, 100, 150
+# ADMM is the faster down to this gap, provided that it has had this many iterations to shape the metric.
+_HANDOVER_GAP, _HANDOVER_ITERATIONS = 1e-3, 100
+# Either gives way to the other if it cannot halve the gap in so many iterations, and twice as many in each later round.
+_PATIENCE = 160
 # The gradient falls by orders of magnitude in the first steps, which a long memory of its square would hold against it.
 _ADAM = optax.adam(lambda count: 0.05 / jnp.sqrt(1 + count / 20), b2=0.9)
 
@@ -40,19 +41,28 @@ class Method(NamedTuple):
     max_iterations: int
 
 
+class _Round(NamedTuple):
+    state: admm.State
+    goal: Goal  # for ADMM's turn
+
+    @property
+    def record(self) -> Record:
+        return self.state.record
+
+
 def _auto(run: Run) -> Found:
     if run.city.stencil != OSHER_SETHIAN:  # J has a kink at its minimum, where descent stalls
         return _admm(run)
-    first = _continue_admm(
-        run, _start(admm.start, run.city), run.goal.handing_over(at=_HANDOVER_GAP, not_before=_HANDOVER_ITERATIONS)
-    )
-    if not may_be_running(first.record, run.goal):
-        return _found(first)
-    second = _continue_lbfgs(run, first.bounds, first.record, run.goal.with_patience(_LBFGS_PATIENCE))
-    record = second.record.handed_over()
-    if not may_be_running(record, run.goal):
-        return _found(second)
-    return _found(_continue_admm(run, first._replace(bounds=second.bounds, record=record), run.goal))
+
+    def take_turns(turn: _Round) -> _Round:
+        state, patience = _continue_admm(run, turn.state, turn.goal), turn.goal.patience
+        if may_be_running(state.record, run.goal):
+            descended = _continue_lbfgs(run, state.bounds, state.record, run.goal.with_patience(patience))
+            state = state._replace(bounds=descended.bounds, record=descended.record.handed_over())
+        return _Round(state, run.goal.with_patience(2 * patience))
+
+    goal = run.goal.handing_over(at=_HANDOVER_GAP, not_before=_HANDOVER_ITERATIONS).with_patience(_PATIENCE)
+    return _found(repeat(take_turns, _Round(_start(admm.start, run.city), goal), run.goal).state)
 
 
 def _admm(run: Run) -> Found:

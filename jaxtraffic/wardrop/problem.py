@@ -18,7 +18,7 @@ from jaxtraffic.numerics.arrays import is_traced
 from jaxtraffic.numerics.outcome import STATIC
 from jaxtraffic.numerics.precision import float_dtype
 from jaxtraffic.wardrop import checks
-from jaxtraffic.wardrop.cost import CostFunction, square_root
+from jaxtraffic.wardrop.cost import CostFunction, require_cost_function, square_root
 from jaxtraffic.wardrop.trips import Trips, place_trips
 
 
@@ -26,6 +26,8 @@ from jaxtraffic.wardrop.trips import Trips, place_trips
 @dataclass(frozen=True, eq=False)
 class Problem:
     """The data of an equilibrium. Make one with `Problem.build`, and vary it with `dataclasses.replace`.
+
+    Trips stay on their nodes if the grid is replaced: its mask may change, and its spacing scales the whole city.
 
     Attributes:
         grid: The city.
@@ -39,6 +41,7 @@ class Problem:
     cost: CostFunction = field(metadata=STATIC)
     parameters: Any
     _trips: Trips
+    _shape: tuple[int, ...] = field(metadata=STATIC)
 
     @classmethod
     def build(
@@ -60,7 +63,7 @@ class Problem:
                 or an array [nx, ny], in proportion to which it is spread.
             demand: The volume of each trip.
             cost: A JAX function of the intensity [nx, ny] and `parameters`, that acts node by node. It must be 0 or
-                more and must not fall as the intensity grows. It may rise to a pole, which is then a capacity.
+                more and must not fall as the intensity grows. A pole, or an end past which it is NaN, is a capacity.
             parameters: Any pytree of arrays, for `cost`. Solving again with new values does not recompile.
 
         Raises:
@@ -71,11 +74,12 @@ class Problem:
                 "`Problem.build` checks values, which a trace hides. Build the problem outside `jit` or `vmap`, and "
                 "change its demand or parameters inside with `dataclasses.replace`."
             )
+        require_cost_function(cost)
         dtype = float_dtype(demand)
         volumes = checks.checked_demand(demand)
         trips = place_trips(grid, origins, destinations, len(volumes))
         checks.require_room(grid.shape, len(trips.origins), dtype)
-        problem = cls(grid, jnp.asarray(volumes.astype(dtype)), cost, parameters, trips)
+        problem = cls(grid, jnp.asarray(volumes.astype(dtype)), cost, parameters, trips, grid.shape)
         checks.validate(problem)
         checks.warn_if_divergent(problem)
         return problem

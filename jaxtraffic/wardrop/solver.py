@@ -58,7 +58,7 @@ def solve(
     """
     name, run_method, default_iterations = method_for(method)
     stencil = _stencil(name, stencil)
-    problem = _with_checked_demand(problem)
+    problem = _with_checked_shapes(problem)
     tolerance = checked_tolerance(tolerance, problem.demand.dtype, TOLERANCES)
     goal = Goal.of(tolerance, default_iterations if max_iterations is None else max_iterations)
     criterion = "gradient" if stencil == "factored" else "gap"
@@ -67,6 +67,7 @@ def solve(
     if not is_traced(city):
         if not city.is_valid:
             checks.validate(problem)
+        checks.require_reachable(problem)
         capacity.require_capacity(problem.grid, city)
     found = run_method(Run(city, goal, lambda stage: loop.observer(progress, stage, criterion, goal)))
     status, metric, od_cost = _conclude(problem, city, goal, found.dual, found.record)
@@ -112,8 +113,13 @@ def _stencil(method: str, stencil: str | None) -> str:
     return stencil or "osher-sethian"
 
 
-def _with_checked_demand(problem: Problem) -> Problem:
+def _with_checked_shapes(problem: Problem) -> Problem:
     """`dataclasses.replace` checks nothing, so look at what it may have changed."""
+    if problem.grid.shape != problem._shape:
+        raise InputError(
+            f"the grid has {problem.grid.shape} nodes, but the trips were placed on one of {problem._shape}. "
+            "Make a new problem with `Problem.build`."
+        )
     if jnp.shape(problem.demand) != problem.trip_origin.shape:
         raise InputError(
             f"the demand has the shape {jnp.shape(problem.demand)}. Give one volume for each of the "

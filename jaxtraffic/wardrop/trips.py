@@ -15,6 +15,8 @@ from jaxtraffic.grid.lattice import describe_point, positions
 from jaxtraffic.grid.shapes import Shape
 from jaxtraffic.grid.snapping import snap
 
+ONLY_POINTS = "An origin is a point (x, y). For trips from an area to a point, swap the two ends."
+
 
 class Trips(NamedTuple):
     """A trip to a point has one end. A trip to an area has one at each of its nodes, which share its volume."""
@@ -43,7 +45,14 @@ class Trips(NamedTuple):
 def place_trips(
     grid: Grid, origins: ArrayLike, destinations: Sequence[ArrayLike | Shape] | np.ndarray, count: int
 ) -> Trips:
-    starts = np.asarray(origins, float)
+    try:
+        starts = np.asarray(origins, float)
+    except (TypeError, ValueError):
+        raise InputError(f"the origins are not all points. {ONLY_POINTS}") from None
+    if isinstance(destinations, Shape):
+        raise InputError("the destinations are a single shape. Give a list, with one destination for each trip.")
+    if hasattr(destinations, "__array__"):  # a data frame's items would be its columns
+        destinations = np.asarray(destinations)
     if starts.shape != (count, 2) or len(destinations) != count:
         raise InputError(
             f"there are {count} volumes, origins of shape {starts.shape} and {len(destinations)} destinations. "

@@ -61,6 +61,14 @@ def test_a_nan_in_a_wall_does_not_spread(tmp_path):
     np.testing.assert_array_equal(fields(tmp_path, a="a.npy")["a"], np.where(OPEN, X, np.nan))
 
 
+def test_resampled_gaps_stay_within_their_own_mask(tmp_path):
+    values = np.where(np.random.default_rng(0).random((17, 11)) < 0.3, np.nan, 2.0)
+    np.save(tmp_path / "a.npy", values)
+    np.save(tmp_path / "open.npy", np.isfinite(values))
+    found = fields(tmp_path, a="a.npy")
+    np.testing.assert_allclose(found["a"], np.where(found.mask("open.npy"), 2, np.nan))
+
+
 def test_a_transposed_array_is_reported(tmp_path):
     np.save(tmp_path / "a.npy", X.T)
     with pytest.warns(InputWarning, match="orientation"):
@@ -75,12 +83,16 @@ def test_a_transposed_array_is_reported(tmp_path):
         ({"a": "missing.png"}, "fields.a: there is no file"),
         ({"a": "text.png"}, "not an image"),
         ({"a": "objects.npy"}, "not a whole .npy file of numbers"),
+        ({"a": "speeds.csv"}, "no column is headed value"),
+        ({"a": "pandas.csv"}, "header=False"),
         ({"a": "short.csv"}, "covers x from 0 to 1"),
     ],
 )
 def test_refuses_bad_fields(tmp_path, named, words):
     (tmp_path / "text.png").write_text("not a picture")
     (tmp_path / "short.csv").write_text("x,y,value\n0,0,1\n0,2,1\n1,0,1\n1,2,1\n")
+    (tmp_path / "speeds.csv").write_text("x,y,speed\n0,0,1\n")
+    (tmp_path / "pandas.csv").write_text("0,1,2\n1.0,1.0,1.0\n1.0,1.0,1.0\n")
     np.save(tmp_path / "objects.npy", np.array([[None]]))
     with pytest.raises(InputError, match=words):
         fields(tmp_path, **named)

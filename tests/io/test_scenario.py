@@ -53,6 +53,7 @@ def test_without_float64_the_default_yields_and_a_demand_for_it_is_refused():
         ({"model": "wardorp"}, "Did you mean 'wardrop'"),
         ({"format_version": 2}, "Upgrade jaxtraffic"),
         ({"trips.9.volume": 1}, "no entry '9'"),
+        ({"trips.0.origin": {"disc": [0, 0, 1]}}, "swap the two ends"),
         ({"trips": []}, "one for each trip"),
         ({"fields.intensity": 1}, "traffic itself"),
         ({"cost": "weight * intensity"}, "cost: unknown name 'weight'"),
@@ -70,6 +71,11 @@ def test_names_the_line_of_a_syntax_error_and_of_a_bad_trip(tmp_path):
     (tmp_path / "t.csv").write_text("origin_x,origin_y,destination_x,destination_y,volume\n0,0,1,1,1\n\n0,0,1,0,NaN\n")
     with pytest.raises(InputError, match=r"t\.csv: line 4: the volume is nan"):
         jaxtraffic.load("one-pair", {"trips": str(tmp_path / "t.csv")})
+
+
+def test_a_mask_that_blocks_nothing_is_reported():
+    with pytest.warns(jaxtraffic.InputWarning, match="blocks no node"):
+        jaxtraffic.load("one-pair", {"grid.mask": "0.8"})
 
 
 def test_suggests_an_example():

@@ -17,4 +17,5 @@ def test_removes_the_stated_terms_and_covers_the_next():
     assert extrapolate(values, (0.5, 1)).value == pytest.approx(2, abs=1e-13)
     for count in 3, 4:
         limit, error = extrapolate((values + SPACINGS**2)[:count], (0.5, 1))
-        assert 0 < abs(limit - 2) < error < 0.2
+        assert 0 < abs(limit - 2) < error
+    assert error == pytest.approx(2 * (4 - 1) * abs(limit - 2))  # one grid coarser, the h² term is four times as large

@@ -43,7 +43,11 @@ def test_origins_are_merged_in_the_order_of_their_first_trips():
         ({"cost": lambda i, _: 1 / (1 + i)}, "cost falls"),
         ({"cost": lambda i, _: 2 + jnp.sin(i)}, "cost falls"),
         ({"cost": lambda i, _: 1 + i - 0.1 * i**2 + 0.003 * i**3}, "cost falls"),
-        ({"cost": lambda i, _: 3 - jnp.sqrt(4 - i)}, "not a number, as the intensity grows past 4 "),
+        ({"cost": lambda i, _: 1 + i * (8 - i)}, "falls as the intensity grows past 4 "),
+        ({"cost": lambda i: i}, "two arguments"),
+        ({"cost": "sqrt(intensity)"}, "two arguments"),
+        ({"origins": [Disc(0, 0, 1)]}, "swap the two ends"),
+        ({"destinations": Disc(0, 0, 1)}, "Give a list"),
         ({"cost": lambda i, _: i - 1}, "cost is -1.0"),
         ({"cost": lambda i, _: jnp.log(i)}, "cost is -inf"),
         ({"cost": lambda i, _: i[0]}, "one value for each node"),
@@ -70,7 +74,17 @@ def test_refuses_to_be_built_under_a_trace():
         jax.jit(lambda demand: build(demand=demand))(np.ones(1))
 
 
-@pytest.mark.parametrize("cost", [lambda i, _: 1 + i, lambda i, _: 1 + i**4, lambda i, _: 1 / (1 - i / 30) ** 2])
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda i, _: 1 + i,
+        lambda i, _: 1 + i**4,
+        lambda i, _: 1 / (1 - i / 30) ** 2,
+        lambda i, _: 2 / (1 + jnp.sqrt(1 - i / 30)),
+        lambda i, _: jnp.sqrt(i) + i * (GRID.coordinates()[0] > 0.5),
+    ],
+    ids=["linear", "BPR", "a pole", "Greenshields", "linear at the destination alone"],
+)
 def test_warns_if_there_is_no_continuum_limit(cost):
     with pytest.warns(InputWarning, match="diverges"):
         assert error_orders(build(cost=cost)) is None

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxtraffic import ConvergenceWarning, InputError, Status, wardrop
-from jaxtraffic.grid import Box, Disc
+from jaxtraffic.grid import Box, Disc, Grid
 from jaxtraffic.wardrop import methods
 from tests.wardrop.audit import audit
 from tests.wardrop.towns import CELLS, parameters, random_town, river
@@ -39,10 +39,11 @@ def test_the_answer_and_the_work_are_the_same_in_other_units(seed):
         {"free": 1, "weight": 0, "capacity": 7},
         {"free": 1, "weight": 0, "toll": 1},
         {"free": 1, "weight": 0},
+        {"weight": np.where((np.arange(21) == 6)[None, :] & (np.arange(21) < 15)[:, None], 1e9, 1)},
         {"demand": (0.5, 0.5, 0, 0)},
         {"destinations": [Disc(0.5, 0.8, 0.15), Box(0, 0, 1, 1), np.arange(441.0).reshape(21, 21), (0.8, 0.2)]},
     ],
-    ids=["saturating", "kink", "uncongested", "an idle origin", "areas"],
+    ids=["saturating", "kink", "uncongested", "a prohibitive zone", "an idle origin", "areas"],
 )
 def test_other_costs_and_destinations(changes):
     solution = wardrop.solve(river(**changes))
@@ -75,8 +76,8 @@ def test_auto_hands_over_to_lbfgs_and_takes_the_work_back_when_that_stalls(monke
         return [method for k, method in enumerate(seen) if seen[k - 1 : k] != [method]]
 
     assert stages(river(), tolerance=1e-9) == ["admm", "lbfgs"]
-    monkeypatch.setattr(methods, "_LBFGS_PATIENCE", 1)
-    assert stages(river(), tolerance=1e-9) == ["admm", "lbfgs", "admm"]
+    monkeypatch.setattr(methods, "_PATIENCE", 1)
+    assert stages(river(), tolerance=1e-9)[:4] == ["admm", "lbfgs", "admm", "lbfgs"]
 
 
 def test_stopping_short_warns_and_keeps_true_bounds():
@@ -143,6 +144,7 @@ def test_float32_has_its_own_tolerances():
             {},
             "reach",
         ),
+        (lambda: dataclasses.replace(river(), grid=Grid.build((1, 1), 0.1)), {}, "Make a new problem"),
         (river, {"method": "lbgfs"}, "Did you mean 'lbfgs'"),
         (river, {"stencil": "factored"}, "adjoint-state"),
         (river, {"tolerance": 1e-20}, "cannot reach"),

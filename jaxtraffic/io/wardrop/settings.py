@@ -1,8 +1,8 @@
 """The keys of a `wardrop` scenario."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from jaxtraffic.eikonal.stencils import STENCILS
 from jaxtraffic.io.schema import (
@@ -20,6 +20,7 @@ from jaxtraffic.io.schema import (
     one_of,
 )
 from jaxtraffic.wardrop.methods import METHODS
+from jaxtraffic.wardrop.trips import ONLY_POINTS
 
 
 class AreaSection(ShapeSection):
@@ -30,6 +31,13 @@ class TripSection(Section):
     origin: Point
     destination: Annotated[Annotated[AreaSection, FIRST] | Annotated[Point, SECOND], first_if(dict, AreaSection)]
     volume: float
+
+    @field_validator("origin", mode="before")
+    @classmethod
+    def _refuse_areas(cls, origin: Any) -> Any:
+        if isinstance(origin, dict):
+            raise ValueError(f"this is an area. {ONLY_POINTS}")
+        return origin
 
 
 class WardropSolver(SolverSection):
