@@ -117,7 +117,7 @@ def refine(
     no_plots: NoPlots = False,
     quiet: Quiet = False,
 ) -> None:
-    """Solve on finer and finer grids: observed order, extrapolated objective and error estimate."""
+    """Estimate the error of the grid, by solving on finer ones."""
     with reporting_faults():
         overrides = _overrides(changes)
         from jaxtraffic.cli.refining import refine_scenario

@@ -128,8 +128,8 @@ def _check_cost(problem: "Problem") -> None:
 def error_orders(problem: "Problem") -> tuple[float, float] | None:
     """The powers of h that lead the objective's error, or None if it diverges as h → 0.
 
-    Near an origin or a point destination i ~ 1/r. If g grows as i^α, the part of ∫ H within h of it is of order h^(1−α). Next comes the
-    scheme's own first order.
+    Near an origin or a point destination i ~ 1/r. If g grows as i^α, the part of ∫ H within h of it is of
+    order h^(1−α). Next comes the scheme's own first order.
     """
     growth = float(_survey(problem).growth)
     if growth >= _LINEAR:
