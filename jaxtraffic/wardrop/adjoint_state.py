@@ -18,7 +18,7 @@ from jaxtraffic.eikonal.factored import factored_map
 from jaxtraffic.eikonal.unfactored import drops
 from jaxtraffic.grid.flux import net_flux
 from jaxtraffic.grid.neighbours import each
-from jaxtraffic.numerics.arrays import map_batch, ratio, select
+from jaxtraffic.numerics.arrays import map_batch, select
 from jaxtraffic.numerics.descent import decreases_enough
 from jaxtraffic.numerics.loop import Record
 from jaxtraffic.numerics.outcome import Status
@@ -108,6 +108,6 @@ def _direction(city: City, dual: Dual, record: Record, iterations: int) -> tuple
     metric = city.cost(dual.intensity)
     traffic = metric * states.sum(axis=0)
     direction = traffic - dual.intensity
-    size = jnp.sqrt(ratio(jnp.sum(direction**2), jnp.sum(traffic**2)))
+    size = jnp.sqrt(jnp.sum(direction**2) / jnp.sum(traffic**2))
     record = record.extended(iterations, size, objective=dual.value, gradient=size)
     return direction, flux, screened(city, record, dual)
