@@ -63,8 +63,7 @@ def full_report(scenario: Scenario, solution: Outcome, seconds: float, warnings:
 
 def save(report: Report, folder: Path) -> None:
     # Built in memory, because HDF5 does not fail cleanly on a full disk.
-    content = report.dataset.to_netcdf(engine="h5netcdf")
-    with staged(folder, last=SUMMARY_FILE) as scratch:
+    with report.dataset.to_netcdf(engine="h5netcdf") as content, staged(folder, last=SUMMARY_FILE) as scratch:
         (scratch / RESULT_FILE).write_bytes(content)
         for name, columns in report.tables.items():
             write_table(scratch / name, columns)
