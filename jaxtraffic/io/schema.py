@@ -1,6 +1,6 @@
 """The parts of a scenario that models share, and readable errors for all of it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import (
@@ -45,8 +45,7 @@ FIRST, SECOND = Tag("<first>"), Tag("<second>")
 
 
 def first_if(*types: type) -> Discriminator:
-    choose: Callable[[Any], str] = lambda value: (FIRST if isinstance(value, types) else SECOND).tag  # noqa: E731
-    return Discriminator(choose)
+    return Discriminator(lambda value: (FIRST if isinstance(value, types) else SECOND).tag)
 
 
 Point = Annotated[list[Number], numbers("x", "y")]

@@ -22,7 +22,7 @@ from jaxtraffic.numerics.arrays import map_batch, select
 from jaxtraffic.numerics.descent import decreases_enough
 from jaxtraffic.numerics.loop import Record
 from jaxtraffic.numerics.outcome import Status
-from jaxtraffic.wardrop.certificate import Dual, screened, travel_cost
+from jaxtraffic.wardrop.certificate import Dual, empty_record, screened, travel_cost
 from jaxtraffic.wardrop.city import City
 
 _MAX_HALVINGS = 12
@@ -45,7 +45,7 @@ class State(NamedTuple):
 
 @jax.jit
 def start(city: City) -> State:
-    record = Record.empty(("objective", "gradient"), city.spacing.dtype).halted_if(~city.is_valid, Status.INVALID)
+    record = empty_record(city, ("objective", "gradient"))
     dual = _dual(city, city.typical_intensity())
     direction, flux, record = _direction(city, dual, record, iterations=0)
     return State(

@@ -108,9 +108,8 @@ def flow_bound(city: City, flux: Float[Array, "origin 2 nx ny"]) -> Primal:
     return Primal(jnp.where(conserves, city.integral(intensity), jnp.inf), intensity, flux)
 
 
-def empty_record(city: City) -> Record:
-    record = Record.empty(("objective", "lower_bound", "gap"), city.spacing.dtype)
-    return record.halted_if(~city.is_valid, Status.INVALID)
+def empty_record(city: City, columns: tuple[str, ...] = ("objective", "lower_bound", "gap")) -> Record:
+    return Record.empty(columns, city.spacing.dtype).halted_if(~city.is_valid, Status.INVALID)
 
 
 def recorded(city: City, record: Record, bounds: Bounds, iterations: Array | int) -> Record:

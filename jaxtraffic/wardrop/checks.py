@@ -56,22 +56,21 @@ def require_room(shape: tuple[int, ...], origins: int, dtype: np.dtype) -> None:
     )
 
 
-def validate(problem: "Problem") -> None:
-    """Raise an `InputError` for the first fault of a concrete problem."""
+def validate(problem: "Problem") -> float:
+    """Raise an `InputError` for the first fault of a concrete problem. With none, give the cost's growth α."""
     volumes, trips = checked_demand(problem.demand), problem._trips
-    starts = trips.origins[trips.trip_origin[trips.end_trip]]
-    if not np.any((volumes[trips.end_trip] > 0) & np.any(starts != trips.end_node, axis=1)):
+    if not np.any((volumes[trips.end_trip] > 0) & np.any(trips.starts() != trips.end_node, axis=1)):
         raise InputError(
             "no trip goes anywhere: each has no volume, or ends on the node where it starts. "
             "Give some demand, or use a smaller spacing."
         )
     require_reachable(problem)
-    _check_cost(problem)
+    return _checked_growth(problem)
 
 
 def require_reachable(problem: "Problem") -> None:
     trips = problem._trips
-    starts = trips.origins[trips.trip_origin[trips.end_trip]]
+    starts = trips.starts()
     districts, _ = ndimage.label(np.asarray(problem.grid.mask))
     home, away = districts[tuple(starts.T)], districts[tuple(trips.end_node.T)]
     cut_off = np.flatnonzero((home != away) | (home == 0))
@@ -108,8 +107,8 @@ def _survey(problem: "Problem") -> _Survey:
     return _Survey(law.free_flow(), jnp.where(falls, law.limit, jnp.inf), growth)
 
 
-def _check_cost(problem: "Problem") -> None:
-    free_flow, fails_from, _ = jax.device_get(_survey(problem))
+def _checked_growth(problem: "Problem") -> float:
+    free_flow, fails_from, growth = jax.device_get(_survey(problem))
     wrong = np.argwhere(~(np.isfinite(free_flow) & (free_flow >= 0)))
     if len(wrong):
         raise InputError(
@@ -123,6 +122,7 @@ def _check_cost(problem: "Problem") -> None:
             f"{describe_point(positions(problem.grid, np.array(node)))}. "
             "An equilibrium needs an increasing cost: check its signs and parameters."
         )
+    return float(growth)
 
 
 def error_orders(problem: "Problem") -> tuple[float, float] | None:
@@ -137,8 +137,8 @@ def error_orders(problem: "Problem") -> tuple[float, float] | None:
     return (round(1 - growth, 3), 1.0) if growth > _BOUNDED else (1.0, 2.0)
 
 
-def warn_if_divergent(problem: "Problem") -> None:
-    if error_orders(problem) is None:
+def warn_if_divergent(growth: float) -> None:
+    if growth >= _LINEAR:
         warnings.warn(
             "the cost grows at least linearly with the intensity at a point where trips start or end, so the "
             "objective diverges as the grid is refined. Results hold for this spacing, which acts as a point's size.",

@@ -1,6 +1,7 @@
 """A problem in the form that the kernels work on."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING
 
 import jax
@@ -76,6 +77,7 @@ def cost_law(problem: "Problem") -> tuple[CostLaw, Bool[Array, "nx ny"]]:
     return examined(problem.cost, problem.parameters, jnp.asarray(problem.grid.mask), ceiling(problem))
 
 
+@partial(jax.jit, static_argnames="stencil")
 def prepare(problem: "Problem", stencil: Stencil, tolerance: Array) -> City:
     demand, shape = problem.demand, problem.grid.shape
     spacing = jnp.asarray(problem.grid.spacing, demand.dtype)

@@ -80,8 +80,8 @@ class Problem:
         trips = place_trips(grid, origins, destinations, len(volumes))
         checks.require_room(grid.shape, len(trips.origins), dtype)
         problem = cls(grid, jnp.asarray(volumes.astype(dtype)), cost, parameters, trips, grid.shape)
-        checks.validate(problem)
-        checks.warn_if_divergent(problem)
+        growth = checks.validate(problem)
+        checks.warn_if_divergent(growth)
         return problem
 
     @property

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
@@ -12,7 +11,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtraffic.eikonal.stencils import ROUY_TOURIN, STENCILS, Stencil
+from jaxtraffic.eikonal.stencils import ROUY_TOURIN, STENCILS
 from jaxtraffic.errors import InputError, InputWarning, require_choice
 from jaxtraffic.numerics import loop
 from jaxtraffic.numerics.arrays import is_traced
@@ -63,7 +62,7 @@ def solve(
     goal = Goal.of(tolerance, default_iterations if max_iterations is None else max_iterations)
     criterion = "gradient" if stencil == "factored" else "gap"
 
-    city = _prepare(_without_derivatives(problem), STENCILS.get(stencil, ROUY_TOURIN), tolerance)
+    city = prepare(_without_derivatives(problem), STENCILS.get(stencil, ROUY_TOURIN), tolerance)
     if not is_traced(city):
         if not city.is_valid:
             checks.validate(problem)
@@ -72,7 +71,7 @@ def solve(
     found = run_method(Run(city, goal, lambda stage: loop.observer(progress, stage, criterion, goal)))
     status, metric, od_cost = _conclude(problem, city, goal, found.dual, found.record)
     if not is_traced(status):
-        _raise_if_unsolvable(problem, Status(int(status)))
+        _raise_if_unsolvable(Status(int(status)))
 
     is_certified = criterion == "gap"
     solution = Solution(
@@ -139,17 +138,11 @@ def _(primals: Any, tangents: Any) -> Any:
     raise NotImplementedError("`wardrop.solve` has no derivative rule. `eikonal.distance` has, for a fixed metric.")
 
 
-def _raise_if_unsolvable(problem: Problem, status: Status) -> None:
-    if status == Status.INVALID:
-        checks.validate(problem)
+def _raise_if_unsolvable(status: Status) -> None:
+    if status == Status.INVALID:  # every other cause was refused before the run
         raise InputError("the distances overflow. Choose units in which the costs and volumes are nearer to 1.")
     if status == Status.INFEASIBLE:
         raise InputError(f"the cost saturates, and the trips exceed the capacity of some passage. {capacity.REMEDY}")
-
-
-@partial(jax.jit, static_argnames="stencil")
-def _prepare(problem: Problem, stencil: Stencil, tolerance: Array) -> City:
-    return prepare(problem, stencil, tolerance)
 
 
 @jax.jit

@@ -37,6 +37,10 @@ class Trips(NamedTuple):
         weighted = distance[self.ends()] * self.end_share.astype(distance.dtype)
         return jnp.zeros(len(self.trip_origin), distance.dtype).at[self.end_trip].add(weighted)
 
+    def starts(self) -> Int[np.ndarray, "end 2"]:
+        """The node from which each end is reached."""
+        return self.origins[self.trip_origin[self.end_trip]]
+
     def ends(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The ends as indices into an array [origin, nx, ny]."""
         return self.trip_origin[self.end_trip], self.end_node[:, 0], self.end_node[:, 1]
