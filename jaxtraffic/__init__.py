@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from jaxtraffic.errors import ConvergenceWarning, InputError, InputWarning
 
 if TYPE_CHECKING:
-    from jaxtraffic import eikonal, grid, wardrop
+    from jaxtraffic import assignment, eikonal, grid, network, wardrop
     from jaxtraffic.io.results import open_result
     from jaxtraffic.io.scenario import Scenario, load
     from jaxtraffic.numerics.outcome import Progress, Status
@@ -19,9 +19,11 @@ __all__ = [
     "Progress",
     "Scenario",
     "Status",
+    "assignment",
     "eikonal",
     "grid",
     "load",
+    "network",
     "open_result",
     "wardrop",
 ]

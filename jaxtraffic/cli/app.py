@@ -21,7 +21,7 @@ class Format(enum.StrEnum):
     SVG = "svg"
 
 
-Source = Annotated[str, typer.Argument(metavar="SCENARIO", help="A TOML file, or the name of an example.")]
+Source = Annotated[str, typer.Argument(metavar="SCENARIO", help="A TOML file, an example, or a TNTP or GMNS folder.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Where to write. By default results/NAME.")]
 Set = Annotated[
     list[str] | None,

@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxtraffic.cli.runtime import configure_jax, output_folder
 from jaxtraffic.cli.terminal import progress_bar, say, show_table
-from jaxtraffic.errors import located
+from jaxtraffic.errors import InputError, located
 from jaxtraffic.io.models import model_named
 from jaxtraffic.io.saving import plain, write_json
 from jaxtraffic.io.scenario import Scenario, load
@@ -24,6 +24,10 @@ def refine_scenario(
     """Run a mesh study and write it. Returns whether every solve converged."""
     configure_jax()
     coarsest = load(source, overrides)
+    if model_named(coarsest.model).error_orders is None:
+        raise InputError(
+            f"the model {coarsest.model!r} has no grid to refine. The gap that `run` reports is its whole error."
+        )
     folder = output_folder(out, coarsest.name)
     scenarios = [coarsest]
     # All are built before any is solved, and the finest first, so that one that will not fit is refused at once.
@@ -57,7 +61,8 @@ def _solved(scenario: Scenario, quiet: bool) -> dict[str, Any]:
 
 def _study(scenario: Scenario, levels: list[dict[str, Any]]) -> dict[str, Any]:
     objectives = [level["objective"] for level in levels]
-    orders = model_named(scenario.model).error_orders(scenario.problem)
+    error_orders = model_named(scenario.model).error_orders
+    orders = error_orders(scenario.problem) if error_orders else None
     order = observed_order(objectives)
     if order is not None and order <= 0:
         orders = None

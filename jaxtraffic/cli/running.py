@@ -1,5 +1,6 @@
 """`jaxtraffic run`."""
 
+import json
 import time
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,7 +14,20 @@ from jaxtraffic.io.scenario import load
 from jaxtraffic.plot.saving import result_figures, save_figures
 
 # The entries of a summary that are printed where it has them, with their formats.
-_SHOWN = {"objective": ".10g", "lower_bound": ".10g", "gap": ".2e", "total_cost": ".8g", "seconds": ".1f"}
+_SHOWN = {
+    "objective": ".10g",
+    "lower_bound": ".10g",
+    "gap": ".2e",
+    "deterministic_gap": ".2e",
+    "total_cost": ".8g",
+    "total_travel_time": ".8g",
+    "price_of_anarchy": ".6g",
+    "assigned_trips": ".8g",
+    "intrazonal_trips": ".8g",
+    "dropped_trips": ".8g",
+    "forgone_trips": ".8g",
+    "seconds": ".1f",
+}
 
 
 def run_scenario(
@@ -28,7 +42,10 @@ def run_scenario(
         solution = scenario.solve(progress=progress)
     report = full_report(scenario, solution, time.perf_counter() - started, warnings)
 
+    left_over = [name for name in _earlier_tables(folder) if name not in report.tables and (folder / name).exists()]
     save(report, folder)
+    if left_over:
+        say(f"warning: {', '.join(left_over)} in {folder} is from an earlier run.", aside=True)
     figures = save_figures(result_figures(report.dataset), folder) if plots else []
     if not plots and (folder / "convergence.png").exists():  # every model draws this one
         say(f"warning: the figures in {folder} show an earlier run. Redraw them: jaxtraffic plot {folder}", aside=True)
@@ -41,3 +58,10 @@ def run_scenario(
         )
         say(f"Wrote {', '.join([SUMMARY_FILE, RESULT_FILE, *report.tables, *figures])} to {folder}")
     return solution.converged
+
+
+def _earlier_tables(folder: Path) -> list[str]:
+    try:
+        return [str(name) for name in json.loads((folder / SUMMARY_FILE).read_bytes())["tables"]]
+    except (OSError, ValueError, KeyError, TypeError):  # no earlier result, or a file that is not ours
+        return []

@@ -9,6 +9,9 @@ from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any
 
+import jax.numpy as jnp
+from jax import Array
+
 from jaxtraffic.errors import InputError, suggestion
 
 MAX_LENGTH, MAX_DEPTH = 10_000, 200
@@ -101,6 +104,17 @@ class Formula:
             return library.where(result, 1.0, 0.0) if term.function in _TESTS.values() else result
 
         return value(self.term)
+
+
+@dataclass(frozen=True)
+class FormulaFunction:
+    """A formula as a JAX function of one `variable` and of parameters, which are the other names in it."""
+
+    formula: Formula
+    variable: str
+
+    def __call__(self, value: Array, parameters: Mapping[str, Array]) -> Array:
+        return self.formula.evaluate(jnp, {**parameters, self.variable: value})
 
 
 class _Reader:

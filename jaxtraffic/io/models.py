@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from jaxtraffic.io.schema import Settings
 
 # Each has a module of its name in `io`, which defines MODEL, and one in `plot`, which defines `figures`.
-MODEL_NAMES = ("wardrop",)
+MODEL_NAMES = ("wardrop", "assignment")
 
 
 class Report(NamedTuple):
@@ -26,6 +26,11 @@ class Report(NamedTuple):
     summary: dict[str, Any]
     dataset: "xarray.Dataset"
     tables: Mapping[str, Mapping[str, NDArray]]
+
+
+def labelled(dimensions: str, values: Any, long_name: str, units: str | None = None) -> tuple[Any, ...]:
+    """A variable of a report's dataset."""
+    return dimensions.split(), values, {"long_name": long_name} | ({} if units is None else {"units": units})
 
 
 @dataclass(frozen=True)
@@ -38,13 +43,14 @@ class Model:
         solve: (problem, **the keys of [solver]) → solution.
         report: (settings, solution) → what to store.
         error_orders: problem → the powers of the spacing that lead the objective's error, or None if it has no limit.
+            A model without a grid has no such function.
     """
 
     settings: type["Settings"]
     build: Callable[[Any, Path, np.dtype], Any]
     solve: Callable[..., Any]
     report: Callable[[Any, Any], Report]
-    error_orders: Callable[[Any], tuple[float, ...] | None]
+    error_orders: Callable[[Any], tuple[float, ...] | None] | None = None
 
 
 def model_named(name: str) -> Model:

@@ -1,19 +1,13 @@
 """Numbers as tables spell them: with a decimal point or comma, and perhaps with their thousands grouped."""
 
+import contextlib
 import re
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxtraffic.errors import InputError
-
-
-class Cell(NamedTuple):
-    text: str
-    line: int
-    column: str
 
 
 def _spelling(decimal: str, group: str) -> re.Pattern[str]:
@@ -25,17 +19,27 @@ def _spelling(decimal: str, group: str) -> re.Pattern[str]:
 
 _SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
 _TO_PLAIN = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
+# Cells of these characters alone, as most are, can be left to NumPy.
+_PLAIN = re.compile(r"[0-9eE.+-]*")
 # A typeset minus, apostrophe and no-break spaces.
 _TYPESET = str.maketrans("\u2212\u2019\u00a0\u202f", "-'  ")
 
 
-def parse_numbers(cells: Sequence[Cell], delimiter: str) -> NDArray:
-    """The cells' values. One decimal mark must serve them all.
+def parse_numbers(cells: Sequence[str], delimiter: str, place: Callable[[int], tuple[int, str]]) -> NDArray:
+    """The cells' values. One decimal mark must serve them all. `place` gives a cell's line and column.
 
     Where either would, as with 1.250 alone, the mark that goes with the delimiter is taken to be decimal (the comma for
     a semicolon, else the point), and the other is refused as ambiguous.
     """
-    texts = [cell.text.translate(_TYPESET) for cell in cells]
+    if delimiter != ";" and _PLAIN.fullmatch("".join(cells)):
+        with contextlib.suppress(ValueError):
+            return np.array(cells, float)
+
+    def fault(index: int, complaint: str) -> InputError:
+        (line, column), text = place(index), cells[index]
+        return InputError(f"line {line}, {column}: {repr(text[:40]) if text else 'an empty cell'} {complaint}")
+
+    texts = [cell.translate(_TYPESET) for cell in cells]
     misfits = {
         mark: next((k for k, text in enumerate(texts) if not spelling.fullmatch(text)), None)
         for mark, spelling in _SPELLINGS.items()
@@ -44,22 +48,16 @@ def parse_numbers(cells: Sequence[Cell], delimiter: str) -> NDArray:
     if not marks:
         misfit = max(k for k in misfits.values() if k is not None)
         if any(spelling.fullmatch(texts[misfit]) for spelling in _SPELLINGS.values()):
-            raise _fault(cells[misfit], "has another decimal mark than the numbers before it. Use one throughout.")
-        raise _fault(cells[misfit], "is not a number. Write a plain one, such as 1250.5, or remove the line.")
+            raise fault(misfit, "has another decimal mark than the numbers before it. Use one throughout.")
+        raise fault(misfit, "is not a number. Write a plain one, such as 1250.5, or remove the line.")
     if len(marks) == 2:
         usual, other = (",", ".") if delimiter == ";" else (".", ",")
-        for cell in cells:
-            if other in cell.text:
-                raise _fault(
-                    cell,
+        for index, cell in enumerate(cells):
+            if other in cell:
+                raise fault(
+                    index,
                     f"is ambiguous: {other!r} may mark decimals or thousands. "
                     f"Write the numbers without thousands separators, and with {usual!r} before decimals.",
                 )
         marks = [usual]
     return np.array([float(text.translate(_TO_PLAIN[marks[0]])) for text in texts])
-
-
-def _fault(cell: Cell, complaint: str) -> InputError:
-    return InputError(
-        f"line {cell.line}, {cell.column}: {repr(cell.text[:40]) if cell.text else 'an empty cell'} {complaint}"
-    )

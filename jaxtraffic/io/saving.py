@@ -1,22 +1,24 @@
 """Write a solution as `summary.json`, `result.nc` and tables."""
 
+import csv
 import json
 import math
 import platform
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxtraffic import __version__
 from jaxtraffic.io.models import Report, model_named
 from jaxtraffic.io.results import RESULT_FILE, SUMMARY_FILE
 from jaxtraffic.io.scenario import Scenario
 from jaxtraffic.io.staging import staged
-from jaxtraffic.io.tables import write_table
 from jaxtraffic.io.versions import FORMAT_VERSION
 from jaxtraffic.numerics.outcome import Outcome, Status
 
@@ -46,6 +48,7 @@ def full_report(scenario: Scenario, solution: Outcome, seconds: float, warnings:
             "devices": len(devices),
             "platform": next(iter(devices)).platform,
             "warnings": list(warnings),
+            "tables": list(own.tables),
             "versions": {
                 "jaxtraffic": __version__,
                 "python": platform.python_version(),
@@ -53,7 +56,7 @@ def full_report(scenario: Scenario, solution: Outcome, seconds: float, warnings:
             },
         }
     )
-    resolved = scenario._settings.model_dump(mode="json", exclude_none=True)
+    resolved = scenario._settings.model_dump(mode="json", exclude_none=True, by_alias=True)
     resolved["solver"] |= {key: summary[key] for key in type(scenario._settings.solver).model_fields if key in summary}
     dataset = own.dataset.assign({f"history_{name}": ("history", column) for name, column in solution.history.items()})
     dataset.attrs = {key: _attribute(value) for key, value in summary.items() if value is not None}
@@ -68,6 +71,21 @@ def save(report: Report, folder: Path) -> None:
         for name, columns in report.tables.items():
             write_table(scratch / name, columns)
         write_json(scratch / SUMMARY_FILE, report.summary)
+
+
+def write_table(path: Path, columns: Mapping[str, NDArray]) -> None:
+    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+
+    def inert(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and re.match(r"(?![+-][0-9.]+$)[=+@\t\r-]", cell) else cell
+
+    cells = [
+        column.tolist() if column.dtype.kind in "fi" else map(inert, column.tolist()) for column in columns.values()
+    ]
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(map(inert, columns))
+        writer.writerows(zip(*cells, strict=True))
 
 
 def write_json(path: Path, content: Any) -> None:

@@ -18,6 +18,8 @@ from jaxtraffic.io.text import read_text
 from jaxtraffic.io.versions import require_known_version
 from jaxtraffic.numerics.precision import HOW_TO_GET_FLOAT64
 
+_FOLDER_SCENARIO = 'model = "assignment"\nnetwork = "."'
+
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
@@ -44,7 +46,7 @@ def load(source: str | os.PathLike[str], overrides: Mapping[str, Any] | None = N
     """Read a scenario, check it and build its problem.
 
     Args:
-        source: The path of a TOML file, or the name of a built-in example.
+        source: The path of a TOML file, the name of a built-in example, or a TNTP or GMNS folder to assign.
         overrides: Values that replace the file's, by dotted key: `{"grid.spacing": 0.005, "trips.0.volume": 2}`.
 
     Raises:
@@ -74,8 +76,12 @@ def _find(source: str | os.PathLike[str]) -> tuple[str, Path, str]:
     if not path.exists():
         nearby = [str(file) for file in path.parent.glob("*.toml")]
         raise InputError(
-            f"{source} is neither a file nor an example. {suggestion(str(source), [*nearby, *example_names()])}"
+            f"{source} is not a file, a folder or an example. {suggestion(str(source), [*nearby, *example_names()])}"
         )
+    if path.is_dir():
+        return path.resolve().name, path, _FOLDER_SCENARIO
+    if path.suffix.lower() in (".tntp", ".csv"):
+        raise InputError(f"{source} is a table and not a scenario. To assign a network, give its folder: {path.parent}")
     return path.stem, path.parent, read_text(path)
 
 

@@ -49,21 +49,23 @@ def first_if(*types: type) -> Discriminator:
 
 
 Point = Annotated[list[Number], numbers("x", "y")]
+Id = Annotated[Annotated[int, FIRST] | Annotated[str, SECOND], first_if(int)]
 FieldValue = Annotated[Annotated[str, FIRST] | Annotated[Number, SECOND], first_if(str)]
 
 
 class Section(BaseModel):
     """A table of a scenario file."""
 
-    model_config = ConfigDict(strict=True, frozen=True, extra="forbid")
+    model_config = ConfigDict(strict=True, frozen=True, extra="forbid", ser_json_inf_nan="strings")
 
     @model_validator(mode="before")
     @classmethod
     def _refuse_unknown_keys(cls, table: Any, info: ValidationInfo) -> Any:
-        for key in table if isinstance(table, Mapping) else ():
-            if key not in cls.model_fields:
+        known = [field.alias or name for name, field in cls.model_fields.items()]
+        for key in table if isinstance(table, Mapping) and cls.model_config["extra"] == "forbid" else ():
+            if key not in known:
                 is_misplaced = key in (info.context or ())
-                remedy = "Move it above the first [table]." if is_misplaced else suggestion(key, cls.model_fields)
+                remedy = "Move it above the first [table]." if is_misplaced else suggestion(key, known)
                 raise ValueError(f"unknown key {key!r}. {remedy}")
         return table
 

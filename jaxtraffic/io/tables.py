@@ -1,25 +1,28 @@
-"""The one reader of tables, as spreadsheets and people save them, and the one writer."""
+"""The one reader of tables, as spreadsheets and people save them."""
 
 import contextlib
 import csv
 import io
 import itertools
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
 from jaxtraffic.errors import InputError, located
-from jaxtraffic.io.numbers import Cell, parse_numbers
+from jaxtraffic.io.numbers import parse_numbers
 from jaxtraffic.io.text import read_text
 
 # A space stands for any run of blanks.
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 # How far down a header may stand, below titles and notes.
 _HEADER_ROWS = 50
+# How an empty cell is written by people, R, pandas and databases.
+_BLANKS = {"", "na", "n/a", "nan", "none", "null", "(null)"}
 _END_MARK = "\uffff"  # not a character, so in no file
 
 
@@ -39,45 +42,95 @@ class MissingColumnsError(InputError):
 
 @dataclass(frozen=True)
 class Table:
-    """The columns that were asked for, as text, and the line of the file that each row came from."""
+    """Columns of text, and the line of the file that each row came from.
 
-    path: Path
+    Attributes:
+        source: The file; or the key of a scenario, whose entries then count as its lines.
+        columns: By the names that were asked for; and any others by their headers, in lower case with underscores.
+    """
+
+    source: Path | str
     delimiter: str
     lines: list[int]
     columns: dict[str, list[str]]
 
-    def numbers(self, *names: str) -> NDArray:
-        """Those columns side by side, [row, column]."""
-        cells = [Cell(self.columns[name][row], line, name) for row, line in enumerate(self.lines) for name in names]
-        with located(self.path):
-            return parse_numbers(cells, self.delimiter).reshape(len(self.lines), len(names))
+    @classmethod
+    def of_entries(cls, key: str, entries: Sequence[Mapping[str, Any]]) -> "Table":
+        """From a list of tables in a scenario. What an entry leaves out is an empty cell."""
+        names = dict.fromkeys(name for entry in entries for name in entry)
+        columns = {name: [str(entry.get(name, "")) for entry in entries] for name in names}
+        return cls(key, ",", list(range(1, len(entries) + 1)), columns)
+
+    def place(self, row: int) -> str:
+        return f"{self.source}: {'line' if isinstance(self.source, Path) else 'entry'} {self.lines[row]}"
+
+    def numbers(self, *names: str, blanks: bool = False) -> NDArray:
+        """Those columns side by side, [row, column]. With `blanks`, an empty cell is NaN and not an error."""
+        texts = [text for row in zip(*(self.columns[name] for name in names), strict=True) for text in row]
+        if blanks:
+            texts = ["nan" if text.lower() in _BLANKS else text for text in texts]
+        with located(self.source):
+            values = parse_numbers(
+                texts, self.delimiter, lambda k: (self.lines[k // len(names)], names[k % len(names)])
+            )
+        return values.reshape(len(self.lines), len(names))
+
+    def amounts(self, *names: str, blanks: bool = False) -> dict[str, NDArray]:
+        """Those of the columns that the table has, which must not be negative."""
+        present = [name for name in names if name in self.columns]
+        values = self.numbers(*present, blanks=blanks)
+        for row, column in np.argwhere((values < 0) | (np.isnan(values) & (not blanks)))[:1]:
+            raise InputError(f"{self.place(row)}: the {present[column]} is {values[row, column]:g}. Give 0 or more.")
+        return dict(zip(present, values.T, strict=True))
+
+    def others(self, known: Collection[str]) -> dict[str, NDArray]:
+        """The further columns that hold anything: as numbers if they can be, else as text."""
+        found = {}
+        for name, cells in self.columns.items():
+            if name not in known and any(text.lower() not in _BLANKS for text in cells):
+                try:
+                    found[name] = self.numbers(name, blanks=True)[:, 0]
+                except InputError:
+                    found[name] = np.array(cells, object)
+        return found
 
 
-def read_table(path: Path, columns: Mapping[str, Sequence[str]]) -> Table:
-    """Read `columns`, each given with its other accepted headers. Order, case and further columns do not matter."""
+def read_table(
+    path: Path, columns: Mapping[str, Sequence[str]], optional: Mapping[str, Sequence[str]] | None = None
+) -> Table:
+    """Read a table that has the `columns`, each given with its other accepted headers. Order and case do not matter."""
     text = read_text(path)
-    headers = {_plain(header): name for name, others in columns.items() for header in (name, *others)}
     with located(path):
-        delimiter, header = _find_header(text, headers, list(columns))
-        places: dict[str, int] = {}
-        for place, cell in enumerate(header.cells):
-            name = headers.get(_plain(cell))
-            if name is not None and places.setdefault(name, place) != place:
-                raise InputError(
-                    f"line {header.line}: the columns {header.cells[places[name]]!r} and {cell!r} could both be the "
-                    f"{name}. Rename or remove one."
-                )
+        delimiter, header = _find_header(text, columns)
+        places = column_places(header.cells, header.line, {**columns, **(optional or {})})
         rows = [row for row in _rows(text, delimiter) if row.line > header.line and row.cells != header.cells]
         if not rows:
             raise InputError(f"there is nothing below the header on line {header.line}. Add a row of data.")
+        width = _width(header)
         for row in rows:
-            if any(row.cells[len(header.cells) :]) or len(row.cells) < _width(header):
+            if any(row.cells[len(header.cells) :]) or len(row.cells) < width:
                 raise InputError(
                     f"line {row.line} has {len(row.cells)} cells and the header {len(header.cells)}. Complete or "
                     "remove the line; if numbers have decimal commas, separate the cells with semicolons."
                 )
     cells = {name: [row.cells[place] for row in rows] for name, place in places.items()}
     return Table(path, delimiter, [row.line for row in rows], cells)
+
+
+def column_places(header: Sequence[str], line: int, known: Mapping[str, Sequence[str]]) -> dict[str, int]:
+    """Where each column of a header stands, by its name among the `known` or else by its own."""
+    names = _names_by_header(known)
+    places: dict[str, int] = {}
+    for place, cell in enumerate(header):
+        name = names.get(_plain(cell))
+        if name is not None and places.setdefault(name, place) != place:
+            raise InputError(
+                f"line {line}: the columns {header[places[name]]!r} and {cell!r} could both be the {name}. "
+                "Rename or remove one."
+            )
+        if name is None and (own := re.sub(r"\W+", "_", cell.casefold()).strip("_")):
+            places.setdefault(own, place)
+    return places
 
 
 def read_matrix(path: Path) -> NDArray:
@@ -100,18 +153,17 @@ def read_matrix(path: Path) -> NDArray:
                 raise InputError(
                     f"line {row.line} does not have {width} cells, as line {rows[0].line} has. Make the rows alike."
                 )
-        cells = [Cell(row.cells[place], row.line, f"column {place + 1}") for row in rows for place in range(width)]
-        return parse_numbers(cells, delimiter).reshape(len(rows), width)
+        texts = [text for row in rows for text in row.cells[:width]]
+        values = parse_numbers(texts, delimiter, lambda k: (rows[k // width].line, f"column {k % width + 1}"))
+        return values.reshape(len(rows), width)
 
 
-def write_table(path: Path, columns: Mapping[str, NDArray]) -> None:
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
-        writer.writerow(columns)
-        writer.writerows(zip(*(column.tolist() for column in columns.values()), strict=True))
+def _names_by_header(columns: Mapping[str, Sequence[str]]) -> dict[str, str]:
+    return {_plain(header): name for name, others in columns.items() for header in (name, *others)}
 
 
-def _find_header(text: str, headers: Mapping[str, str], names: list[str]) -> tuple[str, _Row]:
+def _find_header(text: str, columns: Mapping[str, Sequence[str]]) -> tuple[str, _Row]:
+    headers, names = _names_by_header(columns), list(columns)
     most: set[str] = set()
     for delimiter in _DELIMITERS:
         for row in itertools.islice(_rows(text, delimiter, comments=True), _HEADER_ROWS):

@@ -79,10 +79,12 @@ class Record(NamedTuple):
     def halted_if(self, condition: Array, status: Status) -> "Record":
         return self._replace(halt=jnp.where(condition & (self.halt == _RUNNING), status.value, self.halt))
 
+    def resumed_from(self, status: Status, condition: ArrayLike = True) -> "Record":
+        return self._replace(halt=jnp.where((self.halt == status.value) & condition, _RUNNING, self.halt))
+
     def handed_over(self) -> "Record":
         """The record for another method to go on with: one's stall does not bind the next."""
-        halt = jnp.where(self.halt == Status.STALLED.value, _RUNNING, self.halt)
-        return self._replace(halt=halt, headway_iteration=self.iterations)
+        return self.resumed_from(Status.STALLED)._replace(headway_iteration=self.iterations)
 
 
 class Goal(NamedTuple):

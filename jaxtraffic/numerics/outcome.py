@@ -18,13 +18,16 @@ STATIC = {"static": True}
 
 
 class Status(enum.IntEnum):
-    """Why a solver stopped. Outside a trace, `INFEASIBLE` and `INVALID` are raised as `InputError` instead."""
+    """Why a solver stopped. Outside a trace, `INFEASIBLE` and `INVALID` are raised as `InputError` instead, and
+    `OVERFLOW` is mended.
+    """
 
     CONVERGED = 0
     ITERATION_LIMIT = 1
     STALLED = 2
     INFEASIBLE = 3
     INVALID = 4
+    OVERFLOW = 5
 
 
 _ADVICE = {
@@ -32,6 +35,7 @@ _ADVICE = {
     Status.STALLED: "More iterations would not help: loosen the tolerance, or try another method.",
     Status.INFEASIBLE: "The demand exceeds the capacity: lower the one or raise the other.",
     Status.INVALID: "The problem's numbers are not valid: solve it outside `jit` and `vmap` to see which.",
+    Status.OVERFLOW: "The pool of paths was too small, and cannot grow under a trace: raise pool_scale.",
 }
 
 
@@ -104,6 +108,6 @@ class Outcome:
         return isinstance(self.status, jax.Array | np.ndarray) and not is_traced(self.status) and self.status.ndim == 0
 
 
-def warn_unless_converged(outcome: Outcome) -> None:
+def warn_unless_converged(outcome: Outcome, subject: str = "") -> None:
     if not is_traced(outcome) and not outcome.converged:
-        warnings.warn(outcome.message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(subject + outcome.message, ConvergenceWarning, stacklevel=3)

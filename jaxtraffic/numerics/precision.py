@@ -43,3 +43,12 @@ def float_dtype(like: object) -> np.dtype:
     """The dtype of an array of floats, as far as JAX has it turned on; JAX's default for anything else."""
     dtype = getattr(like, "dtype", np.dtype(float))
     return np.dtype(jax.dtypes.canonicalize_dtype(dtype if np.issubdtype(dtype, np.floating) else float))
+
+
+def in_dtype(values: np.ndarray, dtype: np.dtype, name: str) -> jax.Array:
+    """The values on the device. Refuses any that the dtype would turn into 0 or ∞."""
+    size, limits = np.abs(values), np.finfo(dtype)
+    is_lost = ((size > 0) & (size < limits.tiny)) | ((size > limits.max) & (size < np.inf))
+    if dtype != np.float64 and is_lost.any():
+        raise InputError(f"{name} holds {values[is_lost][0]:g}, which {dtype.name} cannot. {HOW_TO_GET_FLOAT64}")
+    return jax.device_put(values.astype(dtype))

@@ -15,7 +15,7 @@ _CRITERION_LABELS = {"gap": "relative duality gap", "gradient": "relative norm o
 _FEW_POINTS = 60
 
 
-def convergence_figure(dataset: xarray.Dataset, objective_units: str) -> Figure:
+def convergence_figure(dataset: xarray.Dataset, objective_units: str, criterion_label: str | None = None) -> Figure:
     figure = new_figure(3.0, 1.5 * WIDTH)
     values, criterion = figure.subplots(1, 2)
     iterations, name = dataset["history_iteration"].values, dataset.attrs["criterion"]
@@ -34,9 +34,11 @@ def convergence_figure(dataset: xarray.Dataset, objective_units: str) -> Figure:
     values.set_ylabel(f"objective ({literal(objective_units)})")
 
     reached = dataset[f"history_{name}"].values
-    criterion.plot(iterations, np.where(reached > 0, reached, np.nan), marker=marker, color="black")
+    criterion.plot(
+        iterations, np.where((reached > 0) & (reached < np.inf), reached, np.nan), marker=marker, color="black"
+    )
     criterion.axhline(dataset.attrs["tolerance"], color="grey", linestyle="--", label="tolerance")
-    criterion.set(yscale="log", ylabel=_CRITERION_LABELS.get(name, name))
+    criterion.set(yscale="log", ylabel=criterion_label or _CRITERION_LABELS.get(name, name))
     criterion.legend(frameon=False)
     for axes in values, criterion:
         axes.set_xlabel("iteration")

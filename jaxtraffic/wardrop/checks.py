@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -10,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
-from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from jaxtraffic.errors import InputError, InputWarning
 from jaxtraffic.grid.lattice import describe_point, describe_shape, positions
 from jaxtraffic.numerics.memory import require_memory
+from jaxtraffic.numerics.volumes import checked_demand
 from jaxtraffic.wardrop.city import ceiling, cost_law
 
 if TYPE_CHECKING:
@@ -27,20 +26,6 @@ _ARRAYS_PER_ORIGIN, _SHARED_ARRAYS = 70, 100
 _BASE_BYTES = 0.8e9
 # Powers of the intensity that count as linear growth, and as none.
 _LINEAR, _BOUNDED = 0.999, 0.1
-
-
-def checked_demand(
-    demand: ArrayLike, name: Callable[[int], str] = lambda k: f"trip {k + 1}"
-) -> Float[np.ndarray, " trip"]:
-    volumes = np.asarray(demand, float)
-    if volumes.ndim != 1 or volumes.size == 0:
-        raise InputError(f"the demand has the shape {volumes.shape}. Give a list of volumes, one for each trip.")
-    wrong = np.flatnonzero(~(np.isfinite(volumes) & (volumes >= 0)))
-    if wrong.size:
-        raise InputError(
-            f"{name(wrong[0])}: the volume is {volumes[wrong[0]]}. Demand must be finite and not negative."
-        )
-    return volumes
 
 
 def peak_bytes(shape: tuple[int, ...], origins: int, dtype: np.dtype) -> float:

@@ -14,8 +14,8 @@ from jaxtraffic.eikonal.stencils import Stencil
 from jaxtraffic.grid.neighbours import Neighbours, each, neighbours
 from jaxtraffic.grid.poisson import Poisson
 from jaxtraffic.numerics.arrays import map_batch, ratio
+from jaxtraffic.numerics.laws import CostLaw, examined
 from jaxtraffic.numerics.outcome import STATIC
-from jaxtraffic.wardrop.cost import CostLaw, examined
 
 if TYPE_CHECKING:
     from jaxtraffic.wardrop.problem import Problem

@@ -15,11 +15,17 @@ from jaxtraffic.errors import InputError
 from jaxtraffic.grid import Grid
 from jaxtraffic.grid.shapes import Shape
 from jaxtraffic.numerics.arrays import is_traced
+from jaxtraffic.numerics.laws import CostFunction, require_cost_function
 from jaxtraffic.numerics.outcome import STATIC
 from jaxtraffic.numerics.precision import float_dtype
+from jaxtraffic.numerics.volumes import checked_demand
 from jaxtraffic.wardrop import checks
-from jaxtraffic.wardrop.cost import CostFunction, require_cost_function, square_root
 from jaxtraffic.wardrop.trips import Trips, place_trips
+
+
+def square_root(intensity: Array, parameters: Any) -> Array:
+    """The papers' cost: g = √i, so that H = ⅔ i^(3/2) and H* = ξ³/3."""
+    return jnp.sqrt(intensity)
 
 
 @jax.tree_util.register_dataclass
@@ -76,7 +82,7 @@ class Problem:
             )
         require_cost_function(cost)
         dtype = float_dtype(demand)
-        volumes = checks.checked_demand(demand)
+        volumes = checked_demand(demand)
         trips = place_trips(grid, origins, destinations, len(volumes))
         checks.require_room(grid.shape, len(trips.origins), dtype)
         problem = cls(grid, jnp.asarray(volumes.astype(dtype)), cost, parameters, trips, grid.shape)

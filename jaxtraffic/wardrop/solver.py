@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from jaxtraffic.eikonal.stencils import ROUY_TOURIN, STENCILS
 from jaxtraffic.errors import InputError, InputWarning, require_choice
 from jaxtraffic.numerics import loop
 from jaxtraffic.numerics.arrays import is_traced
+from jaxtraffic.numerics.derivatives import without_derivatives
 from jaxtraffic.numerics.loop import Goal, Record
 from jaxtraffic.numerics.outcome import Progress, Status, warn_unless_converged
 from jaxtraffic.numerics.precision import Tolerances, checked_tolerance, float_dtype
@@ -62,7 +62,7 @@ def solve(
     goal = Goal.of(tolerance, default_iterations if max_iterations is None else max_iterations)
     criterion = "gradient" if stencil == "factored" else "gap"
 
-    city = prepare(_without_derivatives(problem), STENCILS.get(stencil, ROUY_TOURIN), tolerance)
+    city = prepare(without_derivatives(problem, "wardrop.solve"), STENCILS.get(stencil, ROUY_TOURIN), tolerance)
     if not is_traced(city):
         if not city.is_valid:
             checks.validate(problem)
@@ -125,17 +125,6 @@ def _with_checked_shapes(problem: Problem) -> Problem:
             f"{len(problem.trip_origin)} trips, and `vmap` over more."
         )
     return replace(problem, demand=jnp.asarray(problem.demand, float_dtype(problem.demand)))
-
-
-@jax.custom_jvp
-def _without_derivatives(problem: Problem) -> Problem:
-    """Forward mode would otherwise differentiate the iterations, and give a number that is not the equilibrium's."""
-    return problem
-
-
-@_without_derivatives.defjvp
-def _(primals: Any, tangents: Any) -> Any:
-    raise NotImplementedError("`wardrop.solve` has no derivative rule. `eikonal.distance` has, for a fixed metric.")
 
 
 def _raise_if_unsolvable(status: Status) -> None:

@@ -1,36 +1,24 @@
 """From a scenario's settings to a `wardrop.Problem`."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from numpy.typing import NDArray
 
 from jaxtraffic import wardrop
 from jaxtraffic.errors import InputError, located
 from jaxtraffic.grid.lattice import node_counts
 from jaxtraffic.io.fields import Fields
-from jaxtraffic.io.formulas import Formula
+from jaxtraffic.io.formulas import Formula, FormulaFunction
 from jaxtraffic.io.geometry import build_grid, to_shape
 from jaxtraffic.io.tables import read_table
 from jaxtraffic.io.wardrop.settings import AreaSection, TripSection, WardropSettings
-from jaxtraffic.wardrop.checks import checked_demand, require_room
+from jaxtraffic.numerics.volumes import checked_demand
+from jaxtraffic.wardrop.checks import require_room
 
 _COLUMNS = {"origin_x": (), "origin_y": (), "destination_x": (), "destination_y": (), "volume": ("trips",)}
-
-
-@dataclass(frozen=True)
-class FormulaCost:
-    """A formula as a cost function. Its parameters are the fields that it names."""
-
-    formula: Formula
-
-    def __call__(self, intensity: Array, parameters: Mapping[str, Array]) -> Array:
-        return self.formula.evaluate(jnp, {**parameters, "intensity": intensity})
 
 
 class _Trips(NamedTuple):
@@ -59,7 +47,7 @@ def build_problem(settings: WardropSettings, folder: Path, dtype: np.dtype) -> w
         trips.origins,
         trips.destinations,
         trips.volumes.astype(dtype),
-        cost=FormulaCost(formula),
+        cost=FormulaFunction(formula, "intensity"),
         parameters=parameters,
     )
 
@@ -67,7 +55,7 @@ def build_problem(settings: WardropSettings, folder: Path, dtype: np.dtype) -> w
 def _from_file(path: Path) -> _Trips:
     table = read_table(path, _COLUMNS)
     rows = table.numbers(*_COLUMNS)
-    return _Trips(rows[:, :2], rows[:, 2:4], checked_demand(rows[:, 4], lambda k: f"{path}: line {table.lines[k]}"))
+    return _Trips(rows[:, :2], rows[:, 2:4], checked_demand(rows[:, 4], table.place))
 
 
 def _from_list(trips: list[TripSection], fields: Fields) -> _Trips:

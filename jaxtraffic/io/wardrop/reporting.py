@@ -1,14 +1,12 @@
 """What is stored of a `wardrop.Solution`."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxtraffic import wardrop
 from jaxtraffic.grid.lattice import positions
-from jaxtraffic.io.models import Report
+from jaxtraffic.io.models import Report, labelled
 from jaxtraffic.io.wardrop.settings import WardropSettings
 
 # Geodesics are stored for the figure: this many from each of the busiest origins.
@@ -30,9 +28,6 @@ def report(settings: WardropSettings, solution: wardrop.Solution) -> Report:
     area_demand = np.where(node_counts > 1, problem.demand, 0)
     np.add.at(area_arrivals, tuple(trips.end_node.T), area_demand[trips.end_trip] * trips.end_share)
     path_origin, paths = _geodesics(solution)
-
-    def labelled(dimensions: str, values: Any, long_name: str, units: str | None = None) -> tuple[Any, ...]:
-        return dimensions.split(), values, {"long_name": long_name} | ({} if units is None else {"units": units})
 
     variables = {
         "metric": labelled("x y", solution.metric, "cost per length", f"{cost}/{length}"),

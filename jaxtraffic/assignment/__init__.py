@@ -1,0 +1,9 @@
+"""Markovian and deterministic equilibrium on a road network (Baillon and Cominetti 2008)."""
+
+from jaxtraffic.assignment.choice import ExpectedMinimum, Logit, Probit
+from jaxtraffic.assignment.costs import bpr
+from jaxtraffic.assignment.problem import Problem
+from jaxtraffic.assignment.solution import Solution
+from jaxtraffic.assignment.solver import solve
+
+__all__ = ["ExpectedMinimum", "Logit", "Probit", "Problem", "Solution", "bpr", "solve"]

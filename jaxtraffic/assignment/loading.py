@@ -1,0 +1,82 @@
+"""The paper's FP(t): the flows w̃ that a stochastic choice gives at fixed link costs, and their derivative."""
+
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from jaxtraffic.assignment import logit, markov
+from jaxtraffic.assignment.layout import Batches
+from jaxtraffic.assignment.market import Market
+from jaxtraffic.assignment.trees import by_trip
+from jaxtraffic.numerics.arrays import ratio
+from jaxtraffic.numerics.indexing import take_or
+
+
+class Loading(NamedTuple):
+    flow: Float[Array, " link"]  # w̃, the gradient of Σ g τ
+    od_cost: Float[Array, " trip"]  # τ; 0 for a trip that is not routed
+    is_sound: Bool[Array, ""]  # false if travellers would cycle for ever
+    cycling: Float[Array, ""]  # about the least share of the visits to nodes that are second or later ones
+    excess_cost: Float[Array, ""]  # of the choices at deterministic nodes, over the best
+
+
+def load(
+    market: Market, cost: Float[Array, " link"], sharpness: Float[Array, ""], is_rough: bool
+) -> tuple[Loading, Any]:
+    """The loading, and its chains for `hessian_product`, perhaps rough ones. XLA makes none unless they are used."""
+    market, shared = _prepared(market, cost, sharpness)
+
+    def load_batch(batch: Batches) -> tuple[Any, ...]:
+        chain, od_cost, is_sound = _loaded_chain(market, shared, batch)
+        visits = jnp.maximum(chain.visits(), 0)
+        returns = (visits * jnp.clip(chain.factors.returns, 0, 1)).sum()
+        terms = (chain.arc_flows(market, False), returns, visits.sum(), chain.excess_cost())
+        return chain.linearised(market, is_rough), od_cost, is_sound, terms
+
+    chains, od_cost, is_sound, terms = lax.map(load_batch, market.batches)
+    flow, returns, visits, excess = (term.sum(axis=0) for term in terms)
+    flow = jnp.maximum(market.graph.on_links(flow), 0)
+    od_cost = by_trip(market, market.batches.trip, od_cost)
+    return Loading(flow, od_cost, is_sound.all() & jnp.isfinite(flow.sum()), ratio(returns, visits), excess), chains
+
+
+def hessian_product(
+    market: Market, loading: Loading, chains: Any, change: Float[Array, " link"]
+) -> Float[Array, " link"]:
+    """H change, where H = −∂w̃/∂t is symmetric and positive semidefinite."""
+    slope = market.demand.slope(loading.od_cost) if market.demand.is_elastic else None
+
+    def respond(item: tuple[Any, Batches]) -> Array:
+        chain, batch = item
+        own_slope = None if slope is None else take_or(slope, batch.trip, 0)
+        return chain.response(market, batch, market.graph.on_arcs(change), own_slope)
+
+    return -market.graph.on_links(lax.map(respond, (chains, market.batches)).sum(axis=0))
+
+
+def destination_flows(
+    market: Market, cost: Float[Array, " link"], sharpness: Array
+) -> Float[Array, "link destination"]:
+    market, shared = _prepared(market, cost, sharpness)
+    flows = lax.map(lambda batch: _loaded_chain(market, shared, batch)[0].arc_flows(market, True), market.batches)
+    return jnp.maximum(market.graph.on_links(jnp.moveaxis(flows, 0, 2)).reshape(market.graph.links, -1), 0)
+
+
+def _prepared(market: Market, cost: Float[Array, " link"], sharpness: Float[Array, ""]) -> tuple[Market, Any]:
+    """`sharpness` is the β of a deterministic node, and the most that any other may have."""
+    assert market.choice is not None
+    market = market._replace(choice=market.choice._no_sharper_than(sharpness))
+    return market, _scheme(market).prepare(market, cost, sharpness)
+
+
+def _scheme(market: Market) -> ModuleType:
+    return markov if market.junctions else logit
+
+
+def _loaded_chain(market: Market, shared: Any, batch: Batches) -> tuple[Any, Float[Array, " row"], Bool[Array, ""]]:
+    chain, od_cost, is_sound = _scheme(market).choose(market, shared, batch)
+    volume = take_or(market.demand.made(by_trip(market, batch.trip, od_cost)), batch.trip, 0)
+    return chain.loaded(market, batch, volume), od_cost, is_sound

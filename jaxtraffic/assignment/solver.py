@@ -1,0 +1,175 @@
+"""`solve`: choose a method, run it, and say what it reached."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxtraffic.assignment import checks, choice_checks
+from jaxtraffic.assignment.costs import external_cost
+from jaxtraffic.assignment.market import Market, market_of, survey
+from jaxtraffic.assignment.methods import Found, Run, method_for
+from jaxtraffic.assignment.problem import Problem
+from jaxtraffic.assignment.solution import Solution
+from jaxtraffic.errors import InputError, InputWarning
+from jaxtraffic.network.ids import some
+from jaxtraffic.network.roads import describe_link
+from jaxtraffic.numerics import loop
+from jaxtraffic.numerics.arrays import is_traced
+from jaxtraffic.numerics.derivatives import without_derivatives
+from jaxtraffic.numerics.laws import CostFunction
+from jaxtraffic.numerics.loop import Goal
+from jaxtraffic.numerics.outcome import Progress, Status, warn_unless_converged
+from jaxtraffic.numerics.precision import Tolerances, checked_tolerance
+
+TOLERANCES = {"float64": Tolerances(default=1e-8, smallest=1e-15), "float32": Tolerances(default=1e-4, smallest=1e-6)}
+# Frank–Wolfe would take days to the default of the others.
+_PLANNING_TOLERANCE = 1e-4
+# The share of the visits to nodes that may be returns before the user is warned.
+_HEAVY_CYCLING = 0.2
+
+
+def solve(
+    problem: Problem,
+    *,
+    method: str = "auto",
+    tolerance: ArrayLike | None = None,
+    max_iterations: int | None = None,
+    by_destination: bool = False,
+    pool_scale: float = 1.0,
+    progress: Callable[[Progress], None] | None = None,
+) -> Solution:
+    """Find the equilibrium; for the system optimum, that of the users too. Works under `jit` and `vmap`.
+
+    Args:
+        problem: From `Problem.build`.
+        method: "auto", which is "newton"; for a deterministic choice "frank-wolfe"; for a stochastic one "msa", or
+            "msa-newton", which hands over at a gap of 0.1.
+        tolerance: The gap to reach: by default 1e-8 in float64, and 1e-4 in float32 or for "frank-wolfe".
+        max_iterations: By default 1,000 for "newton", 10,000 for "frank-wolfe" and 20,000 otherwise.
+        by_destination: Whether to give the flows by destination too.
+        pool_scale: Multiplies the first size of the deterministic Newton method's pool of paths. The pool grows by
+            itself, except under a trace, where one that is too small ends in `Status.OVERFLOW`.
+        progress: Called about twice a second, unless under a trace.
+
+    Raises:
+        InputError: For a problem with no equilibrium. Under a trace, see the solution's `status` instead.
+
+    Warns:
+        ConvergenceWarning: If the tolerance is missed, unless under a trace.
+        InputWarning: If much of a stochastic choice's traffic goes round in cycles.
+    """
+    problem = checks.with_checked_shapes(problem)
+    run_method, default_iterations = method_for(method, problem.choice is not None)
+    if tolerance is None and method == "frank-wolfe":
+        tolerance = _PLANNING_TOLERANCE
+    tolerance = checked_tolerance(tolerance, problem.demand.dtype, TOLERANCES)
+    goal = Goal.of(tolerance, default_iterations if max_iterations is None else max_iterations)
+    if not 0 < pool_scale < math.inf:
+        raise InputError(f"pool_scale is {pool_scale}. Give a positive number, such as 2.")
+
+    def solved(problem: Problem, marginal: float | None, prefix: str = "") -> Solution:
+        market = _checked_market(without_derivatives(problem, "assignment.solve"), marginal)
+        observer = lambda stage: loop.observer(progress, prefix + stage, "gap", goal)  # noqa: E731
+        found = run_method(Run(market, goal, observer, by_destination, int(problem._layout.hops.max()), pool_scale))
+        solution = _solution(problem, found, goal, method)
+        if not is_traced(solution):
+            _raise_if_unsolvable(problem, market, found, Status(int(solution.status)))
+        return solution
+
+    if problem.principle == "user":
+        solution = solved(problem, None)
+    else:
+        solution = solved(problem, 1.0)
+        alone = solved(replace(problem, principle="user"), 0.0, "users' equilibrium by ")
+        warn_unless_converged(alone, "The users' equilibrium, for the price of anarchy: ")
+        solution = replace(solution, user_equilibrium=alone)
+    warn_unless_converged(solution)
+    return solution
+
+
+def _checked_market(problem: Problem, marginal: float | None) -> Market:
+    found = survey(problem, marginal)
+    if not is_traced((found, problem.choice)):
+        checks.require_sound(problem, found)
+    elif problem.choice is not None:
+        nodes = np.arange(len(problem.network.node_id))
+        is_sound = choice_checks.is_well_formed(problem.choice, nodes, found.costs.typical).all()
+        found = found._replace(is_valid=found.is_valid & is_sound)
+    return market_of(problem, found)
+
+
+def _raise_if_unsolvable(problem: Problem, market: Market, found: Found, status: Status) -> None:
+    if status == Status.INVALID:  # every other cause was refused before the run
+        raise InputError("the costs overflow. Check the capacities, and that the demand is in the same units.")
+    if found.loading is not None and not found.loading.is_sound and status == Status.INFEASIBLE:
+        raise choice_checks.endless_cycling(market)
+    if status == Status.INFEASIBLE:
+        flow, capacity = jax.device_get((found.flow, market.costs.law.limit))
+        fullest = np.argsort(-flow / capacity)[: max(1, np.count_nonzero(flow > 0.9 * capacity))]
+        links = (f"{describe_link(problem.network, link)} at {capacity[link]:.6g}" for link in fullest[:10])
+        raise InputError(
+            "the demand is above saturation: no routing keeps every link below the flow at which its cost ends. The "
+            f"fullest are {some(links, len(fullest))}. Lower the demand, raise the capacity, or make the demand elastic."
+        )
+    if found.loading is not None and status == Status.CONVERGED and found.loading.cycling > _HEAVY_CYCLING:
+        warnings.warn(
+            f"much of the traffic goes round in cycles: {float(found.loading.cycling):.0%} or more of its visits to nodes "
+            "are returns. Make the choice less random, or if the cycles pass zones, set through_zones=false.",
+            InputWarning,
+            stacklevel=4,
+        )
+
+
+def _solution(problem: Problem, found: Found, goal: Goal, method: str) -> Solution:
+    layout, parts = problem._layout, found.destination_flow
+    return Solution(
+        objective=found.objective,
+        gap=found.record.value,
+        iterations=found.record.iterations,
+        criterion="gap",
+        criterion_value=found.record.value,
+        tolerance=jnp.asarray(goal.tolerance),
+        history=loop.final_history(found.record),
+        method=method,
+        flow=found.flow,
+        od_flow=found.od_flow,
+        deterministic_gap=found.deterministic_gap,
+        destination_flow=None if parts is None else parts[:, : len(layout.destination_zone)],
+        user_equilibrium=None,
+        problem=problem,
+        **_figures(
+            problem.cost, problem.parameters, problem.fixed_cost, found, goal, layout.is_open, layout.is_unreachable
+        ),
+    )
+
+
+@partial(jax.jit, static_argnames="function")
+def _figures(
+    function: CostFunction,
+    parameters: Any,
+    fixed: Array,
+    found: Found,
+    goal: Goal,
+    is_open: Array,
+    is_unreachable: Array,
+) -> dict[str, Array]:
+    flow = found.flow
+    time = jnp.where(is_open, jnp.asarray(function(flow, parameters), flow.dtype), 0)
+    return {
+        "status": loop.final_status(found.record, goal),
+        "travel_time": jnp.where(is_open, time, jnp.inf),
+        "cost": jnp.where(is_open, time + fixed, jnp.inf),
+        "marginal_toll": jnp.where(is_open, external_cost(function, flow, parameters), 0),
+        "od_cost": jnp.where(is_unreachable, jnp.inf, found.od_cost),
+        "total_cost": (flow * (time + jnp.where(is_open, fixed, 0))).sum(),
+        "total_travel_time": (flow * time).sum(),
+    }

@@ -1,0 +1,170 @@
+"""From a scenario's settings to an `assignment.Problem`."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BaseModel
+
+from jaxtraffic import assignment
+from jaxtraffic.assignment.choice import Choice
+from jaxtraffic.errors import InputError, located, suggestion
+from jaxtraffic.io.assignment.settings import AssignmentSettings, ChoiceSection, LinkSection, TripSection
+from jaxtraffic.io.formulas import Formula, FormulaFunction
+from jaxtraffic.io.network.contents import Roads, Trips, ids_of
+from jaxtraffic.io.network.files import Files, files_in, read_roads, read_trips
+from jaxtraffic.io.network.generated import grid_city
+from jaxtraffic.io.tables import Table, read_table
+from jaxtraffic.network import Network
+from jaxtraffic.network.ids import as_ids, positions, some
+from jaxtraffic.network.roads import numeric_column
+from jaxtraffic.numerics.memory import require_memory
+from jaxtraffic.numerics.precision import in_dtype
+
+_DEFAULT_ZONES = 60
+# At the peak of a run, with the tables of its result.
+_BYTES_PER_TRIP = 1000
+
+
+def build_problem(settings: AssignmentSettings, folder: Path, dtype: np.dtype) -> assignment.Problem:
+    roads, trips = _roads_and_trips(settings, folder)
+    network = roads.network
+    zones = _zone_nodes(roads, trips)
+    if settings.through_zones is not None:
+        network = replace(network, passable=settings.through_zones | (network.passable & ~zones))
+    if settings.skims == "all":
+        trips = _with_all_pairs(trips, network.zone_id[np.unique(network.node_zone[zones & (network.node_zone >= 0)])])
+
+    options: dict[str, Any] = {}
+    if settings.cost is not None:
+        with located("cost"):
+            formula = Formula.parse(settings.cost, ["flow", *network.columns])
+        columns = {name: numeric_column(network, name, "the cost") for name in formula.names - {"flow"}}
+        options |= {"cost": FormulaFunction(formula, "flow"), "parameters": _on_device(columns, dtype)}
+    if settings.travel_share is not None:
+        with located("travel_share"):
+            formula = Formula.parse(settings.travel_share, ["cost", *trips.columns])
+        columns = {name: _trip_column(trips, name) for name in formula.names - {"cost"}}
+        options |= {"travel_share": FormulaFunction(formula, "cost"), "share_parameters": _on_device(columns, dtype)}
+    _refuse_unused_keys("links", settings.links, LinkSection, options.get("parameters", ()))
+    _refuse_unused_keys("trips", settings.trips, TripSection, options.get("share_parameters", ()))
+    with located("choice"):
+        choice = _choice(settings.choice, network, folder)
+    return assignment.Problem.build(
+        network,
+        trips.origins,
+        trips.destinations,
+        (settings.demand_scale * trips.volumes).astype(dtype),
+        toll_factor=settings.toll_factor,
+        distance_factor=settings.distance_factor,
+        choice=choice,
+        principle=settings.principle,
+        drop_unreachable=settings.drop_unreachable,
+        **options,
+    )
+
+
+def _roads_and_trips(settings: AssignmentSettings, folder: Path) -> tuple[Roads, Trips]:
+    """The keys `nodes` and `trips` take the place of the network's own."""
+    own = {key: _source(key, getattr(settings, key), folder) for key in ("links", "nodes", "trips")}
+    given: dict[str, Any] = {key: source for key, source in own.items() if source is not None}
+    section = settings.network
+    if section is None:
+        files = Files(**given)
+    elif isinstance(section, str):
+        files = files_in(folder / section)._replace(**given)
+    elif section.grid is None:
+        files = Files(**{key: folder / path for key, path in section.model_dump(exclude_none=True).items()} | given)
+    else:
+        if "nodes" in given:
+            raise InputError("nodes: a generated network has its own. Remove this key.")
+        columns, rows = section.grid
+        roads, trips = grid_city(columns, rows, section.zones or min(_DEFAULT_ZONES, columns * rows), section.seed or 0)
+        return roads, read_trips(given["trips"]) if "trips" in given else trips
+    roads = read_roads(files)
+    if files.trips is None:
+        raise InputError(
+            "the network has no demand: there is no NAME_trips.tntp or demand.csv with it. Add one, or give "
+            'trips = "a TNTP or CSV file".'
+        )
+    return roads, read_trips(files.trips)
+
+
+def _source(key: str, value: str | Sequence[BaseModel] | None, folder: Path) -> Path | Table | None:
+    if value is None or isinstance(value, str):
+        return None if value is None else folder / value
+    return Table.of_entries(key, [entry.model_dump(exclude_none=True) for entry in value])
+
+
+def _refuse_unused_keys(key: str, entries: Any, schema: type[BaseModel], used: Collection[str]) -> None:
+    """A further key is a label if it holds text. One that holds a number is a misspelling, unless a formula uses it."""
+    for number, entry in enumerate(entries if isinstance(entries, list) else (), start=1):
+        for name, value in entry.model_extra.items():
+            if name not in used and not isinstance(value, str):
+                known = [field.alias or name for name, field in schema.model_fields.items()]
+                raise InputError(
+                    f"{key}: entry {number}: unknown key {name!r}, which no formula uses. {suggestion(name, [*known, *used])}"
+                )
+
+
+def _zone_nodes(roads: Roads, trips: Trips) -> NDArray:
+    """Whether each node is declared a zone, or has trips that start or end at it."""
+    used = np.union1d(*(positions(ids, roads.network.zone_id) for ids in (trips.origins, trips.destinations)))
+    return roads.is_zone | np.isin(roads.network.node_zone, used[used >= 0])
+
+
+def _with_all_pairs(trips: Trips, zones: NDArray) -> Trips:
+    """The trips, followed by one of no volume for each pair of zones that has none."""
+    require_memory(_BYTES_PER_TRIP * len(zones) ** 2, f'skims = "all" for {len(zones):,} zones', 'Use skims = "trips".')
+    start, end = positions(trips.origins, zones), positions(trips.destinations, zones)
+    is_missing = np.ones((len(zones) + 1,) * 2, bool)  # the last row and column take the zones that no node has
+    is_missing[start, end] = False
+    origins, destinations = (zones[index] for index in np.nonzero(is_missing[:-1, :-1]))
+    return Trips(
+        as_ids(np.concatenate([trips.origins, origins], dtype=object)),
+        as_ids(np.concatenate([trips.destinations, destinations], dtype=object)),
+        np.pad(trips.volumes, (0, len(origins))),
+        {name: np.pad(values, (0, len(origins)), "edge") for name, values in trips.columns.items()},
+    )
+
+
+def _trip_column(trips: Trips, name: str) -> NDArray:
+    values = trips.columns[name]
+    if values.dtype.kind != "f" or np.isnan(values).any():
+        raise InputError(f"travel_share needs a number in the column {name!r} for every trip. Fill in its cells.")
+    return values
+
+
+def _on_device(columns: Mapping[str, NDArray], dtype: np.dtype) -> dict[str, Any]:
+    return {name: in_dtype(values, dtype, name) for name, values in columns.items()}
+
+
+def _choice(section: ChoiceSection, network: Network, folder: Path) -> Choice | None:
+    if section.kind == "deterministic":
+        return None
+    name, marker = ("beta", np.inf) if section.kind == "logit" else ("sigma", 0.0)
+    with located(name):
+        values = _by_node(getattr(section, name), name, network, folder)
+    if section.deterministic_nodes:
+        values = np.full(len(network.node_id), values)
+        with located("deterministic_nodes"):
+            values[network.node_index(np.array(section.deterministic_nodes, object))] = marker
+    if np.isnan(values).any():
+        raise InputError(f"{name} has no value for the node {some(network.node_id[np.isnan(values)])}. Add a default.")
+    return assignment.Logit(values) if section.kind == "logit" else assignment.Probit(values)
+
+
+def _by_node(value: float | str | Mapping[str, float], name: str, network: Network, folder: Path) -> NDArray:
+    """A number, or one for each node: NaN where none is given."""
+    if isinstance(value, str):
+        table = read_table(folder / value, {"node_id": ("node", "id"), name: ()})
+        value = dict(zip(map(str, ids_of(table, ["node_id"])[0]), table.amounts(name)[name], strict=True))
+    if not isinstance(value, Mapping):
+        return np.array(value)
+    own = {node: number for node, number in value.items() if node != "default"}
+    values = np.full(len(network.node_id), value.get("default", np.nan))
+    values[network.node_index(np.array(list(own), object))] = list(own.values())
+    return values

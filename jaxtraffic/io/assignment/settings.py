@@ -1,0 +1,131 @@
+"""The keys of an `assignment` scenario."""
+
+from typing import Annotated, Self
+
+from pydantic import ConfigDict, Field, model_validator
+
+from jaxtraffic.assignment.checks import PRINCIPLES
+from jaxtraffic.assignment.methods import METHODS
+from jaxtraffic.io.schema import (
+    FIRST,
+    SECOND,
+    FieldValue,
+    Id,
+    Number,
+    Positive,
+    Section,
+    Settings,
+    SolverSection,
+    UnitsSection,
+    first_if,
+    numbers,
+    one_of,
+)
+
+Amount = Annotated[float, Field(ge=0)]
+# A number, a table by node id, or the path of a CSV file.
+ByNode = Annotated[Annotated[dict[str, Amount], FIRST] | Annotated[FieldValue, SECOND], first_if(dict)]
+
+
+class NetworkSection(Section):
+    """Either the separate files of a network, or the size of one to generate."""
+
+    links: str | None = None
+    nodes: str | None = None
+    trips: str | None = None
+    config: str | None = None
+    grid: Annotated[list[Annotated[int, Field(ge=2, le=1000)]], numbers("columns", "rows")] | None = None
+    zones: Annotated[int, Field(ge=2, le=3000)] | None = None
+    seed: Annotated[int, Field(ge=0)] | None = None
+
+    @model_validator(mode="after")
+    def _require_one_kind(self) -> Self:
+        generated = self.model_fields_set & {"grid", "zones", "seed"}
+        if (self.links is None) == (self.grid is None) or generated not in (set(), self.model_fields_set):
+            raise ValueError(
+                "give either links, and perhaps nodes, trips and config; or grid, and perhaps zones and seed."
+            )
+        return self
+
+
+class _Row(Section):
+    """An entry that may have further columns."""
+
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, Annotated[Annotated[str, FIRST] | Annotated[float, SECOND], first_if(str)]]
+
+
+class LinkSection(_Row):
+    from_node_id: Id = Field(alias="from")
+    to_node_id: Id = Field(alias="to")
+    id: Id | None = None
+    directed: bool | None = None
+    free_flow_time: Amount | None = None
+    capacity: Amount | None = None
+    b: Amount | None = None
+    power: Amount | None = None
+    length: Amount | None = None
+    toll: Number | None = None
+
+
+class NodeSection(Section):
+    id: Id
+    x: Number | None = None
+    y: Number | None = None
+    zone_id: Id | None = None
+    node_type: str | None = None
+
+
+class TripSection(_Row):
+    origin: Id
+    destination: Id
+    volume: Amount
+
+
+class ChoiceSection(Section):
+    kind: Annotated[str, one_of("kind of choice", "deterministic", "logit", "probit")] = "deterministic"
+    beta: ByNode | None = None
+    sigma: ByNode | None = None
+    deterministic_nodes: list[Id] | None = None
+
+    @model_validator(mode="after")
+    def _require_its_parameter(self) -> Self:
+        for kind, name in ("logit", "beta"), ("probit", "sigma"):
+            if (self.kind == kind) != (getattr(self, name) is not None):
+                raise ValueError(f'kind = "{kind}" and {name} go together. Give both, or neither.')
+        if self.deterministic_nodes and self.kind == "deterministic":
+            raise ValueError("all nodes are deterministic already. Remove deterministic_nodes, or give another kind.")
+        return self
+
+
+class AssignmentSolver(SolverSection):
+    method: Annotated[str, one_of("method", *METHODS)] = "auto"
+    by_destination: bool = False
+
+
+class AssignmentSettings(Settings):
+    network: Annotated[Annotated[str, FIRST] | Annotated[NetworkSection, SECOND], first_if(str)] | None = None
+    links: Annotated[Annotated[str, FIRST] | Annotated[list[LinkSection], SECOND], first_if(str)] | None = None
+    nodes: Annotated[Annotated[str, FIRST] | Annotated[list[NodeSection], SECOND], first_if(str)] | None = None
+    trips: Annotated[Annotated[str, FIRST] | Annotated[list[TripSection], SECOND], first_if(str)] | None = None
+    cost: FieldValue | None = None
+    toll_factor: Number = 0.0
+    distance_factor: Number = 0.0
+    demand_scale: Positive = 1.0
+    travel_share: str | None = None
+    drop_unreachable: bool = False
+    through_zones: bool | None = None
+    principle: Annotated[str, one_of("principle", *PRINCIPLES)] = "user"
+    skims: Annotated[str, one_of("kind of skims", "trips", "all")] = "trips"
+    choice: ChoiceSection = ChoiceSection()
+    units: UnitsSection = UnitsSection()
+    solver: AssignmentSolver = AssignmentSolver()
+
+    @model_validator(mode="after")
+    def _require_one_network(self) -> Self:
+        if (self.network is None) == (self.links is None):
+            raise ValueError('the roads must be given once: as network = "a TNTP or GMNS folder", or as links.')
+        for key in "links", "nodes", "trips":
+            if getattr(self, key) == []:
+                raise ValueError(f"{key}: the list is empty. Give at least one entry.")
+        return self

@@ -1,0 +1,1 @@
+"""Networks and their demand, from TNTP, GMNS and CSV files, or generated."""

@@ -1,0 +1,172 @@
+"""The TNTP files of the Transportation Networks for Research collection."""
+
+import re
+import warnings
+from collections import Counter
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxtraffic.errors import InputError, InputWarning, located
+from jaxtraffic.io.network.contents import Roads, Trips, ids_of, trips_of
+from jaxtraffic.io.network.links import require_distinct, warn_of_closed_links
+from jaxtraffic.io.tables import Table, column_places
+from jaxtraffic.io.text import read_text
+from jaxtraffic.network import Network
+from jaxtraffic.network.ids import positions
+
+# In the format's order, with their other headers. A file must have the first seven.
+_LINK_COLUMNS = {
+    "init_node": ("from", "tail", "tail node", "from_node_id"),
+    "term_node": ("to", "head", "head node", "to_node_id"),
+    "capacity": (),
+    "length": (),
+    "free_flow_time": ("fftt",),
+    "b": ("alpha",),
+    "power": ("beta",),
+    "speed": ("speed limit",),
+    "toll": (),
+    "link_type": ("type",),
+}
+_REQUIRED = 7
+_NODE_COLUMNS = {"node": ("node_id", "id"), "x": ("x_coord", "lon", "longitude"), "y": ("y_coord", "lat", "latitude")}
+# A stated total is rounded, so it may differ from the sum by this share.
+_ROUNDED = 1e-3
+
+_ORIGIN = re.compile(r"origin\s*([0-9]+)", re.I)
+_ENTRY = re.compile(r"\s*([0-9]+)\s*:\s*([^\s;:]+)\s*;?")
+
+
+class _Line(NamedTuple):
+    number: int
+    text: str
+
+
+class _File(NamedTuple):
+    metadata: dict[str, _Line]
+    notes: list[_Line]  # comments and titles above the data, among which a header may be
+    data: list[_Line]
+
+
+def read_roads(links: Path, nodes: Path | None) -> Roads:
+    file = _read(links, r"[0-9]")
+    table = _table(links, file, _LINK_COLUMNS, _REQUIRED)
+    if (stated := _stated(links, file, "NUMBER OF LINKS")) not in (None, len(table.lines)):
+        _warn_of_mismatch(links, f"{stated:,.0f} links", f"{len(table.lines):,}")
+    start, end = _node_ids(table, "init_node", "term_node")
+    columns = table.amounts(*list(_LINK_COLUMNS)[2:_REQUIRED])
+    warn_of_closed_links(table, columns)
+    columns |= table.others(["init_node", "term_node", "link_id", *columns])
+
+    node_id = np.union1d(start, end)
+    x, y = _coordinates(nodes, node_id) if nodes else (np.nan, np.nan)
+    passable = node_id >= (_stated(links, file, "FIRST THRU NODE") or 0)
+    network = Network.build(
+        {**columns, "from_node_id": start, "to_node_id": end},
+        {"node_id": node_id, "x": x, "y": y, "passable": passable},
+    )
+    return Roads(network, node_id <= (_stated(links, file, "NUMBER OF ZONES") or -1))
+
+
+def read_trips(path: Path) -> Trips:
+    file = _read(path, r"origin\s*[0-9]|[0-9]+\s*:")
+    origin, lines, rows = None, [], []
+    for number, text in file.data:
+        heading = _ORIGIN.match(text)
+        origin, position = (heading[1], heading.end()) if heading else (origin, 0)
+        while origin and (entry := _ENTRY.match(text, position)):
+            lines.append(number)
+            rows.append((origin, entry[1], entry[2]))
+            position = entry.end()
+        if rest := text[position:].strip(" \t;"):
+            raise InputError(
+                f"{path}: line {number}: {rest[:40]!r} makes no sense here. Write a line such as 'Origin 1', and below "
+                "it entries such as '2 : 100.0;'. A comment starts with ~."
+            )
+    if not rows:
+        raise InputError(f"{path} lists no trips. Give entries such as '2 : 100.0;' below each 'Origin'.")
+    origins, destinations, volumes = ([row[place] for row in rows] for place in range(3))
+    zones = {
+        "origin": [str(int(zone[:99])) for zone in origins],
+        "destination": [str(int(zone[:99])) for zone in destinations],
+    }
+    trips = trips_of(Table(path, " ", lines, {**zones, "volume": volumes}))
+    stated, total = _stated(path, file, "TOTAL OD FLOW"), trips.volumes.sum()
+    if stated is not None and abs(total - stated) > _ROUNDED * total:
+        _warn_of_mismatch(path, f"{stated:,.8g} trips", f"{total:,.8g}")
+    return trips
+
+
+def _read(path: Path, data_start: str) -> _File:
+    """`data_start` matches the first line of data."""
+    file = _File({}, [], [])
+    for number, raw in enumerate(read_text(path).split("\n"), start=1):
+        text, _, comment = raw.strip().partition("~")
+        if tag := re.match(r"<([^>]*)>(.*)", text):
+            file.metadata[" ".join(tag[1].upper().split())] = _Line(number, tag[2].strip(" \t;"))
+        elif text.strip(" \t;") and (file.data or re.match(data_start, text, re.I)):
+            file.data.append(_Line(number, text))
+        elif not file.data and (comment or text).strip():
+            file.notes.append(_Line(number, comment or text))
+    if not file.data:
+        raise InputError(f"{path} holds no data in the TNTP format. Check that it is the right file.")
+    return file
+
+
+def _table(path: Path, file: _File, columns: dict[str, tuple[str, ...]], required: int) -> Table:
+    """Rows of fields. The header names them if there is one; else they are taken to be in the format's order."""
+    rows = [line.text.replace(";", " ").split() for line in file.data]
+    width = max(Counter(map(len, rows)).most_common(1)[0][0], required)
+    for line, row in zip(file.data, rows, strict=True):
+        if len(row) != width:
+            raise InputError(
+                f"{path}: line {line.number} has {len(row)} fields and not {width}: {' '.join(row)[:80]!r}. "
+                "Fill in any that is empty, or remove the line."
+            )
+    with located(path):
+        places = _places(file.notes, columns, required, width)
+    cells = {name: [row[place] for row in rows] for name, place in places.items() if place < width}
+    return Table(path, " ", [line.number for line in file.data], cells)
+
+
+def _places(notes: list[_Line], columns: dict[str, tuple[str, ...]], required: int, width: int) -> dict[str, int]:
+    needed = set(list(columns)[:required])
+    for number, text in reversed(notes):
+        bare = re.sub(r"\([^)]*\)", "", text).replace(";", "\t")  # less units, as in "Length (ft)"
+        for header in bare.split(), [cell for cell in re.split(r"\t| {2,}", bare) if cell.strip()]:
+            places = column_places(header, number, columns) if len(header) <= width else {}
+            if needed <= places.keys():
+                return places
+    return {name: place for place, name in enumerate(columns)}
+
+
+def _node_ids(table: Table, *names: str) -> list[NDArray]:
+    for name in names:
+        for row, text in enumerate(table.columns[name]):
+            if not re.fullmatch(r"[0-9]{1,18}(\.0*)?", text):
+                raise InputError(f"{table.place(row)}: {text[:40]!r} is not the number of a node. Correct the line.")
+            table.columns[name][row] = str(int(text.partition(".")[0]))
+    return ids_of(table, names)
+
+
+def _coordinates(path: Path, node_id: NDArray) -> NDArray:
+    table = _table(path, _read(path, r"[0-9]"), _NODE_COLUMNS, len(_NODE_COLUMNS))
+    (listed,) = _node_ids(table, "node")
+    require_distinct(table, listed)
+    row = positions(node_id, listed)
+    return np.where(row >= 0, table.numbers("x", "y")[row].T, np.nan)
+
+
+def _stated(path: Path, file: _File, key: str) -> float | None:
+    line = file.metadata.get(key)
+    if line is None or not line.text:
+        return None
+    return float(Table(path, " ", [line.number], {f"<{key}>": line.text.split()[:1]}).numbers(f"<{key}>")[0, 0])
+
+
+def _warn_of_mismatch(path: Path, stated: str, found: str) -> None:
+    warnings.warn(
+        f"{path} says that it has {stated}, but has {found}. Check that it is whole.", InputWarning, stacklevel=2
+    )

@@ -1,0 +1,56 @@
+"""A routing graph as the kernels hold it. Their arrays over nodes or arcs have the destination as their last axis."""
+
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from jaxtraffic.network.elimination import Plan, plan_elimination
+from jaxtraffic.network.routing import Routing
+from jaxtraffic.numerics.indexing import rounded_up
+from jaxtraffic.numerics.outcome import STATIC
+
+# Arcs are taken so many at a time, so that what is gathered for them stays in the cache.
+_ARC_CHUNK = 32
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Graph:
+    """The arcs are padded with loops at the dummy node, of which the last arc is always one."""
+
+    tail: Int[Array, "step chunk"]
+    head: Int[Array, "step chunk"]
+    plan: Plan
+    links: int = field(metadata=STATIC)
+
+    @classmethod
+    def of(cls, routing: Routing, links: int) -> "Graph":
+        padding = rounded_up(len(routing.tail) + 1, _ARC_CHUNK) - len(routing.tail)
+        tail, head = np.pad([routing.tail, routing.head], ((0, 0), (0, padding)), constant_values=routing.dummy)
+        chunked = jax.device_put([ends.astype(np.int32).reshape(-1, _ARC_CHUNK) for ends in (tail, head)])
+        return cls(*chunked, plan_elimination(tail, head, routing.dummy + 1), links)
+
+    @property
+    def nodes(self) -> int:
+        return self.plan.nodes
+
+    @property
+    def dummy(self) -> int:
+        return self.plan.nodes - 1
+
+    @property
+    def no_arc(self) -> int:
+        return self.tail.size - 1
+
+    def on_arcs(self, values: Float[Array, " link"]) -> Float[Array, "step chunk"]:
+        return jnp.pad(values, (0, self.tail.size - self.links)).reshape(self.tail.shape)
+
+    def on_links(self, values: Float[Array, "step chunk *rest"]) -> Float[Array, "link *rest"]:
+        return values.reshape(-1, *values.shape[2:])[: self.links]
+
+    def arc_costs(self, link_cost: Float[Array, " link"]) -> Float[Array, "step chunk"]:
+        return jnp.where(self.tail == self.dummy, jnp.inf, self.on_arcs(link_cost))

@@ -1,0 +1,47 @@
+"""Users' ids of nodes, links and zones, which may be numbers or text."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+_WHOLE = re.compile(r"(0|-?[1-9][0-9]*)(\.0*)?")
+_DIGITS_OF_INT64 = 18
+_NAMED_IN_A_MESSAGE = 5
+
+
+def label(value: Any) -> str:
+    """An id as text. 7, 7.0 and "7" are the same id, and "007" is another. A missing one is ""."""
+    text = str(value).strip()
+    if value is None or (not isinstance(value, str) and text.lower() in ("nan", "<na>")):
+        return ""
+    whole = _WHOLE.fullmatch(text)
+    return whole[1] if whole else text
+
+
+def as_ids(values: ArrayLike) -> NDArray:
+    """Integers if they all are, and otherwise text."""
+    array = np.asarray(values)
+    if array.dtype.kind == "i":
+        return array.astype(np.int64)
+    items = array.ravel().tolist()
+    labels = {item: label(item) for item in set(items)}
+    are_whole = all(_WHOLE.fullmatch(text) and len(text) <= _DIGITS_OF_INT64 for text in labels.values())
+    kind: Any = int if are_whole else str
+    return np.array([kind(labels[item]) for item in items], np.int64 if are_whole else str).reshape(array.shape)
+
+
+def positions(ids: ArrayLike, known: NDArray) -> NDArray:
+    """Where each id stands among the `known` ones, or −1."""
+    place = {str(name): number for number, name in enumerate(known.tolist())}
+    distinct, inverse = np.unique(as_ids(ids), return_inverse=True)
+    return np.array([place.get(str(name), -1) for name in distinct.tolist()], np.int64)[inverse]
+
+
+def some(items: Iterable[Any], total: int | None = None) -> str:
+    """The first few items, and how many more there are of the `total`."""
+    texts = [str(item) for item in items]
+    more = (len(texts) if total is None else total) - min(len(texts), _NAMED_IN_A_MESSAGE)
+    return ", ".join(texts[:_NAMED_IN_A_MESSAGE]) + (f" and {more:,} more" if more else "")

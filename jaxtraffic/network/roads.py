@@ -1,0 +1,153 @@
+"""A road network as its user describes it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from jaxtraffic.errors import InputError, located, suggestion
+from jaxtraffic.network.ids import as_ids, positions, some
+
+# What the columns of the Bureau of Public Roads' travel time are where a network has none.
+BPR_DEFAULTS = {"b": 0.15, "power": 4.0}
+_ENDS = ("from_node_id", "to_node_id")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Network:
+    """Directed links between nodes, in the order in which they were given. Make one with `Network.build`.
+
+    Attributes:
+        from_node: For each link, the index of the node where it starts.
+        to_node: Likewise, where it ends.
+        link_id: The links' ids, by default 1, 2, ... The two directions of a road may share one.
+        columns: The links' other columns by name: floats, or else text.
+        node_id: The nodes' ids.
+        coordinates: [node, 2], with NaN where they are not known.
+        passable: Whether a route may go through the node, and not only start or end there.
+        zone_id: The ids of the zones, between which trips are made.
+        node_zone: For each node, the index of the zone whose trips start and end there, or −1.
+    """
+
+    from_node: NDArray
+    to_node: NDArray
+    link_id: NDArray
+    columns: Mapping[str, NDArray]
+    node_id: NDArray
+    coordinates: NDArray
+    passable: NDArray
+    zone_id: NDArray
+    node_zone: NDArray = field(repr=False)
+
+    @classmethod
+    def build(cls, links: Any, nodes: Any = None) -> "Network":
+        """Make a network from tables: dictionaries of arrays or lists, or data frames.
+
+        Args:
+            links: The columns `from_node_id` and `to_node_id`, perhaps `link_id`, and any others.
+            nodes: The column `node_id`, and perhaps `x` and `y`, `passable` (by default true) and `zone_id` (by default
+                each node is a zone of its own id; None, NaN or "" marks a node of no zone). By default, the nodes that
+                the links name, in the order of their ids.
+
+        Raises:
+            InputError: With the cause and the remedy.
+        """
+        with located("links"):
+            columns = _columns(links, _ENDS)
+            ends = np.stack([_ids(columns.pop(name), name).astype(object) for name in _ENDS])
+            link_id = _ids(columns.pop("link_id", np.arange(1, ends.shape[1] + 1)), "link_id")
+        with located("nodes"):
+            places = {"node_id": np.unique(as_ids(ends))} if nodes is None else _columns(nodes, ["node_id"])
+            node_id = _ids(places["node_id"], "node_id")
+            distinct, counts = np.unique(node_id, return_counts=True)
+            if (counts > 1).any():
+                raise InputError(f"the id {some(distinct[counts > 1])} is given twice. Give each node its own.")
+            passable = _truths(places.get("passable", np.ones(len(node_id), bool)))
+            coordinates = np.stack([_coordinate(places, name) for name in "xy"], axis=1)
+        indices = positions(ends, node_id)
+        if (indices < 0).any():
+            link, end = np.argwhere(indices.T < 0)[0]
+            raise InputError(
+                f"link {link_id[link]} names the node {ends[end, link]}, which is not among the nodes. Add it to them."
+            )
+        zones = as_ids(places.get("zone_id", node_id))
+        zone_id = np.unique(as_ids(zones[zones.astype(str) != ""]))
+        columns = {name: _floats_or_text(values) for name, values in columns.items()}
+        return cls(*indices, link_id, columns, node_id, coordinates, passable, zone_id, positions(zones, zone_id))
+
+    def node_index(self, ids: ArrayLike) -> NDArray:
+        """Where the nodes of these ids stand in `node_id`, which is the order of any array over nodes."""
+        indices = positions(ids, self.node_id)
+        if (indices < 0).any():
+            raise InputError(f"the network has no node {some(as_ids(ids)[indices < 0].ravel())}. Check the ids.")
+        return indices
+
+    def __repr__(self) -> str:
+        return f"<Network: {len(self.node_id):,} nodes, {len(self.link_id):,} links, {len(self.zone_id):,} zones>"
+
+
+def describe_link(network: Network, link: int) -> str:
+    start, end = network.node_id[[network.from_node[link], network.to_node[link]]]
+    return f"link {network.link_id[link]} ({start} → {end})"
+
+
+def numeric_column(network: Network, name: str, purpose: str) -> NDArray:
+    """A column that must hold a number for every link. `purpose` says what needs it."""
+    if name not in network.columns:
+        raise InputError(f"{purpose} needs the column {name!r}, which the links do not have. Add it to them.")
+    values = network.columns[name]
+    if values.dtype.kind != "f":
+        raise InputError(f"{purpose} needs numbers in the column {name!r}, which holds text. Correct its cells.")
+    if np.isnan(values).any():
+        link = describe_link(network, int(np.argmax(np.isnan(values))))
+        raise InputError(f"{purpose} needs the {name} of {link}, which has none. Give it one.")
+    return values
+
+
+def _columns(table: Any, required: Any) -> dict[str, NDArray]:
+    try:
+        columns = {str(name): np.asarray(table[name]) for name in getattr(table, "columns", table)}
+    except (TypeError, IndexError, KeyError, ValueError):
+        raise InputError("this is not a table. Give a dictionary of columns, or a data frame.") from None
+    for name in required:
+        if name not in columns:
+            near = f" ({suggestion(name, columns)})" if columns else ""
+            raise InputError(f"there is no column {name!r}. Add it, or rename another{near}")
+    rows = columns[required[0]].size
+    if not rows:
+        raise InputError("the table has no rows. Give at least one.")
+    for name, values in columns.items():
+        if values.shape not in ((), (rows,)):
+            raise InputError(f"the column {name!r} has the shape {values.shape}. Give {rows} values, or one for all.")
+    return {name: np.broadcast_to(values, rows) for name, values in columns.items()}
+
+
+def _ids(values: NDArray, name: str) -> NDArray:
+    ids = as_ids(values)
+    if ids.dtype.kind == "U" and (ids == "").any():
+        raise InputError(f"row {np.argmax(ids == '') + 1} has no {name}. Give it one.")
+    return ids
+
+
+def _truths(values: NDArray) -> NDArray:
+    if values.dtype.kind == "U" or not np.isin(values, [0, 1]).all():
+        raise InputError("the column 'passable' holds something other than True and False. Give one for each node.")
+    return values.astype(bool)
+
+
+def _coordinate(nodes: Mapping[str, NDArray], name: str) -> NDArray:
+    values = _floats_or_text(nodes.get(name, np.full(len(nodes["node_id"]), np.nan)))
+    if values.dtype.kind != "f":
+        raise InputError(f"the column {name!r} holds text. Give numbers, and NaN where a place is not known.")
+    return values
+
+
+def _floats_or_text(values: NDArray) -> NDArray:
+    if values.dtype.kind == "U" or (values.dtype.kind == "O" and any(isinstance(item, str) for item in values)):
+        return values.astype(str)
+    try:
+        return values.astype(float)
+    except (TypeError, ValueError):
+        return values.astype(str)

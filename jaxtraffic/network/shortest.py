@@ -1,0 +1,66 @@
+"""Exact shortest distances to many destinations at once, by elimination over (min, +)."""
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float, Int
+
+from jaxtraffic.network.elimination import Fill
+from jaxtraffic.network.graph import Graph
+from jaxtraffic.numerics.indexing import TRUSTED, fold, take
+
+
+def shortcuts(graph: Graph, cost: Float[Array, "step chunk"]) -> Float[Array, " slot"]:
+    """For each slot, the least cost between its two nodes by way of nodes that are eliminated before both."""
+    plan = graph.plan
+
+    def relax(least: Array, fill: Fill) -> Array:
+        return least.at[fill.target].min(take(least, fill.inward) + take(least, fill.outward), **TRUSTED)
+
+    direct = jnp.full(plan.slots, jnp.inf, cost.dtype).at[plan.arc_slot].min(cost.ravel(), **TRUSTED)
+    return fold(relax, direct, plan.fill)
+
+
+def distances(
+    graph: Graph, shortcut: Float[Array, " slot"], destination: Int[Array, " column"]
+) -> Float[Array, "node column"]:
+    """The least cost from each node, or ∞."""
+
+    def relax(distance: Array, step: tuple[Array, Array, Array]) -> Array:
+        target, source, cost = step
+        return distance.at[target].min(cost[:, None] + take(distance, source), **TRUSTED)
+
+    lower, upper = graph.plan.lower, graph.plan.upper
+    target, source, slot = (jnp.concatenate(halves) for halves in zip(lower[:3], upper[:3], strict=True))
+    start = jnp.where(is_destination(graph, destination), 0, jnp.inf).astype(shortcut.dtype)
+    return fold(relax, start, (target, source, take(shortcut, slot)))
+
+
+def next_arcs(
+    graph: Graph,
+    cost: Float[Array, "step chunk"],
+    distance: Float[Array, "node column"],
+    destination: Int[Array, " column"],
+) -> Int[Array, "node column"]:
+    """The arc by which a shortest path leaves each node; `graph.no_arc` at the destination, and where there is none.
+
+    The arcs form trees if every cycle costs more than the rounding error of the distances.
+    """
+    arcs = (jnp.arange(graph.tail.size, dtype=jnp.int32).reshape(graph.tail.shape), graph.tail, graph.head, cost)
+
+    def note_least(least: Array, chunk: tuple[Array, ...]) -> Array:
+        _, tail, head, cost = chunk
+        return least.at[tail].min(cost[:, None] + take(distance, head), **TRUSTED)
+
+    def note_arc(chosen: Array, chunk: tuple[Array, ...]) -> Array:
+        arc, tail, head, cost = chunk
+        onward = cost[:, None] + take(distance, head)
+        is_best = (onward <= take(least, tail)) & (onward < jnp.inf)
+        return chosen.at[tail].min(jnp.where(is_best, arc[:, None], graph.no_arc), **TRUSTED)
+
+    # `distance` itself was summed in another order, so no arc need match it to the last bit.
+    least = fold(note_least, jnp.where(is_destination(graph, destination), -1, jnp.inf).astype(cost.dtype), arcs)
+    return fold(note_arc, jnp.full(distance.shape, graph.no_arc, jnp.int32), arcs)
+
+
+def is_destination(graph: Graph, destination: Int[Array, " column"]) -> Array:
+    return jnp.arange(graph.nodes, dtype=destination.dtype)[:, None] == destination[None, :]
