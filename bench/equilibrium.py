@@ -1,15 +1,13 @@
 """Equilibria to a gap of 1e-6. Clarabel's time is its own, without cvxpy's set-up."""
 
-import os
 import statistics
-from pathlib import Path
 
 import cvxpy
 import numpy as np
 from scipy import sparse
 
 import jaxtraffic
-from bench.measuring import print_header, print_row, race
+from bench.measuring import print_header, print_row, public_data, race
 from jaxtraffic import wardrop
 
 TOLERANCE = 1e-6
@@ -54,10 +52,8 @@ def main() -> None:
     print_header("case", "ours, s", "peer", "peer, s", "times faster")
     against_clarabel()
     against_descent("river-bridge, 101²", jaxtraffic.load("river-bridge").problem)
-    if "JAXTRAFFIC_DATA" not in os.environ:
-        print("\nChicago is skipped: JAXTRAFFIC_DATA does not name a folder that holds chicago-continuum/.")
+    if not (folder := public_data("chicago-continuum")):
         return
-    folder = Path(os.environ["JAXTRAFFIC_DATA"]) / "chicago-continuum"
     grid = {"size": [162, 209], "spacing": 1, "mask": str(folder / "mask.png")}
     changes = {"grid": grid, "trips": str(folder / "demand.csv"), "cost": "1 + 0.02 * sqrt(intensity)"}
     against_descent("Chicago, 163 × 210, 12 origins", jaxtraffic.load("one-pair", changes).problem)

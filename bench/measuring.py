@@ -1,13 +1,24 @@
 """Timing and tables."""
 
+import json
 import os
 import platform
 import statistics
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import jax
+
+# A child's peak memory starts at its parent's, so a run is started by a small process in between.
+LAUNCHER = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 def describe_machine() -> str:
@@ -34,6 +45,26 @@ def race(*tasks: Callable[[], object], rounds: int) -> list[float]:
     """Each task's median time after one warm-up. They take turns, so a change in the machine's speed hits all alike."""
     times = [[seconds(task) for task in tasks] for _ in range(rounds + 1)]
     return [statistics.median(column) for column in zip(*times[1:], strict=True)]
+
+
+def cold_run(scenario: object, *changes: str) -> tuple[dict, float, float]:
+    """A whole `jaxtraffic run` with nothing compiled beforehand: its summary, its peak in bytes and its seconds."""
+    with tempfile.TemporaryDirectory() as folder:
+        arguments = ["run", str(scenario), *(f"--set={change}" for change in changes), "--out", folder, "--quiet"]
+        command = [sys.executable, "-c", LAUNCHER, sys.executable, "-m", "jaxtraffic", *arguments]
+        started = time.perf_counter()
+        peak = int(subprocess.check_output(command, env=os.environ | {"JAX_COMPILATION_CACHE_DIR": folder}))
+        elapsed, unit = time.perf_counter() - started, 1 if sys.platform == "darwin" else 1024
+        return json.loads((Path(folder) / "summary.json").read_text()), peak * unit, elapsed
+
+
+def public_data(name: str) -> Path | None:
+    """A folder of data that is not distributed here; or None, with a word, if it is not to be had."""
+    folder = Path(os.environ.get("JAXTRAFFIC_DATA", "")) / name
+    if "JAXTRAFFIC_DATA" in os.environ and folder.is_dir():
+        return folder
+    print(f"\nSkipped: JAXTRAFFIC_DATA does not name a folder that holds {name}/.")
+    return None
 
 
 def print_header(*cells: str) -> None:

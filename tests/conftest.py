@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 
 import jax
 import pytest
@@ -11,3 +12,10 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 def private_compilation_cache(tmp_path_factory):
     """The command's cache goes to a scratch folder, and not to the home of whoever runs the tests."""
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    if "JAXTRAFFIC_DATA" not in os.environ:
+        pytest.skip("JAXTRAFFIC_DATA does not name a folder of public networks")
+    return Path(os.environ["JAXTRAFFIC_DATA"]).resolve()

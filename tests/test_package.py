@@ -14,7 +14,7 @@ def imported_by(*arguments):
 
 
 def test_a_model_loads_nothing_of_the_edge_and_changes_no_setting():
-    code = "import jax; before = dict(jax.config.values); import jaxtraffic.wardrop; "
+    code = "import jax; before = dict(jax.config.values); import jaxtraffic.wardrop, jaxtraffic.assignment; "
     code += "assert before.items() <= jax.config.values.items()"
     modules = imported_by("-c", code)
     assert "optax" in modules
@@ -34,7 +34,9 @@ def test_the_public_names():
     assert public == {
         **dict.fromkeys(["ConvergenceWarning", "InputError", "InputWarning", "Progress", "Scenario", "Status"]),
         **dict.fromkeys(["load", "open_result"]),
+        "assignment": ["ExpectedMinimum", "Logit", "Probit", "Problem", "Solution", "bpr", "solve"],
         "eikonal": ["distance", "geodesics", "subgradient_marching"],
         "grid": ["Box", "Disc", "Grid", "Polygon"],
+        "network": ["Network"],
         "wardrop": ["Problem", "Solution", "solve"],
     }

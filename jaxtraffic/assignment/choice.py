@@ -99,7 +99,7 @@ class Probit:
         return _with_zero_sums(ties / _finite(self.sigma, ~self._is_deterministic())[None, None])
 
     def _integrals(self, costs: Costs, integrand: Callable[[Array, Array, Array], Any]) -> Any:
-        """`integrand` takes a level, the chance that all links seem dearer than it, and each link's hazard rate there."""
+        """`integrand` takes a level, the chance that all links seem dearer, and each link's hazard rate there."""
         standard = jnp.minimum(costs / _finite(self.sigma, ~self._is_deterministic())[None], _HOPELESS)
 
         def sample(level: Array) -> Any:

@@ -59,12 +59,11 @@ def with_checked_choice(choice: Any, nodes: int, dtype: np.dtype) -> Choice | No
 def is_well_formed(choice: Choice, nodes: Array, typical_cost: Array) -> Bool[Array, " node"]:
     """A single parameter may not be the one that marks a deterministic node."""
     if isinstance(choice, Logit):
-        return jnp.broadcast_to(
-            (choice.beta > 0) & ((choice.beta < jnp.inf) | (jnp.ndim(choice.beta) > 0)), nodes.shape
-        )
+        beta = jnp.asarray(choice.beta)
+        return jnp.broadcast_to((beta > 0) & ((beta < jnp.inf) | (beta.ndim > 0)), nodes.shape)
     if isinstance(choice, Probit):
-        is_positive = (choice.sigma >= 0) if jnp.ndim(choice.sigma) else (choice.sigma > 0)
-        return jnp.broadcast_to(is_positive & (choice.sigma < jnp.inf), nodes.shape)
+        sigma = jnp.asarray(choice.sigma)
+        return jnp.broadcast_to((sigma >= 0 if sigma.ndim else sigma > 0) & (sigma < jnp.inf), nodes.shape)
     own = at_nodes(choice, nodes)
     assert isinstance(own, ExpectedMinimum)
     trial = jnp.minimum(typical_cost * jnp.asarray(_TRIAL_COSTS, typical_cost.dtype), UNREACHABLE)
@@ -81,8 +80,8 @@ def require_choice_model(problem: "Problem", found: Survey) -> None:
         place = f" at node {network.node_id[is_sound.argmin()]}" if is_sound.any() else ""
         if isinstance(choice, ExpectedMinimum):
             raise InputError(
-                f"the function of the choice is no expected minimum{place}: its gradient must be probabilities that add "
-                f"up to 1, with 0 for a cost of {UNREACHABLE:g}. Check its signs, and that it does not overflow."
+                f"the function of the choice is no expected minimum{place}: its gradient must be probabilities that "
+                f"add up to 1, with 0 for a cost of {UNREACHABLE:g}. Check its signs, and that it does not overflow."
             )
         name, marker = ("beta", "inf") if isinstance(choice, Logit) else ("sigma", "0")
         raise InputError(

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float
 
 from jaxtraffic.errors import InputError
 from jaxtraffic.numerics.arrays import ratio
+from jaxtraffic.numerics.indexing import fold
 from jaxtraffic.numerics.outcome import STATIC
 from jaxtraffic.numerics.quadrature import integrate
 from jaxtraffic.numerics.roots import bisect
@@ -72,18 +73,20 @@ class Demand:
 
     def faults(self) -> DemandFaults:
         is_negative = ~((self.volume >= 0) & (self.volume < jnp.inf))
+        nowhere = jnp.zeros_like(is_negative)
         if not self.is_elastic:
-            return DemandFaults(is_negative, *jnp.zeros((2, len(self.volume)), bool))
+            return DemandFaults(is_negative, nowhere, nowhere)
 
-        def note(state: tuple[Array, Array, Array], place: Array) -> tuple[tuple[Array, Array, Array], None]:
-            earlier, rises, _ = state
+        def note(state: tuple[Array, DemandFaults], place: Array) -> tuple[Array, DemandFaults]:
+            earlier, faults = state
             share = jnp.clip(self._share(self._cost(jnp.full_like(earlier, place))), 0, 1)
-            rounding = 16 * float(jnp.finfo(share.dtype).eps)
-            return (share, rises | ~(share <= earlier + rounding), (share == earlier) & (share > 0) & (share < 1)), None
+            rises = ~(share <= earlier + 16 * float(jnp.finfo(share.dtype).eps))
+            return share, DemandFaults(
+                is_negative, faults.rises | rises, (share == earlier) & (share > 0) & (share < 1)
+            )
 
-        start = (jnp.ones_like(self.volume), *jnp.zeros((2, len(self.volume)), bool))
-        (_, rises, levels_off), _ = jax.lax.scan(note, start, jnp.asarray(_CHECKS, self.volume.dtype))
-        return DemandFaults(is_negative, rises, levels_off)
+        start = (jnp.ones_like(self.volume), DemandFaults(is_negative, nowhere, nowhere))
+        return fold(note, start, jnp.asarray(_CHECKS, self.volume.dtype))[1]
 
     def _cost(self, place: Array) -> Array:
         return self.typical_cost * jnp.expm1(_SPAN * place)

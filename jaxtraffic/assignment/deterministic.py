@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
 from jaxtraffic.assignment import saturation
@@ -70,13 +71,14 @@ def beckmann(market: Market, flow: Float[Array, " option"], price: Float[Array, 
     on_links = market.costs.integral(flow[: market.graph.links]).sum()
     if not market.demand.is_elastic:
         return on_links
+    price = jnp.where(flow[market.graph.links :] > 0, price, 0)  # it is huge for a trip that is always made
     return on_links + (market.demand.integral(price) - price * trips_made(market, flow)).sum()
 
 
 def appraised(
-    market: Market, traffic: Traffic, record: Record, is_loaded: Bool[Array, ""], patience: int
+    market: Market, traffic: Traffic, record: Record, is_loaded: Bool[Array, ""], patience: ArrayLike
 ) -> tuple[Traffic, Trees, Record]:
-    """Find the costs, the shortest paths and the gap. Until the flow `is_loaded` with all trips, its gap counts as 1."""
+    """Find the costs, the shortest paths and the gap. Until the flow `is_loaded` with all trips, its gap is 1."""
     links = market.graph.links
     cost, _ = option_costs(market, traffic.margin, traffic.flow)
     dearest = traffic.dearest + jnp.maximum(cost - traffic.cost, 0)[:links].sum()
@@ -89,7 +91,7 @@ def appraised(
     margin, is_beyond = traffic.margin, traffic.flow[:links] > _knee(market, traffic.margin)
     if market.costs.may_saturate:
         margin = jnp.where(is_beyond & (gap < _SMALL_GAP), margin / _TIGHTENING, margin)
-    is_overloaded = saturation.proves_overload(market, cost[:links], trees.od_cost)
+    is_overloaded = is_loaded & saturation.proves_overload(market, cost[:links], trees.od_cost)
     is_overloaded |= (margin < saturation.closest_approach(market)).any()
 
     record = record.halted_if(~jnp.isfinite(gap), Status.INVALID)

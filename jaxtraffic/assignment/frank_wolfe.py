@@ -81,7 +81,7 @@ def _step(market: Market, state: State) -> State:
     flows = _blend([1 - step, step], Flows(flow, state.by_destination), state.target)
 
     traffic = state.traffic._replace(flow=flows.total)
-    traffic, trees, record = appraised(market, traffic, state.record, state.record.iterations > 0, int(NEVER))
+    traffic, trees, record = appraised(market, traffic, state.record, state.record.iterations > 0, NEVER)
     shortest = all_or_nothing(market, trees, state.by_destination is not None)
     memory = jnp.where((step > _FULL_STEP) | (step == 0), 0, jnp.minimum(state.memory + 1, 2))
     weights = _conjugate_weights(state, flows.total, shortest.total, costs(flows.total)[1], step, memory)

@@ -19,7 +19,7 @@ class Loading(NamedTuple):
     flow: Float[Array, " link"]  # w̃, the gradient of Σ g τ
     od_cost: Float[Array, " trip"]  # τ; 0 for a trip that is not routed
     is_sound: Bool[Array, ""]  # false if travellers would cycle for ever
-    cycling: Float[Array, ""]  # about the least share of the visits to nodes that are second or later ones
+    cycling: Float[Array, ""]  # about the least share of the links travelled that are parts of loops
     excess_cost: Float[Array, ""]  # of the choices at deterministic nodes, over the best
 
 
@@ -32,6 +32,7 @@ def load(
     def load_batch(batch: Batches) -> tuple[Any, ...]:
         chain, od_cost, is_sound = _loaded_chain(market, shared, batch)
         visits = jnp.maximum(chain.visits(), 0)
+        # Each loop is counted once, at the last of its nodes to be eliminated, and has two links or more.
         returns = (visits * jnp.clip(chain.factors.returns, 0, 1)).sum()
         terms = (chain.arc_flows(market, False), returns, visits.sum(), chain.excess_cost())
         return chain.linearised(market, is_rough), od_cost, is_sound, terms
@@ -40,7 +41,7 @@ def load(
     flow, returns, visits, excess = (term.sum(axis=0) for term in terms)
     flow = jnp.maximum(market.graph.on_links(flow), 0)
     od_cost = by_trip(market, market.batches.trip, od_cost)
-    return Loading(flow, od_cost, is_sound.all() & jnp.isfinite(flow.sum()), ratio(returns, visits), excess), chains
+    return Loading(flow, od_cost, is_sound.all() & jnp.isfinite(flow.sum()), ratio(2 * returns, visits), excess), chains
 
 
 def hessian_product(

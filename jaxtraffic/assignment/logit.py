@@ -21,6 +21,9 @@ from jaxtraffic.network.linear import Factors, eliminated, row_sums, sweep_weigh
 from jaxtraffic.network.shortest import distances, is_destination, shortcuts
 from jaxtraffic.numerics.indexing import TRUSTED, fold, summed_at, take
 
+# The shortest paths serve only as units, so they may be those of costs rounded to this, whose sums are exact.
+_GRAIN = 2.0**-10
+
 
 class Walks(NamedTuple):
     """What all destinations share. Costs are in units of 1/β."""
@@ -122,7 +125,9 @@ def prepare(market: Market, cost: Float[Array, " link"], sharpness: Array) -> Wa
 
 def walks_of(graph: Graph, scaled_cost: Float[Array, " link"]) -> Walks:
     plan, cost = graph.plan, graph.arc_costs(scaled_cost)
-    shortcut = shortcuts(graph, cost).at[: graph.dummy].set(0)  # a cycle's weight is held as it is
+    shortcut = (
+        shortcuts(graph, jnp.ceil(cost / _GRAIN) * _GRAIN).at[: graph.dummy].set(0)
+    )  # a cycle's weight is held as it is
     least, inward, outward = (take(shortcut, slot) for slot in plan.fill[:3])
     entries = _weight(take(shortcut, plan.arc_slot) - cost.ravel())
     return Walks(cost, shortcut, eliminated(plan, entries, _weight((least - inward) - outward)))
@@ -136,7 +141,6 @@ def choose(market: Market, walks: Walks, batch: Batches) -> tuple[Chain, Float[A
     def relative(start: Array, end: Array, cost: Array, weight: Array) -> Array:
         def of_chunk(chunk: tuple[Array, ...]) -> Array:
             start, end, cost, weight = chunk
-            # The distances are subtracted first, which is nearly exact, so their rounding cancels along every walk.
             return weight[:, None] * _weight((take(distance, start) - take(distance, end)) - cost[:, None])
 
         return lax.map(of_chunk, (start, end, cost, weight))

@@ -18,7 +18,7 @@ from jaxtraffic.network.shortest import distances, is_destination, shortcuts
 from jaxtraffic.numerics.indexing import TRUSTED, summed_at, take
 
 _MOST_POLICIES = 50
-# In rounding errors of a distance: a residual this small is the end, and so is one below the second that does not halve.
+# In rounding errors of a distance: a residual this small is the end, as is one below the second that does not halve.
 _EXACT, _NOISY = 8, 4096
 
 
@@ -92,7 +92,7 @@ class _Policy(NamedTuple):
     correction: Float[Array, "node column"]
     error: Float[Array, ""]  # in rounding errors
     earlier_error: Float[Array, ""]
-    count: Array
+    number: Array
 
     def is_settled(self) -> Bool[Array, ""]:
         return (self.error <= _EXACT) | ((self.error <= _NOISY) & (self.error > self.earlier_error / 2))
@@ -116,19 +116,17 @@ def choose(market: Market, roads: Roads, batch: Batches) -> tuple[Chain, Float[A
         factors = factorised(graph.plan, probability)
         error = jnp.where(jnp.all(factors.returns < 1), (jnp.abs(residual) / rounding).max(), jnp.nan)
         correction = factors.solve(graph.plan, residual)
-        return _Policy(value, probability, factors, correction, error, policy.error, policy.count + 1)
+        return _Policy(value, probability, factors, correction, error, policy.error, policy.number + 1)
 
     def goes_on(policy: _Policy) -> Array:
-        return ~policy.is_settled() & ~jnp.isnan(policy.error) & (policy.count < _MOST_POLICIES)
+        return ~policy.is_settled() & ~jnp.isnan(policy.error) & (policy.number < _MOST_POLICIES)
 
     zero, unknown = jnp.zeros_like(distance), jnp.array(jnp.inf, distance.dtype)
-    columns = len(batch.destination)
-    blank = Factors(
-        *(jnp.zeros((*s.slot.shape, columns), zero.dtype) for s in (graph.plan.lower, graph.plan.upper)), zero
+    arcs, lower, upper = (
+        jnp.zeros((*index.shape, len(batch.destination)), zero.dtype)
+        for index in (graph.plan.arc_slot, graph.plan.lower.slot, graph.plan.upper.slot)
     )
-    start = _Policy(
-        distance, jnp.zeros((graph.tail.size, columns), zero.dtype), blank, zero, unknown, unknown, jnp.int32(0)
-    )
+    start = _Policy(distance, arcs, Factors(lower, upper, zero), zero, unknown, unknown, jnp.int32(0))
     policy = lax.while_loop(goes_on, improve, start)
 
     regret = zero

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxtraffic.assignment import pool as pools
 from jaxtraffic.assignment.deterministic import Traffic, appraised, option_costs, option_count
@@ -42,7 +42,7 @@ class State(NamedTuple):
 
 class _Task(NamedTuple):
     market: Market
-    may_grow: Bool[Array, ""]
+    may_grow: np.bool_
 
 
 def run(market: Market, record: Record, goal: Goal, observe: Observer | None, longest: int, scale: float) -> State:
@@ -112,12 +112,12 @@ def _equilibrated(market: Market, state: State) -> Pool:
     def shift_batch(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         first, shifts, flow = carry
         swaps = written_out(market, pool, merged, first, most)
-        box = Box(*jnp.where(jnp.arange(most)[:, None] < swaps.count, block(bounds, first, most), 0).T)
+        box = Box(*jnp.where(jnp.arange(most)[:, None] < swaps.used, block(bounds, first, most), 0).T)
         shift, flow = best_shifts(costs, swaps, box, flow, state.record.value)
-        return first + swaps.count, with_block(shifts, first, shift), flow
+        return first + swaps.used, with_block(shifts, first, shift), flow
 
     start = (jnp.int32(0), jnp.zeros_like(bounds[:, 0]), state.traffic.flow)
-    _, shifts, _ = lax.while_loop(lambda carry: carry[0] < merged.count, shift_batch, start)
+    _, shifts, _ = lax.while_loop(lambda carry: carry[0] < merged.total, shift_batch, start)
     return pools.with_spare_flows(market, pool, shared_out(merged, pool.flow[routes:], shifts[:spares]))
 
 

@@ -14,8 +14,10 @@ from jaxtraffic.numerics.arrays import ratio
 _NEWTON_STEPS = 2
 # A full step is taken if it leaves less than this share of the derivative: only full steps empty a path.
 _SLACK = 0.2
-# FISTA stops when its move, in the norm of the scaling, has shrunk to this share of the first.
-_REDUCTION, _FINEST, _POWER = 0.05, 0.003, 0.33
+# FISTA stops when its move, in the norm of the scaling, has shrunk by the root of the gap, within these bounds.
+_FINEST, _COARSEST = 0.003, 0.05
+# Or after so many moves over the cube root of the gap, up to the second number. While paths are missing an exact shift
+# is wasted; at the end, flow must drift along directions in which the cost is nearly flat, which takes long runs.
 _MOVES, _MOST_MOVES = 20, 5000
 # The weight of a swap that its gradient holds against a bound, where it will probably stay.
 _WEIGHT_IF_HELD = 0.1
@@ -26,30 +28,33 @@ class Box(NamedTuple):
     highest: Float[Array, " swap"]
 
 
+class _Newton(NamedTuple):
+    shift: Float[Array, " swap"]
+    flow: Float[Array, " option"]
+    steps: Array
+    moves_left: Array
+
+
 def best_shifts(
     costs: Callable[[Array], tuple[Array, Array]], swaps: Swaps, box: Box, flow: Float[Array, " option"], gap: Array
 ) -> tuple[Float[Array, " swap"], Float[Array, " option"]]:
     """Shifts that nearly minimise Beckmann's objective, and the flow after them. `costs` gives costs and slopes."""
+    reduction = jnp.clip(jnp.sqrt(gap), _FINEST, _COARSEST)
 
-    reduction = jnp.clip(jnp.sqrt(gap), _FINEST, _REDUCTION)
-
-    def newton_step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        shift, flow, steps, budget = state
+    def newton_step(state: _Newton) -> _Newton:
+        shift, flow = state.shift, state.flow
         cost, slope = costs(flow)
         gradient = swaps.collect(cost, len(shift))
-        target, moves = _minimise_model(swaps, box, shift, gradient, slope, reduction, budget)
+        target, moves = _minimise_model(swaps, box, shift, gradient, slope, reduction, state.moves_left)
         direction = swaps.spread(target - shift, len(flow))
         step = line_search(costs, flow, direction, cost, (gradient * (target - shift)).sum(), _SLACK)
-        return (
-            jnp.where(step == 1, target, shift + step * (target - shift)),
-            flow + step * direction,
-            steps + 1,
-            budget - moves * (step == 1),
-        )
+        shift = jnp.where(step == 1, target, shift + step * (target - shift))
+        return _Newton(shift, flow + step * direction, state.steps + 1, state.moves_left - moves * (step == 1))
 
-    budget = jnp.minimum(_MOVES * jnp.minimum(gap, 1) ** -_POWER, _MOST_MOVES).astype(jnp.int32)
-    start = (jnp.zeros_like(box.lowest), flow, jnp.int32(0), budget)
-    return lax.while_loop(lambda state: (state[2] < _NEWTON_STEPS) & (state[3] > 0), newton_step, start)[:2]
+    moves = jnp.minimum(_MOVES / jnp.cbrt(jnp.minimum(gap, 1)), _MOST_MOVES).astype(jnp.int32)
+    start = _Newton(jnp.zeros_like(box.lowest), flow, jnp.int32(0), moves)
+    last = lax.while_loop(lambda state: (state.steps < _NEWTON_STEPS) & (state.moves_left > 0), newton_step, start)
+    return last.shift, last.flow
 
 
 class _Descent(NamedTuple):
@@ -63,8 +68,8 @@ class _Descent(NamedTuple):
 
 def _minimise_model(
     swaps: Swaps, box: Box, origin: Array, gradient: Array, slope: Array, reduction: Array, budget: Array
-) -> Array:
-    """The quadratic model's minimum in the box, by FISTA with restarts (Beck and Teboulle 2009)."""
+) -> tuple[Array, Array]:
+    """The quadratic model's minimum in the box, by FISTA with restarts (Beck and Teboulle 2009), and its moves."""
     step = _safe_steps(swaps, box, origin, gradient, slope)
 
     def move(state: _Descent) -> _Descent:
@@ -90,7 +95,7 @@ def _safe_steps(swaps: Swaps, box: Box, shift: Array, gradient: Array, slope: Ar
     (|C|ᵀ S |C| ω) / ω is one for any weights ω > 0. It is tightest when they are the distances that the shifts will go.
     """
     count, width = len(shift), box.highest - box.lowest
-    force = jnp.abs(gradient).sum() / jnp.maximum(swaps.count, 1)
+    force = jnp.abs(gradient).sum() / jnp.maximum(swaps.used, 1)
     curvature = swaps.collect(slope, count, sign=1)
     is_held = jnp.where(gradient > 0, shift <= box.lowest, shift >= box.highest)
     weight = jnp.where(force < curvature * width, ratio(force, curvature), width) * jnp.where(

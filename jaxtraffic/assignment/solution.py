@@ -25,8 +25,8 @@ class Solution(Outcome):
         flow: The volume w on each link.
         travel_time: Each link's, at its flow; ∞ if it is closed.
         cost: The travel time and the fixed cost.
-        marginal_toll: w s′(w), the cost that a traveller brings upon the others. Charged at the system optimum, it makes
-            that the users' equilibrium.
+        marginal_toll: w s′(w), the cost that a traveller brings upon the others. Charged at the system optimum, it
+            makes that the users' equilibrium.
         od_cost: Each trip's least cost τ, or its expected least perceived cost; for the system optimum, with the
             marginal tolls. It is 0 within a zone, and ∞ for a trip that was dropped.
         od_flow: The trips that are on the network: the demand, less those dropped or, if it is elastic, not made.

@@ -33,8 +33,9 @@ from jaxtraffic.numerics.precision import Tolerances, checked_tolerance
 TOLERANCES = {"float64": Tolerances(default=1e-8, smallest=1e-15), "float32": Tolerances(default=1e-4, smallest=1e-6)}
 # Frank–Wolfe would take days to the default of the others.
 _PLANNING_TOLERANCE = 1e-4
-# The share of the visits to nodes that may be returns before the user is warned.
-_HEAVY_CYCLING = 0.2
+# The share of the links travelled that may be parts of loops before the user is warned.
+_HEAVY_CYCLING = 0.25
+_NEARLY_FULL = 0.85
 
 
 def solve(
@@ -78,7 +79,10 @@ def solve(
 
     def solved(problem: Problem, marginal: float | None, prefix: str = "") -> Solution:
         market = _checked_market(without_derivatives(problem, "assignment.solve"), marginal)
-        observer = lambda stage: loop.observer(progress, prefix + stage, "gap", goal)  # noqa: E731
+
+        def observer(stage: str) -> loop.Observer | None:
+            return loop.observer(progress, prefix + stage, "gap", goal)
+
         found = run_method(Run(market, goal, observer, by_destination, int(problem._layout.hops.max()), pool_scale))
         solution = _solution(problem, found, goal, method)
         if not is_traced(solution):
@@ -114,16 +118,17 @@ def _raise_if_unsolvable(problem: Problem, market: Market, found: Found, status:
         raise choice_checks.endless_cycling(market)
     if status == Status.INFEASIBLE:
         flow, capacity = jax.device_get((found.flow, market.costs.law.limit))
-        fullest = np.argsort(-flow / capacity)[: max(1, np.count_nonzero(flow > 0.9 * capacity))]
+        fullest = np.argsort(-flow / capacity)[: max(1, np.count_nonzero(flow > _NEARLY_FULL * capacity))]
         links = (f"{describe_link(problem.network, link)} at {capacity[link]:.6g}" for link in fullest[:10])
         raise InputError(
             "the demand is above saturation: no routing keeps every link below the flow at which its cost ends. The "
-            f"fullest are {some(links, len(fullest))}. Lower the demand, raise the capacity, or make the demand elastic."
+            f"fullest are {some(links, len(fullest))}. Lower the demand, raise the capacity, or make the demand "
+            "elastic."
         )
     if found.loading is not None and status == Status.CONVERGED and found.loading.cycling > _HEAVY_CYCLING:
         warnings.warn(
-            f"much of the traffic goes round in cycles: {float(found.loading.cycling):.0%} or more of its visits to nodes "
-            "are returns. Make the choice less random, or if the cycles pass zones, set through_zones=false.",
+            f"much of the traffic goes round in cycles: {float(found.loading.cycling):.0%} or more of the links that "
+            "it travels. Make the choice less random, or if the cycles pass zones, set through_zones=false.",
             InputWarning,
             stacklevel=4,
         )

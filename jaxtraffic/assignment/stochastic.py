@@ -21,11 +21,11 @@ from jaxtraffic.numerics.loop import Record
 from jaxtraffic.numerics.outcome import Status
 from jaxtraffic.numerics.roots import bisect
 
-# If travellers would cycle for ever at free flow, starts are tried that add ever more to each link's cost: so many, from
-# this share of a typical cost, and by this factor. No link is given more than so many times the total demand.
+# If travellers would cycle for ever at free flow, starts are tried that add ever more to each link's cost: so many,
+# from this share of a typical cost, and by this factor. No link is given more than so many times the total demand.
 _STARTS, _FIRST_SURCHARGE, _SURCHARGE_GROWTH, _FULLEST_START = 12, 1 / 16, 3.0, 10.0
-# A sharp choice is reached by way of softer ones. β, times the cost of a typical link, starts at no more than the first of
-# these, and is raised by the factor each time that the gap is below the last.
+# A sharp choice is reached by way of softer ones. β, times the cost of a typical link, starts at no more than the first
+# of these, and is raised by the factor each time that the gap is below the last.
 _SOFTEST, _SHARPENING, _SHARPENS_AT = 12.0, 4.0, 3e-2
 # In the same units, the β of the logit choice that a deterministic node makes.
 _DETERMINISTIC = 1e4
@@ -61,7 +61,6 @@ class State(NamedTuple):
     step: Float[Array, ""]
     sharpness: Float[Array, ""]
     starts: Int[Array, ""]  # tried at the full sharpness
-    products: Int[Array, ""]
     record: Record
 
 
@@ -71,7 +70,7 @@ def start(market: Market, record: Record) -> State:
     sharpness = jnp.minimum(_SOFTEST / market.costs.typical, _sharpest(market))
     loading = Loading(flow, jnp.zeros_like(market.demand.volume), jnp.array(False), zero, zero)
     point = Point(flow, loading, zero + jnp.inf, zero + jnp.inf, sharpness)
-    return State(point, flow, zero + 1, sharpness, jnp.int32(0), jnp.int32(0), record)
+    return State(point, flow, zero + 1, sharpness, jnp.int32(0), record)
 
 
 def msa_step(task: Task, state: State) -> State:
@@ -86,10 +85,10 @@ def newton_step(task: Task, state: State) -> State:
     market = task.market
     state, is_accepted, chains = _tried(market, state)
     point, record = state.point, state.record
-    direction, products = lax.cond(
+    direction = lax.cond(
         is_accepted & (record.value > task.tolerance),
         lambda: _newton_direction(task, point, chains),
-        lambda: (state.direction, jnp.int32(0)),
+        lambda: state.direction,
     )
     step = jnp.where(
         is_accepted, jnp.minimum(2 * state.step, 1), jnp.where(point.loading.is_sound, _BACKTRACK, 1) * state.step
@@ -97,7 +96,7 @@ def newton_step(task: Task, state: State) -> State:
     patience = jnp.where(record.value < market.rounding**0.75, _PATIENCE_IN_NOISE, _PATIENCE)
     has_stalled = (record.iterations - record.headway_iteration >= patience) | (step < market.rounding)
     record = record.halted_if(has_stalled, Status.STALLED)
-    return state._replace(direction=direction, step=step, products=state.products + products, record=record)
+    return state._replace(direction=direction, step=step, record=record)
 
 
 @jax.jit
@@ -108,7 +107,7 @@ def handed_to_newton(state: State) -> State:
     )
 
 
-def _newton_direction(task: Task, point: Point, chains: Any) -> tuple[Float[Array, " link"], Array]:
+def _newton_direction(task: Task, point: Point, chains: Any) -> Float[Array, " link"]:
     """Solves (I + H S′) d = w̃ − w, in the symmetric form (I + q H q) y = q (w̃ − w), with q = √S′ and y = q d."""
     market, loading = task.market, point.loading
     scale, residual = jnp.sqrt(market.costs.slope(point.flow)), loading.flow - point.flow
@@ -117,11 +116,11 @@ def _newton_direction(task: Task, point: Point, chains: Any) -> tuple[Float[Arra
     found = conjugate_gradients(hessian, scale, scale * residual, tolerance, _MOST_PRODUCTS)
     # The two forms of d agree only for an exact y. The first is sure to descend, but is noise where q is tiny.
     is_stiff = scale**2 * jnp.maximum(point.flow, loading.flow) > _STIFF * market.costs.typical
-    return jnp.where(is_stiff, ratio(found.solution, scale), residual - found.image), found.products
+    return jnp.where(is_stiff, ratio(found.solution, scale), residual - found.image)
 
 
 def _tried(market: Market, state: State) -> tuple[State, Bool[Array, ""], Any]:
-    """Load the next trial flow. Returns the state with that as its point if it is accepted; whether it is; its chains."""
+    """Load the next trial flow. Returns the state, moved there if it is accepted; whether it is; and its chains."""
     old, costs, record = state.point, market.costs, state.record
     flow = lax.cond(old.loading.is_sound, lambda: _stepped(market, state), lambda: _congested(market, state.starts))
     cost = costs.at(flow)
@@ -150,7 +149,7 @@ def _tried(market: Market, state: State) -> tuple[State, Bool[Array, ""], Any]:
     record = record.halted_if(~point.loading.is_sound & (starts > _STARTS), Status.INFEASIBLE)
     is_full = (costs.law.limit - flow < saturation.closest_approach(market) * costs.law.limit).any()
     is_overloaded = saturation.proves_overload(market, cost, loading.od_cost) | is_full
-    record = record.halted_if(is_accepted & is_overloaded, Status.INFEASIBLE)
+    record = record.halted_if(is_accepted & flow.any() & is_overloaded, Status.INFEASIBLE)
     return state._replace(point=point, sharpness=sharpness, starts=starts, record=record), is_accepted, chains
 
 
@@ -161,7 +160,7 @@ def _stepped(market: Market, state: State) -> Float[Array, " link"]:
 
 
 def _congested(market: Market, attempt: Int[Array, ""]) -> Float[Array, " link"]:
-    """No flow at the first attempt; then that which adds a surcharge to each link's cost, or as much of it as it can."""
+    """No flow at first; then the flow that adds a surcharge to each link's cost, or as much of it as it can."""
     costs, zero = market.costs, jnp.zeros_like(market.costs.fixed)
     surcharge = _FIRST_SURCHARGE * _SURCHARGE_GROWTH ** (attempt - 1).astype(zero.dtype) * costs.typical
     fullest = jnp.minimum(_FULLEST_START * market.demand.volume.sum(), (1 - _KEPT**3) * costs.law.limit)

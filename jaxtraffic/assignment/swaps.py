@@ -36,9 +36,9 @@ _AGREEMENT = 256
 
 
 class Merged(NamedTuple):
-    """The distinct swaps, of which there are `count`, and how the spares belong to them."""
+    """The distinct swaps, of which there are `total`, and how the spares belong to them."""
 
-    count: Int[Array, ""]
+    total: Int[Array, ""]
     model: Int[Array, " swap"]  # the spare that stands for it
     lowest: Float[Array, " swap"]  # the bounds of its shift
     highest: Float[Array, " swap"]
@@ -88,7 +88,7 @@ class Swaps(NamedTuple):
     entries: Int[Array, "entry segment"]
     owner: Int[Array, " segment"]
     segments: Int[Array, ""]  # in use
-    count: Int[Array, ""]  # of swaps
+    used: Int[Array, ""]  # of the places for swaps
 
     def spread(self, shift: Float[Array, " swap"], options: int, sign: int = -1) -> Float[Array, " option"]:
         """C shift, or |C| shift with a `sign` of 1."""
@@ -121,10 +121,10 @@ def written_out(market: Market, pool: Pool, merged: Merged, first: Int[Array, ""
     capacity = rounded_up(_SEGMENTS_PER_SWAP * most + full_block, _CHUNK)
 
     def has_room(swaps: Swaps) -> Array:
-        return (first + swaps.count < merged.count) & (swaps.count < most) & (swaps.segments + full_block <= capacity)
+        return (first + swaps.used < merged.total) & (swaps.used < most) & (swaps.segments + full_block <= capacity)
 
     def add_block(swaps: Swaps) -> Swaps:
-        number = swaps.count + jnp.arange(BLOCK, dtype=jnp.int32)
+        number = swaps.used + jnp.arange(BLOCK, dtype=jnp.int32)
         spare = take_or(merged.model, first + number, len(merged.model))
         main = take_or(pool.route, routes + spare, 0)
         # Padding compares a path with itself.
@@ -150,7 +150,7 @@ def written_out(market: Market, pool: Pool, merged: Merged, first: Int[Array, ""
             return written, ends[-1]
 
         swaps, _ = for_blocks(hops, STRIDE, write, (swaps, _SEGMENT * start))
-        return swaps._replace(segments=swaps.segments + segments.sum(dtype=jnp.int32), count=swaps.count + BLOCK)
+        return swaps._replace(segments=swaps.segments + segments.sum(dtype=jnp.int32), used=swaps.used + BLOCK)
 
     # One segment more than the capacity takes the writes of what is no entry.
     entries = jnp.full((_SEGMENT, capacity + 1), 2 * options, jnp.int32)

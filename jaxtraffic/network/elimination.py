@@ -69,8 +69,8 @@ def plan_elimination(tail: NDArray, head: NDArray, nodes: int) -> Plan:
     lower, upper, fill = [], [], []
     for level in _levels(tail, head, nodes):
         pivot = np.array([step.node for step in level])
-        ins, outs = (np.array([len(step[side]) for step in level]) for side in (1, 2))
-        inward, outward = (np.array([node for step in level for node in step[side]], np.int64) for side in (1, 2))
+        ins, inward = _flattened([step.inward for step in level])
+        outs, outward = _flattened([step.outward for step in level])
         lower.append(np.stack([inward, np.repeat(pivot, ins)]))
         upper.append(np.stack([np.repeat(pivot, outs), outward]))
         # Each inward neighbour is paired with the run of `outward` that belongs to its pivot.
@@ -127,6 +127,11 @@ def _levels(tail: NDArray, head: NDArray, nodes: int) -> Iterator[list[_Step]]:
                 _BYTES_PER_FILL * operations, "the network's elimination", "Use a smaller or less densely knit network."
             )
         yield level
+
+
+def _flattened(lists: list[list[int]]) -> tuple[NDArray, NDArray]:
+    """The lists' lengths, and their items end to end."""
+    return np.array([len(items) for items in lists]), np.array([item for items in lists for item in items], np.int64)
 
 
 def _packed(levels: list[list[NDArray]], widest: int, padding: int) -> list[Array]:

@@ -32,7 +32,7 @@ class Graph:
         padding = rounded_up(len(routing.tail) + 1, _ARC_CHUNK) - len(routing.tail)
         tail, head = np.pad([routing.tail, routing.head], ((0, 0), (0, padding)), constant_values=routing.dummy)
         chunked = jax.device_put([ends.astype(np.int32).reshape(-1, _ARC_CHUNK) for ends in (tail, head)])
-        return cls(*chunked, plan_elimination(tail, head, routing.dummy + 1), links)
+        return cls(chunked[0], chunked[1], plan_elimination(tail, head, routing.dummy + 1), links)
 
     @property
     def nodes(self) -> int:

@@ -12,11 +12,14 @@ _DIGITS_OF_INT64 = 18
 _NAMED_IN_A_MESSAGE = 5
 
 
+def is_missing(value: Any) -> bool:
+    """None, NaN, or the NA of pandas."""
+    return not isinstance(value, str) and str(value) in ("None", "nan", "<NA>")
+
+
 def label(value: Any) -> str:
     """An id as text. 7, 7.0 and "7" are the same id, and "007" is another. A missing one is ""."""
-    text = str(value).strip()
-    if value is None or (not isinstance(value, str) and text.lower() in ("nan", "<na>")):
-        return ""
+    text = "" if is_missing(value) else str(value).strip()
     whole = _WHOLE.fullmatch(text)
     return whole[1] if whole else text
 

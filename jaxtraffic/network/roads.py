@@ -1,5 +1,6 @@
 """A road network as its user describes it."""
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jaxtraffic.errors import InputError, located, suggestion
-from jaxtraffic.network.ids import as_ids, positions, some
+from jaxtraffic.network.ids import as_ids, is_missing, positions, some
 
 # What the columns of the Bureau of Public Roads' travel time are where a network has none.
 BPR_DEFAULTS = {"b": 0.15, "power": 4.0}
@@ -75,7 +76,9 @@ class Network:
         zones = as_ids(places.get("zone_id", node_id))
         zone_id = np.unique(as_ids(zones[zones.astype(str) != ""]))
         columns = {name: _floats_or_text(values) for name, values in columns.items()}
-        return cls(*indices, link_id, columns, node_id, coordinates, passable, zone_id, positions(zones, zone_id))
+        return cls(
+            indices[0], indices[1], link_id, columns, node_id, coordinates, passable, zone_id, positions(zones, zone_id)
+        )
 
     def node_index(self, ids: ArrayLike) -> NDArray:
         """Where the nodes of these ids stand in `node_id`, which is the order of any array over nodes."""
@@ -145,9 +148,9 @@ def _coordinate(nodes: Mapping[str, NDArray], name: str) -> NDArray:
 
 
 def _floats_or_text(values: NDArray) -> NDArray:
-    if values.dtype.kind == "U" or (values.dtype.kind == "O" and any(isinstance(item, str) for item in values)):
-        return values.astype(str)
-    try:
-        return values.astype(float)
-    except (TypeError, ValueError):
-        return values.astype(str)
+    if values.dtype.kind == "O":
+        if not any(isinstance(item, str) for item in values):
+            with contextlib.suppress(TypeError, ValueError):
+                return np.array([np.nan if is_missing(item) else item for item in values], float)
+        return np.array(["" if is_missing(item) else str(item) for item in values])
+    return values.astype(float if values.dtype.kind in "biuf" else str)

@@ -10,7 +10,6 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
@@ -22,8 +21,9 @@ _POINTS_PER_INCH = 72
 _WIDEST, _WIDEST_IN_A_CITY, _THINNEST = 7.0, 2.0, 0.25
 # Up to these numbers, nodes have their ids written on them, and links their volumes.
 _FEW_NODES, _FEW_LINKS = 40, 30
+_LABEL_CLEARANCE = np.array([17.0, 9.0])  # in points, sideways and up or down
 _TOP_PERCENTILE = 99
-# Coordinates that span no more than this are taken for degrees. If they are not, they mostly lie near 0, which is harmless.
+# Coordinates that span no more than this are taken for degrees. Others so small mostly lie near 0, which is harmless.
 _CITY_IN_DEGREES = 5.0
 
 
@@ -48,8 +48,9 @@ def _flow_map(dataset: xarray.Dataset, places: NDArray) -> Figure:
 
     along = points[end] - points[start]
     right = np.stack([along[:, 1], -along[:, 0]], axis=1) / np.linalg.norm(along, axis=1, keepdims=True)
-    offset = width / 2 + _parallel_rank(start, end) * (4 * _WIDEST if is_small else width)
-    bands = np.stack([points[start], points[end]], axis=1) + (offset[:, None] * right)[:, None]
+    course = np.stack([points[start], (points[start] + points[end]) / 2, points[end]], axis=1)
+    bands = course + ((0.6 * width)[:, None] * right)[:, None]
+    bands[:, 1] += (_parallel_rank(start, end) * (4 * _WIDEST if is_small else width))[:, None] * right
 
     figure = new_figure(size[1] / _POINTS_PER_INCH + 1.2, size[0] / _POINTS_PER_INCH + 1.6)
     axes = figure.subplots()
@@ -67,15 +68,11 @@ def _flow_map(dataset: xarray.Dataset, places: NDArray) -> Figure:
             lines, ax=axes, label="volume / capacity", extend=extend, shrink=0.8, aspect=30 * size[1] / size.max()
         )
     if is_small:
-        for band, side, half, value in zip(bands, right, width / 2, volume, strict=True):
-            place = 0.55 * band[0] + 0.45 * band[1] + (half + 8) * side
+        for place, value in zip(
+            bands[:, 1] + right * (width[:, None] / 2 + _LABEL_CLEARANCE[None]), volume, strict=True
+        ):
             axes.annotate(
-                f"{value:.4g}" if value > 1e-6 * volume.max() else "0",
-                place,
-                ha="center",
-                va="center",
-                size=8,
-                path_effects=[withStroke(linewidth=2, foreground="white")],
+                f"{value:.4g}" if value > 1e-6 * volume.max() else "0", place, ha="center", va="center", size=8
             )
     else:
         _add_widths(axes, volume.max(), per_volume, dataset["volume"].attrs["units"])

@@ -13,6 +13,7 @@ import jaxtraffic
 from jaxtraffic.cli.app import app
 from jaxtraffic.examples import example_names
 from jaxtraffic.io import saving
+from jaxtraffic.io.models import MODEL_NAMES
 
 FIGURES = {"metric", "intensity", "distance", "convergence"}
 # Example 4.4 at 41 × 41: the optimum of the same discrete problem, found by a conic solver.
@@ -140,7 +141,7 @@ def test_examples_lists_what_init_writes():
     assert listed == example_names()
     for name in listed:
         assert command("init", name).exit_code == 0
-        assert tomllib.loads(Path(f"{name}.toml").read_text(encoding="utf-8"))["model"] == "wardrop"
+        assert tomllib.loads(Path(f"{name}.toml").read_text(encoding="utf-8"))["model"] in MODEL_NAMES
 
 
 def test_plot_refuses_what_is_not_a_result_that_it_knows():

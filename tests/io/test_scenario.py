@@ -10,8 +10,11 @@ from jaxtraffic.examples import example_names, example_text
 @pytest.mark.parametrize("name", example_names())
 def test_every_example_loads(name):
     scenario = jaxtraffic.load(name)
-    assert (scenario.name, scenario.model, scenario.problem.grid.shape) == (name, "wardrop", (101, 101))
-    assert float(scenario.problem.demand.sum()) == pytest.approx(1, abs=1e-9)
+    assert scenario.name == name
+    assert type(scenario.problem) is getattr(jaxtraffic, scenario.model).Problem
+    if scenario.model == "wardrop":  # the papers' grid and volume
+        assert scenario.problem.grid.shape == (101, 101)
+        assert float(scenario.problem.demand.sum()) == pytest.approx(1, abs=1e-9)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

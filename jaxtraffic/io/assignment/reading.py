@@ -104,10 +104,9 @@ def _refuse_unused_keys(key: str, entries: Any, schema: type[BaseModel], used: C
     for number, entry in enumerate(entries if isinstance(entries, list) else (), start=1):
         for name, value in entry.model_extra.items():
             if name not in used and not isinstance(value, str):
-                known = [field.alias or name for name, field in schema.model_fields.items()]
-                raise InputError(
-                    f"{key}: entry {number}: unknown key {name!r}, which no formula uses. {suggestion(name, [*known, *used])}"
-                )
+                known = [field.alias or own for own, field in schema.model_fields.items()]
+                remedy = suggestion(name, [*known, *used])
+                raise InputError(f"{key}: entry {number}: unknown key {name!r}, which no formula uses. {remedy}")
 
 
 def _zone_nodes(roads: Roads, trips: Trips) -> NDArray:

@@ -40,8 +40,8 @@ def files_in(folder: Path) -> Files:
         for role, matches in found.items():
             if len(matches) > 1:
                 raise InputError(
-                    f"{matches[0].name} and {matches[1].name} could both be the {role}. Remove one, or name the files in "
-                    'a scenario: network = { links = "...", trips = "..." }'
+                    f"{matches[0].name} and {matches[1].name} could both be the {role}. Remove one, or name the "
+                    'files in a scenario: network = { links = "...", trips = "..." }'
                 )
         if patterns is _GMNS and not found["nodes"]:
             raise InputError(f"{folder} has no node.csv, which says where the zones are. Add it.")

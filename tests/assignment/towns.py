@@ -1,0 +1,54 @@
+"""Small seeded networks. Most tests vary the numbers of one, so that they share what is compiled."""
+
+from dataclasses import replace
+from functools import cache
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtraffic import assignment
+from jaxtraffic.network import Network
+
+
+def random_network(seed, nodes=14):
+    """A two-way ring with chords, parallel links, a loop and a dead end. Nodes 0 and 1 are zones that cannot be passed."""
+    random = np.random.default_rng(seed)
+    ring = np.arange(2, nodes - 1)
+    pairs = [(a, b) for a, b in zip(ring, np.roll(ring, 1), strict=True)]
+    pairs += [(0, 2), (0, 7), (1, 5), (1, 9)]
+    pairs += [pair[::-1] for pair in pairs]
+    pairs += [tuple(random.choice(ring, 2, replace=False)) for _ in range(nodes)]
+    pairs += [pairs[0], (4, 4), (6, nodes - 1)]
+    start, end = np.transpose(pairs)
+    links = {
+        "from_node_id": start,
+        "to_node_id": end,
+        "free_flow_time": random.uniform(2, 6, len(start)),
+        "capacity": random.uniform(20, 60, len(start)),
+        "b": random.uniform(0.1, 0.5, len(start)),
+        "power": random.choice([1, 2.5, 4], len(start)),
+        "toll": random.uniform(0, 1, len(start)),
+    }
+    return Network.build(links, {"node_id": np.arange(nodes), "passable": np.arange(nodes) > 1})
+
+
+@cache
+def random_problem(seed=0):
+    zones = np.array([0, 1, 3, 6, 8, 11])
+    origins, destinations = np.repeat(zones, len(zones)), np.tile(zones, len(zones))
+    demand = np.random.default_rng(seed).uniform(5, 25, len(origins))
+    demand[7 + seed] = demand[4] = 0
+    return assignment.Problem.build(random_network(seed), origins, destinations, demand, toll_factor=0.5)
+
+
+def town(scale=1.0, **changes):
+    problem = random_problem()
+    return replace(problem, demand=scale * problem.demand, **changes)
+
+
+def davidson(flow, columns):
+    return columns["free_flow_time"] * (1 + 0.25 * flow / (columns["capacity"] - flow))
+
+
+def exponential(cost, rate):
+    return jnp.exp(-rate * cost)

@@ -1,0 +1,88 @@
+import csv
+import json
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import jaxtraffic
+from jaxtraffic.plot.assignment import figures
+from tests.cli.test_commands import command, contents, summary
+
+
+def table(path):
+    with path.open(encoding="utf-8", newline="") as file:
+        rows = list(csv.DictReader(file))
+    return {name: [row[name] for row in rows] for name in rows[0]}
+
+
+def test_braess_with_its_optimum_tolls_tables_and_figures(tmp_path):
+    changes = ["principle=system", "solver.by_destination=true", "links.0.name==1+1", 'links.1.name="-5"']
+    done = command("run", "braess", "--out", tmp_path, *(f"--set={change}" for change in changes))
+    assert done.exit_code == 0
+    assert "price of anarchy" in done.stdout
+    found = summary(tmp_path)
+    assert [found[key] for key in ("total_cost", "user_total_cost", "price_of_anarchy")] == pytest.approx(
+        [498, 552, 552 / 498]
+    )
+
+    links = table(tmp_path / "links.csv")
+    assert (links["from_node_id"], links["name"]) == (["home", "home", "A", "B", "A"], ["'=1+1", "-5", "", "", ""])
+    values = np.array([links[name] for name in ("volume", "user_volume", "cost", "marginal_toll")], float)
+    np.testing.assert_allclose(
+        values, [[3, 3, 3, 3, 0], [4, 2, 2, 4, 2], [30, 53, 53, 30, 10], [30, 3, 3, 30, 0]], atol=1e-6
+    )
+    skims = table(tmp_path / "skims.csv")
+    assert (skims["o_zone_id"], skims["d_zone_id"], float(*skims["cost"])) == (["home"], ["work"], pytest.approx(116))
+    assert table(tmp_path / "destination_flows.csv")["link_id"] == ["1", "2", "3", "4"]
+
+    result = jaxtraffic.open_result(tmp_path)
+    assert result["node_id"].values[result["to_node"]].tolist() == links["to_node_id"]
+    assert json.loads(result.attrs["scenario"])["links"][0]["from"] == "home"
+    assert np.ptp(np.asarray(Image.open(tmp_path / "flows.png"))) > 0
+
+    again = command("run", "braess", "--out", tmp_path, "--set", "principle=system")
+    assert "destination_flows.csv in" in again.stderr
+
+
+def test_a_folder_runs_without_a_scenario_and_a_refusal_leaves_its_result_whole(tmp_path):
+    (tmp_path / "node.csv").write_text("node_id,zone_id\n1,1\n2,2\n")
+    (tmp_path / "link.csv").write_text("from_node_id,to_node_id,length,free_speed,capacity\n1,2,1,60,10\n")
+    (tmp_path / "demand.csv").write_text("o_zone_id,d_zone_id,volume\n1,2,10\n1,9,3\n2,2,4\n")
+    out, quick = tmp_path / "out", "--set=solver.method=frank-wolfe"
+    done = command("run", tmp_path, "--out", out, quick, "--set", "drop_unreachable=true")
+    assert done.exit_code == 0
+    assert set(contents(out)) == {"summary.json", "result.nc", "links.csv", "skims.csv", "convergence.png"}
+    found = summary(out)
+    assert [found[f"{kind}_trips"] for kind in ("assigned", "dropped", "intrazonal")] == [10, 3, 4]
+    assert found["total_travel_time"] == pytest.approx(11.5)
+    assert table(out / "skims.csv")["cost"][1:] == ["inf", "0.0"]
+
+    before = contents(out)
+    refused = command("run", tmp_path, "--out", out, quick)
+    assert (refused.exit_code, contents(out)) == (2, before)
+    assert "the zone 9, which no node has" in refused.stderr
+
+
+def test_the_multimodal_example_uses_every_mode_and_stores_its_infinite_capacities(tmp_path):
+    assert command("run", "park-and-ride", "--out", tmp_path, "--quiet").exit_code == 0
+    links = table(tmp_path / "links.csv")
+    volume, mode = np.array(links["volume"], float), np.array(links["mode"])
+    assert all(volume[mode == name].min() > 100 for name in ("car", "transfer", "metro"))
+    assert summary(tmp_path)["deterministic_gap"] < 1e-5
+    assert float(json.loads(jaxtraffic.open_result(tmp_path).attrs["scenario"])["links"][6]["capacity"]) == np.inf
+
+
+def test_a_generated_city_is_drawn_with_a_scale_of_widths(tmp_path):
+    changes = ["network.grid=[7, 7]", "network.zones=6", "solver.method=frank-wolfe"]
+    assert command("run", "grid-city", "--out", tmp_path, "--no-plots", *(f"--set={c}" for c in changes)).exit_code == 0
+
+    axes = dict(figures(jaxtraffic.open_result(tmp_path)))["flows"].axes[0]
+    assert len(axes.collections[0].get_segments()) == summary(tmp_path)["links"] == 168
+    assert axes.get_legend().get_title().get_text() == "volume (veh/h)"
+
+
+def test_there_is_no_mesh_study_of_a_network():
+    done = command("refine", "braess")
+    assert done.exit_code == 2
+    assert "no grid to refine" in done.stderr
