@@ -11,7 +11,7 @@ from jaxtraffic.network import Network
 
 
 def random_network(seed, nodes=14):
-    """A two-way ring with chords, parallel links, a loop and a dead end. Nodes 0 and 1 are zones that cannot be passed."""
+    """A two-way ring with chords, parallel links, a loop and a dead end. Nodes 0 and 1 cannot be passed."""
     random = np.random.default_rng(seed)
     ring = np.arange(2, nodes - 1)
     pairs = [(a, b) for a, b in zip(ring, np.roll(ring, 1), strict=True)]

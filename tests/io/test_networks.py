@@ -64,9 +64,16 @@ def test_tntp(tmp_path, encoding, newline):
     assert network.node_id.tolist() == [1, 2, 2146237932]
     assert network.passable.tolist() == [False, False, True]
     assert (network.from_node.tolist(), network.to_node.tolist()) == ([0, 2, 1], [2, 1, 0])
-    assert {name: values[0] for name, values in network.columns.items()} == dict(
-        capacity=1500, length=2, free_flow_time=3.5, b=0.15, power=4, speed=50, toll=7, link_type=1
-    )
+    assert {name: values[0] for name, values in network.columns.items()} == {
+        "capacity": 1500,
+        "length": 2,
+        "free_flow_time": 3.5,
+        "b": 0.15,
+        "power": 4,
+        "speed": 50,
+        "toll": 7,
+        "link_type": 1,
+    }
     assert network.columns["b"][2] == 4e-71
     np.testing.assert_array_equal(network.coordinates, [[0.5, 2], [3, 4], [np.nan, np.nan]])
     assert [column.tolist() for column in trips[:3]] == [[1, 2], [2, 1], [10.5, 2]]
