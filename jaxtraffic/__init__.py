@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from jaxtraffic.errors import ConvergenceWarning, InputError, InputWarning
 
 if TYPE_CHECKING:
-    from jaxtraffic import assignment, eikonal, grid, network, wardrop
+    from jaxtraffic import assignment, ctm, eikonal, grid, network, wardrop
     from jaxtraffic.io.results import open_result
     from jaxtraffic.io.scenario import Scenario, load
     from jaxtraffic.numerics.outcome import Progress, Status
@@ -20,6 +20,7 @@ __all__ = [
     "Scenario",
     "Status",
     "assignment",
+    "ctm",
     "eikonal",
     "grid",
     "load",

@@ -15,7 +15,9 @@ from jaxtraffic.plot.saving import result_figures, save_figures
 
 # The entries of a summary that are printed where it has them, with their formats.
 _SHOWN = {
+    "initial_objective": ".10g",
     "objective": ".10g",
+    "saving": ".6g",
     "lower_bound": ".10g",
     "gap": ".2e",
     "deterministic_gap": ".2e",
@@ -26,6 +28,7 @@ _SHOWN = {
     "intrazonal_trips": ".8g",
     "dropped_trips": ".8g",
     "forgone_trips": ".8g",
+    "remaining_vehicles": ".6g",
     "seconds": ".1f",
 }
 

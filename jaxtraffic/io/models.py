@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from jaxtraffic.io.schema import Settings
 
 # Each has a module of its name in `io`, which defines MODEL, and one in `plot`, which defines `figures`.
-MODEL_NAMES = ("wardrop", "assignment")
+MODEL_NAMES = ("wardrop", "assignment", "ctm")
 
 
 class Report(NamedTuple):

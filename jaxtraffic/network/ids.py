@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from jaxtraffic.errors import InputError
+
 _WHOLE = re.compile(r"(0|-?[1-9][0-9]*)(\.0*)?")
 _DIGITS_OF_INT64 = 18
 _NAMED_IN_A_MESSAGE = 5
@@ -41,6 +43,18 @@ def positions(ids: ArrayLike, known: NDArray) -> NDArray:
     place = {str(name): number for number, name in enumerate(known.tolist())}
     distinct, inverse = np.unique(as_ids(ids), return_inverse=True)
     return np.array([place.get(str(name), -1) for name in distinct.tolist()], np.int64)[inverse]
+
+
+class NodeIds:
+    """Finds nodes by their ids, one at a time."""
+
+    def __init__(self, node_id: NDArray) -> None:
+        self._index = {str(name): node for node, name in enumerate(node_id.tolist())}
+
+    def __getitem__(self, name: Any) -> int:
+        if label(name) not in self._index:
+            raise InputError(f"the network has no node {label(name)!r}. Check its id.")
+        return self._index[label(name)]
 
 
 def some(items: Iterable[Any], total: int | None = None) -> str:

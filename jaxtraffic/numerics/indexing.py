@@ -18,9 +18,14 @@ def take(array: Array, index: Any) -> Array:
     return array.at[index].get(**TRUSTED)
 
 
-def take_or(array: ArrayLike, index: ArrayLike, fill: float) -> Array:
+def stored(values: Array) -> Array:
+    """The same vector, but in memory: XLA would otherwise compute it afresh for every index of a gather from it."""
+    return values.at[jnp.zeros(2, jnp.int32)].add(jnp.zeros(2, values.dtype), **TRUSTED)
+
+
+def take_or(array: ArrayLike, index: Any, fill: float) -> Array:
     """As `take`, with `fill` for an index past the end, which is how padding is marked."""
-    return jnp.asarray(array).at[index].get(mode="fill", fill_value=fill)
+    return jnp.asarray(array).at[index].get(mode="fill", fill_value=fill, wrap_negative_indices=False)
 
 
 def summed_at(index: Any, values: Array, shape: int | tuple[int, ...]) -> Array:

@@ -90,7 +90,10 @@ class Outcome:
         if not self._is_single():
             return "Traced or batched: see `status`."
         status = Status(int(self.status))
-        reached = f"{int(self.iterations)} iterations, with a {self.criterion} of {float(self.criterion_value):.2e}"
+        article = "an" if self.criterion[0] in "aeiou" else "a"
+        reached = (
+            f"{int(self.iterations)} iterations, with {article} {self.criterion} of {float(self.criterion_value):.2e}"
+        )
         if status == Status.CONVERGED:
             return f"Converged in {reached}."
         cause = status.name.lower().replace("_", " ")

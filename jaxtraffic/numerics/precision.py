@@ -45,6 +45,17 @@ def float_dtype(like: object) -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(dtype if np.issubdtype(dtype, np.floating) else float))
 
 
+def requested_dtype(dtype: DTypeLike | None) -> np.dtype:
+    """The dtype that was asked for, which must be had; or else JAX's default."""
+    if dtype is None:
+        return float_dtype(None)
+    if np.dtype(dtype) not in (np.float32, np.float64):
+        raise InputError(f"the dtype is {np.dtype(dtype).name}. Use float32 or float64.")
+    if jax.dtypes.canonicalize_dtype(dtype) != np.dtype(dtype):
+        raise InputError(f"JAX has float64 turned off. {HOW_TO_GET_FLOAT64}")
+    return np.dtype(dtype)
+
+
 def in_dtype(values: np.ndarray, dtype: np.dtype, name: str) -> jax.Array:
     """The values on the device. Refuses any that the dtype would turn into 0 or ∞."""
     size, limits = np.abs(values), np.finfo(dtype)

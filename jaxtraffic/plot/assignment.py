@@ -13,6 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
+from jaxtraffic.numerics.groups import ranks_within
 from jaxtraffic.plot.curves import convergence_figure
 from jaxtraffic.plot.style import WIDTH, literal, new_figure
 
@@ -50,7 +51,7 @@ def _flow_map(dataset: xarray.Dataset, places: NDArray) -> Figure:
     right = np.stack([along[:, 1], -along[:, 0]], axis=1) / np.linalg.norm(along, axis=1, keepdims=True)
     course = np.stack([points[start], (points[start] + points[end]) / 2, points[end]], axis=1)
     bands = course + ((0.6 * width)[:, None] * right)[:, None]
-    bands[:, 1] += (_parallel_rank(start, end) * (4 * _WIDEST if is_small else width))[:, None] * right
+    bands[:, 1] += (ranks_within(start * len(places) + end) * (4 * _WIDEST if is_small else width))[:, None] * right
 
     figure = new_figure(size[1] / _POINTS_PER_INCH + 1.2, size[0] / _POINTS_PER_INCH + 1.6)
     axes = figure.subplots()
@@ -95,14 +96,6 @@ def _on_page(places: NDArray, drawn: NDArray) -> tuple[NDArray, NDArray]:
     scale = scale * WIDTH * _POINTS_PER_INCH / ((high - low) * scale).max()
     size = np.maximum((high - low) * scale, _POINTS_PER_INCH)
     return (places - (low + high) / 2) * scale + size / 2, size
-
-
-def _parallel_rank(start: NDArray, end: NDArray) -> NDArray:
-    """How many links before each have the same ends."""
-    _, group, counts = np.unique(np.stack([start, end]), axis=1, return_inverse=True, return_counts=True)
-    rank = np.empty(len(start), int)
-    rank[np.argsort(group, kind="stable")] = np.arange(len(start)) - np.repeat(np.cumsum(counts) - counts, counts)
-    return rank
 
 
 def _add_widths(axes: Axes, most: float, per_volume: float, units: str) -> None:

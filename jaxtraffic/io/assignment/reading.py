@@ -15,8 +15,7 @@ from jaxtraffic.errors import InputError, located, suggestion
 from jaxtraffic.io.assignment.settings import AssignmentSettings, ChoiceSection, LinkSection, TripSection
 from jaxtraffic.io.formulas import Formula, FormulaFunction
 from jaxtraffic.io.network.contents import Roads, Trips, ids_of
-from jaxtraffic.io.network.files import Files, files_in, read_roads, read_trips
-from jaxtraffic.io.network.generated import grid_city
+from jaxtraffic.io.network.sources import roads_and_trips
 from jaxtraffic.io.tables import Table, read_table
 from jaxtraffic.network import Network
 from jaxtraffic.network.ids import as_ids, positions, some
@@ -24,14 +23,14 @@ from jaxtraffic.network.roads import numeric_column
 from jaxtraffic.numerics.memory import require_memory
 from jaxtraffic.numerics.precision import in_dtype
 
-_DEFAULT_ZONES = 60
 # At the peak of a run, with the tables of its result.
 _BYTES_PER_TRIP = 1000
 
 
 def build_problem(settings: AssignmentSettings, folder: Path, dtype: np.dtype) -> assignment.Problem:
-    roads, trips = _roads_and_trips(settings, folder)
-    network = roads.network
+    own = {key: _source(key, value, folder) for key in ("links", "nodes", "trips") if (value := getattr(settings, key))}
+    roads, read_trips = roads_and_trips(settings.network, folder, own)
+    network, trips = roads.network, read_trips()
     zones = _zone_nodes(roads, trips)
     if settings.through_zones is not None:
         network = replace(network, passable=settings.through_zones | (network.passable & ~zones))
@@ -67,35 +66,9 @@ def build_problem(settings: AssignmentSettings, folder: Path, dtype: np.dtype) -
     )
 
 
-def _roads_and_trips(settings: AssignmentSettings, folder: Path) -> tuple[Roads, Trips]:
-    """The keys `nodes` and `trips` take the place of the network's own."""
-    own = {key: _source(key, getattr(settings, key), folder) for key in ("links", "nodes", "trips")}
-    given: dict[str, Any] = {key: source for key, source in own.items() if source is not None}
-    section = settings.network
-    if section is None:
-        files = Files(**given)
-    elif isinstance(section, str):
-        files = files_in(folder / section)._replace(**given)
-    elif section.grid is None:
-        files = Files(**{key: folder / path for key, path in section.model_dump(exclude_none=True).items()} | given)
-    else:
-        if "nodes" in given:
-            raise InputError("nodes: a generated network has its own. Remove this key.")
-        columns, rows = section.grid
-        roads, trips = grid_city(columns, rows, section.zones or min(_DEFAULT_ZONES, columns * rows), section.seed or 0)
-        return roads, read_trips(given["trips"]) if "trips" in given else trips
-    roads = read_roads(files)
-    if files.trips is None:
-        raise InputError(
-            "the network has no demand: there is no NAME_trips.tntp or demand.csv with it. Add one, or give "
-            'trips = "a TNTP or CSV file".'
-        )
-    return roads, read_trips(files.trips)
-
-
-def _source(key: str, value: str | Sequence[BaseModel] | None, folder: Path) -> Path | Table | None:
-    if value is None or isinstance(value, str):
-        return None if value is None else folder / value
+def _source(key: str, value: str | Sequence[BaseModel], folder: Path) -> Path | Table:
+    if isinstance(value, str):
+        return folder / value
     return Table.of_entries(key, [entry.model_dump(exclude_none=True) for entry in value])
 
 

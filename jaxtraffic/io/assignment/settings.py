@@ -6,6 +6,7 @@ from pydantic import ConfigDict, Field, model_validator
 
 from jaxtraffic.assignment.checks import PRINCIPLES
 from jaxtraffic.assignment.methods import METHODS
+from jaxtraffic.io.network.settings import NetworkSource
 from jaxtraffic.io.schema import (
     FIRST,
     SECOND,
@@ -18,34 +19,12 @@ from jaxtraffic.io.schema import (
     SolverSection,
     UnitsSection,
     first_if,
-    numbers,
     one_of,
 )
 
 Amount = Annotated[float, Field(ge=0)]
 # A number, a table by node id, or the path of a CSV file.
 ByNode = Annotated[Annotated[dict[str, Amount], FIRST] | Annotated[FieldValue, SECOND], first_if(dict)]
-
-
-class NetworkSection(Section):
-    """Either the separate files of a network, or the size of one to generate."""
-
-    links: str | None = None
-    nodes: str | None = None
-    trips: str | None = None
-    config: str | None = None
-    grid: Annotated[list[Annotated[int, Field(ge=2, le=1000)]], numbers("columns", "rows")] | None = None
-    zones: Annotated[int, Field(ge=2, le=3000)] | None = None
-    seed: Annotated[int, Field(ge=0)] | None = None
-
-    @model_validator(mode="after")
-    def _require_one_kind(self) -> Self:
-        generated = self.model_fields_set & {"grid", "zones", "seed"}
-        if (self.links is None) == (self.grid is None) or generated not in (set(), self.model_fields_set):
-            raise ValueError(
-                "give either links, and perhaps nodes, trips and config; or grid, and perhaps zones and seed."
-            )
-        return self
 
 
 class _Row(Section):
@@ -104,7 +83,7 @@ class AssignmentSolver(SolverSection):
 
 
 class AssignmentSettings(Settings):
-    network: Annotated[Annotated[str, FIRST] | Annotated[NetworkSection, SECOND], first_if(str)] | None = None
+    network: NetworkSource | None = None
     links: Annotated[Annotated[str, FIRST] | Annotated[list[LinkSection], SECOND], first_if(str)] | None = None
     nodes: Annotated[Annotated[str, FIRST] | Annotated[list[NodeSection], SECOND], first_if(str)] | None = None
     trips: Annotated[Annotated[str, FIRST] | Annotated[list[TripSection], SECOND], first_if(str)] | None = None
@@ -126,6 +105,6 @@ class AssignmentSettings(Settings):
         if (self.network is None) == (self.links is None):
             raise ValueError('the roads must be given once: as network = "a TNTP or GMNS folder", or as links.')
         for key in "links", "nodes", "trips":
-            if getattr(self, key) == []:
-                raise ValueError(f"{key}: the list is empty. Give at least one entry.")
+            if getattr(self, key) in ([], ""):
+                raise ValueError(f"{key} is empty. Give a path, or at least one entry.")
         return self

@@ -1,0 +1,21 @@
+"""System-optimal rerouting with partial control, on the cell transmission model (Samaranayake et al. 2018)."""
+
+from jaxtraffic.ctm.inputs import Background, Incident, Origin, Split, Trip
+from jaxtraffic.ctm.problem import Problem
+from jaxtraffic.ctm.simulation import Traffic, objective, simulate
+from jaxtraffic.ctm.solution import Solution
+from jaxtraffic.ctm.solver import solve
+
+__all__ = [
+    "Background",
+    "Incident",
+    "Origin",
+    "Problem",
+    "Solution",
+    "Split",
+    "Traffic",
+    "Trip",
+    "objective",
+    "simulate",
+    "solve",
+]

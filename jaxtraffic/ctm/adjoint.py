@@ -1,0 +1,160 @@
+"""The discrete adjoint of `scheme`, derived by hand. Its cost is linear in the size of the state.
+
+λ is what one more vehicle in a slot adds to the cost from there on. With Δ = λ[next] − λ, what it gains by moving, and r
+the share that moves, a step back is λ ← λ + r Δ + ∂cost/∂n + ratesᵀ(Σ n Δ). This is §4.4 of the paper with the flows
+eliminated. It holds where there are no vehicles too, so a path that nobody takes has its true marginal cost.
+
+The slots are stored only at the start of each segment of steps. The way back replays a segment from the stored rates,
+which is quicker than reading it from memory, and makes the memory grow as the root of the number of steps.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
+
+from jaxtraffic.ctm import rates as rating
+from jaxtraffic.ctm.buffers import Chain
+from jaxtraffic.ctm.junctions import Settlement
+from jaxtraffic.ctm.rates import Load, Roads
+from jaxtraffic.ctm.scheme import (
+    Inputs,
+    Moment,
+    State,
+    Trace,
+    at_origins,
+    background_approaches,
+    by_cell,
+    carriers,
+    empty_state,
+    evolve,
+    moved,
+)
+from jaxtraffic.numerics.indexing import TRUSTED, stored, summed_at, take, take_or
+
+
+@jax.custom_vjp
+def trace_of(chain: Chain, inputs: Inputs) -> Trace:
+    return evolve(chain, inputs, is_plain=False)[0]
+
+
+def _forward(chain: Any, inputs: Any) -> tuple[Trace, Any]:
+    chain, inputs = custom_vjp_primal_tree_values((chain, inputs))
+    trace, settlements, starts = evolve(chain, inputs, is_plain=False)
+    return trace, (chain, inputs, trace.load, trace.rates, settlements, starts)
+
+
+def _backward(saved: Any, cotangent: Trace) -> tuple[None, Inputs]:
+    chain, inputs, loads, rates, settlements, starts = saved
+    # What the cost does not depend on has no cotangent, and no array of zeros is made for it.
+    cotangent = jax.tree.map(lambda leaf: None if isinstance(leaf, SymbolicZero) else leaf, cotangent)
+
+    def replay(state: State, step: tuple[Moment, Load, Load]) -> tuple[State, State]:
+        moment, load, rate = step
+        joined = state._replace(waiting=chain.joined(state.waiting, moment.entering))
+        return moved(chain, joined, moment.splits, load, rate), state
+
+    def back(carry: tuple[State, Roads], step: Any) -> tuple[tuple[State, Roads], Moment]:
+        later, roads_bar = carry
+        earlier, moment_bar, own_roads_bar = _step_back(chain, inputs.roads, later, *step)
+        return (earlier, jax.tree.map(jnp.add, roads_bar, own_roads_bar)), moment_bar
+
+    def back_through_segment(carry: tuple[State, Roads], segment: Any) -> tuple[tuple[State, Roads], Moment]:
+        start, steps = segment
+        _, states = lax.scan(replay, start, steps[:3])
+        return lax.scan(back, carry, (states, *steps), reverse=True)
+
+    end = (empty_state(chain.wiring, inputs), jax.tree.map(jnp.zeros_like, inputs.roads))
+    segments = (starts, (inputs.moments, loads, rates, settlements, cotangent))
+    (first, roads_bar), moments_bar = lax.scan(back_through_segment, end, segments, reverse=True)
+    return None, Inputs(moments_bar, roads_bar, first.background)
+
+
+trace_of.defvjp(_forward, _backward, symbolic_zeros=True)
+
+
+def _step_back(
+    chain: Chain,
+    roads: Roads,
+    later: State,
+    before: State,
+    moment: Moment,
+    load: Load,
+    rates: Load,
+    settlement: Settlement,
+    cotangent: Trace,
+) -> tuple[State, Moment, Roads]:
+    """λ before a step from λ after it (`later`), and the cotangents of the step's inputs."""
+    wiring, strands, turns = chain.wiring, chain.wiring.strands, chain.wiring.turns.target
+    state = before._replace(waiting=chain.joined(before.waiting, moment.entering))
+
+    # What a vehicle gains by moving on, and so what the rates are worth.
+    slot_gain = _ahead(later.slots) - later.slots
+    carrier_gain = take_or(later.slots, wiring.carrier_next, 0) - carriers(wiring, later)
+    cell_rate_bar = by_cell(wiring, state.slots * slot_gain)
+    turn_rate_bar = summed_at(wiring.carrier_turn, carriers(wiring, state) * carrier_gain, turns.size).reshape(
+        turns.shape
+    )
+    if later.background is not None:
+        assert moment.splits is not None and state.background is not None
+        background_gain = _ahead(later.background) - later.background
+        staying, approaching = background_approaches(wiring, later)[None], background_approaches(wiring, state)[None]
+        turn_gain = take(jnp.pad(take(later.background, wiring.first_cell), (0, 1)), turns) - staying
+        cell_rate_bar += state.background * background_gain
+        turn_rate_bar += moment.splits * approaching * turn_gain
+
+    # What the queue is worth to the cost, and to the buffers behind the first.
+    waiting_bar, load_bar = later.waiting, Load(jnp.zeros_like(load.cell), jnp.zeros_like(load.turn))
+    if cotangent.queue is not None:
+        load_bar = load_bar._replace(turn=load_bar.turn + _on_approaches(wiring.links, cotangent.queue))
+        waiting_bar = waiting_bar.at[1:].add(chain.on_entries(cotangent.queue[None]))
+    if wiring.buffers > 1:
+        left = at_origins(wiring, load.turn * rates.turn)
+        behind_bar, left_bar = chain.moved_up_transposed(state.waiting, left, later.waiting)
+        waiting_bar += behind_bar
+        turn_rate_bar += _on_approaches(wiring.links, left_bar) * load.turn
+        load_bar = load_bar._replace(turn=load_bar.turn + _on_approaches(wiring.links, left_bar) * rates.turn)
+
+    # What a vehicle does to the others, through the rates.
+    rates_bar = _plus(Load(cell_rate_bar, turn_rate_bar), cotangent.rates)
+    crowding, capacities_bar, roads_bar = rating.transposed(
+        wiring, roads, moment.capacities, load, chain.nothing, settlement, rates_bar
+    )
+    load_bar = _plus(_plus(load_bar, crowding), cotangent.load)
+
+    slots = (
+        later.slots
+        + take(rates.cell, wiring.row_cell)[None] * slot_gain
+        + take(stored(load_bar.cell), wiring.row_cell)[None]
+    )
+    carrier_bar = take(stored(rates.turn.ravel()), wiring.carrier_turn) * carrier_gain + take(
+        stored(load_bar.turn.ravel()), wiring.carrier_turn
+    )
+    slots = slots.at[wiring.end_slot].add(carrier_bar[:strands], **TRUSTED)
+    first_bar, background, splits_bar = carrier_bar[strands:], None, None
+    if later.background is not None:
+        assert moment.splits is not None
+        by_turn = rates.turn * turn_gain + load_bar.turn
+        approach_bar = (moment.splits * by_turn).sum(axis=0)
+        background = later.background + rates.cell * background_gain + load_bar.cell
+        background += 0 if cotangent.background is None else cotangent.background
+        background = background.at[wiring.last_cell].add(approach_bar[: wiring.links], **TRUSTED)
+        first_bar, splits_bar = jnp.concatenate([first_bar, approach_bar[wiring.links : -1]]), approaching * by_turn
+
+    waiting, entering_bar = chain.joined_transposed(before.waiting, moment.entering, waiting_bar.at[0].add(first_bar))
+    return State(slots, background, waiting), Moment(entering_bar, capacities_bar, splits_bar), roads_bar
+
+
+def _ahead(values: Array) -> Array:
+    """Each place's next along the last axis."""
+    return jnp.roll(values, -1, axis=-1)
+
+
+def _on_approaches(links: int, by_origin: Array) -> Array:
+    return jnp.pad(by_origin, (links, 1))[None]
+
+
+def _plus(total: Load, term: Load) -> Load:
+    return Load(*(own if other is None else own + other for own, other in zip(total, term, strict=True)))

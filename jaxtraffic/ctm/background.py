@@ -1,0 +1,95 @@
+"""Where the traffic that follows split ratios comes from, and which turns it takes."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxtraffic.ctm.clock import Clock, checked_flow, checked_shares
+from jaxtraffic.ctm.inputs import Background, Split
+from jaxtraffic.ctm.roads import LinkIds
+from jaxtraffic.errors import InputError, located
+from jaxtraffic.network import Network
+from jaxtraffic.network.ids import NodeIds, some
+from jaxtraffic.network.roads import describe_link
+
+EXIT = -1
+
+
+class Turning(NamedTuple):
+    """An *approach* to a node is a link, by its index; or an origin, by its node's index plus the number of links."""
+
+    turns: list[tuple[int, int]]  # an approach, and the link that it turns into or EXIT
+    splits: NDArray  # [step, turn]
+
+
+def background_rates(network: Network, background: Sequence[Background], clock: Clock) -> dict[int, NDArray]:
+    """The flow in each step, by node."""
+    nodes, rates = NodeIds(network.node_id), dict[int, NDArray]()
+    for number, source in enumerate(background, start=1):
+        with located(f"background {number}"):
+            node = nodes[source.origin]
+            if node not in network.from_node:
+                raise InputError(f"no link leaves the node {source.origin}. Give an origin where one starts.")
+            own = clock.rates(checked_flow(source.flow, source.period), source.period, source.start)
+            rates.setdefault(node, np.zeros(clock.steps))[: len(own)] += own
+    return rates
+
+
+def turning_of(network: Network, splits: Sequence[Split], starts: Sequence[int], clock: Clock) -> Turning:
+    """The turns that traffic can take from the approaches where it `starts`."""
+    given = _given_splits(network, splits, clock)
+    turns, columns, seen, waiting = [], [], set(starts), sorted(starts, reverse=True)
+    while waiting:
+        approach = waiting.pop()
+        for target, shares in (given.get(approach) or _only_way(network, approach, clock)).items():
+            turns.append((approach, target))
+            columns.append(shares)
+            if target != EXIT and target not in seen:
+                seen.add(target)
+                waiting.append(target)
+    return Turning(turns, np.array(columns).reshape(len(turns), clock.steps).T)
+
+
+def _given_splits(network: Network, splits: Sequence[Split], clock: Clock) -> dict[int, dict[int, NDArray]]:
+    links, nodes = LinkIds(network), NodeIds(network.node_id)
+    given: dict[int, dict[int, NDArray]] = {}
+    for number, split in enumerate(splits, start=1):
+        with located(f"split {number}"):
+            if (split.link is None) == (split.origin is None):
+                raise InputError("it must be from a link or from an origin. Give one of the two.")
+            approach = links[split.link] if split.origin is None else len(network.link_id) + nodes[split.origin]
+            if approach in given:
+                raise InputError(f"there is a split from {_describe(network, approach)} already. Merge the two.")
+            targets = [links[name] for name in split.to]
+            for target in targets:
+                if network.from_node[target] != _node(network, approach):
+                    raise InputError(
+                        f"{describe_link(network, target)} does not lead on from {_describe(network, approach)}. Give "
+                        "links that do."
+                    )
+            shares = clock.held(checked_shares([*split.to.values(), split.exit], "splits"), split.period)
+            given[approach] = {to: own for to, own in zip([*targets, EXIT], shares.T, strict=True) if own.any()}
+    return given
+
+
+def _only_way(network: Network, approach: int, clock: Clock) -> dict[int, NDArray]:
+    onward = np.flatnonzero(network.from_node == _node(network, approach))
+    if len(onward) > 1:
+        raise InputError(
+            f"background traffic or an initial density reaches {_describe(network, approach)}, from which the links "
+            f"{some(network.link_id[onward])} lead on. Give a split that says how it turns."
+        )
+    return {int(onward[0]) if len(onward) else EXIT: np.ones(clock.steps)}
+
+
+def _node(network: Network, approach: int) -> int:
+    links = len(network.link_id)
+    return network.to_node[approach] if approach < links else approach - links
+
+
+def _describe(network: Network, approach: int) -> str:
+    if approach < len(network.link_id):
+        return describe_link(network, approach)
+    return f"the origin {network.node_id[_node(network, approach)]}"

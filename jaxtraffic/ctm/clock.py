@@ -1,0 +1,109 @@
+"""From periods and times to steps."""
+
+import math
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from jaxtraffic.errors import InputError, InputWarning
+
+# In steps. A time this near to a step's is on it: 0.45 / 0.01 is not 45 in floating point.
+_ON_A_STEP = 1e-9
+_MOST_STEPS = 10**6
+# Shares that add up to 1 this nearly are taken to be rounded, and are scaled.
+SUM_TOLERANCE = 1e-6
+
+
+class Clock(NamedTuple):
+    time_step: float
+    steps: int
+
+    @classmethod
+    def of(cls, time_step: float, horizon: float) -> "Clock":
+        """A horizon between two steps is rounded up."""
+        for name, value in ("time_step", time_step), ("horizon", horizon):
+            if not 0 < value < math.inf:
+                raise InputError(f"{name} is {value}. Give a positive number.")
+        if not 1 - _ON_A_STEP <= horizon / time_step <= _MOST_STEPS:
+            raise InputError(
+                f"the horizon is {horizon / time_step:.3g} steps long. Give it and the time_step in the same unit, so "
+                f"that there are between 1 and {_MOST_STEPS:,}."
+            )
+        return cls(float(time_step), math.ceil(horizon / time_step - _ON_A_STEP))
+
+    def between(self, start: float, end: float) -> NDArray:
+        """Whether start ≤ t < end at each step."""
+        step = np.arange(self.steps) + _ON_A_STEP
+        return (step >= start / self.time_step) & (step < end / self.time_step)
+
+    def weights(self, count: int, period: float | None, start: float) -> tuple[NDArray, NDArray, NDArray]:
+        """Cut time at the ends of the steps and of `count` periods: each piece's step, period and length in steps."""
+        if period is not None and not 0 < period < math.inf:
+            raise InputError(f"the period is {period}. Give a positive time.")
+        if not 0 <= start < math.inf:
+            raise InputError(f"the start is {start}. Give a time of 0 or more.")
+        ends = (start + (period or self.time_step) * np.arange(count + 1)) / self.time_step
+        ends = np.where(np.abs(ends - np.round(ends)) < _ON_A_STEP * np.maximum(ends, 1), np.round(ends), ends)
+        first, last = np.minimum(ends[[0, -1]], self.steps)
+        cuts = np.unique(np.clip(np.concatenate([ends, np.arange(math.ceil(first), last)]), first, last))
+        return cuts[:-1].astype(int), np.searchsorted(ends, cuts[:-1], side="right") - 1, np.diff(cuts)
+
+    def rates(self, flow: NDArray, period: float | None, start: float, parts: NDArray | None = None) -> NDArray:
+        """The mean flow in each step, up to the last that has a period; or, [step, part], that of its `parts`."""
+        step, entry, length = self.weights(len(flow), period, start)
+        values = flow[:, None] if parts is None else flow[:, None] * parts
+        rates = np.zeros((step.max(initial=0) + 1, values.shape[1]))
+        np.add.at(rates, step, length[:, None] * values[entry])
+        lost = flow.sum() * (period or self.time_step) - rates.sum() * self.time_step
+        if lost > SUM_TOLERANCE * flow.sum() * (period or self.time_step):
+            warnings.warn(
+                "some demand comes after the horizon, and is left out. Lengthen the horizon.", InputWarning, 2
+            )
+        return rates[:, 0] if parts is None else rates
+
+    def held(self, values: NDArray, period: float | None) -> NDArray:
+        """From [period, column], the values at the start of each step. The last holds on."""
+        if period is not None and not 0 < period < math.inf:
+            raise InputError(f"the period is {period}. Give a positive time.")
+        entry = (np.arange(self.steps) + _ON_A_STEP) * self.time_step / (period or self.time_step)
+        return values[np.minimum(entry, len(values) - 1).astype(int)]
+
+
+def checked_flow(flow: ArrayLike, period: float | None) -> NDArray:
+    values = _numbers(flow, "the flow")
+    if np.ndim(flow) == 0 and period is None:
+        raise InputError("the flow is one number, with no period. Say how long it lasts, or give a list.")
+    if not np.all((values >= 0) & (values < np.inf)):
+        raise InputError(
+            f"the flow holds {values[~((values >= 0) & (values < np.inf))][0]:g}. Give rates of 0 or more."
+        )
+    return values
+
+
+def checked_shares(columns: list[ArrayLike], what: str, periods: int | None = None) -> NDArray:
+    """[period, column], from a number or a list for each column."""
+    lists = [_numbers(column, f"one of the {what}") for column in columns]
+    periods = periods or max(map(len, lists))
+    if any(len(values) not in (1, periods) for values in lists):
+        raise InputError(
+            f"the {what} have {max(map(len, lists))} entries, or unequal numbers. Give each 1 or {periods}."
+        )
+    shares = np.stack([np.broadcast_to(values, periods) for values in lists], axis=1)
+    if not np.all(shares >= 0):
+        raise InputError(f"the {what} hold {shares[~(shares >= 0)][0]:g}. Give shares between 0 and 1.")
+    for entry in np.flatnonzero(np.abs(shares.sum(axis=1) - 1) > SUM_TOLERANCE)[:1]:
+        when = f" in period {entry + 1}" if periods > 1 else ""
+        raise InputError(f"the {what} sum to {shares[entry].sum():.8g}{when}. Make them sum to 1.")
+    return shares / shares.sum(axis=1, keepdims=True)
+
+
+def _numbers(values: ArrayLike, what: str) -> NDArray:
+    try:
+        array = np.atleast_1d(np.asarray(values, float))
+    except (TypeError, ValueError):
+        array = np.zeros(0)
+    if array.ndim != 1 or not array.size:
+        raise InputError(f"{what} is {str(values)[:60]}. Give a number or a list of numbers.")
+    return array

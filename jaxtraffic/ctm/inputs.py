@@ -1,0 +1,87 @@
+"""What a user says of the demand and of events. Nodes and links are given by their ids."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+
+@dataclass(frozen=True)
+class Trip:
+    """Traffic whose destination is known, and which may be given advice.
+
+    Attributes:
+        origin: A node.
+        destination: Another.
+        flow: Vehicles per unit of time: a list, each entry of which lasts one `period`, with none after the last.
+        period: By default one step.
+        start: When the first period starts.
+        paths: Lists of links. By default a few short and distinct ones are found.
+        shares: For each path, the share of the vehicles that take it without advice: a number, or one for each period.
+            By default they are equal.
+        controlled_share: The share of the vehicles that follow advice. The rest keep to `shares`.
+    """
+
+    origin: Any
+    destination: Any
+    flow: ArrayLike
+    _: KW_ONLY
+    period: float | None = None
+    start: float = 0.0
+    paths: Sequence[Sequence[Any]] | None = None
+    shares: Sequence[ArrayLike] | None = None
+    controlled_share: float = 1.0
+
+
+@dataclass(frozen=True)
+class Background:
+    """Traffic that follows the splits. Its attributes are as for `Trip`."""
+
+    origin: Any
+    flow: ArrayLike
+    _: KW_ONLY
+    period: float | None = None
+    start: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Split:
+    """How background traffic turns at the end of a `link`, or as it leaves an `origin`.
+
+    Attributes:
+        to: The share that takes each link: a number, or a list with one for each `period`, the last of which holds on.
+        exit: Likewise, the share that leaves the network there.
+        period: By default one step.
+    """
+
+    link: Any = None
+    origin: Any = None
+    to: Mapping[Any, ArrayLike]
+    exit: ArrayLike = 0.0
+    period: float | None = None
+
+
+@dataclass(frozen=True)
+class Incident:
+    """A link has this capacity in all its cells for start ≤ t < end. Where incidents overlap, the least holds."""
+
+    link: Any
+    start: float
+    end: float
+    capacity: float
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The buffer at a node, where vehicles wait to enter.
+
+    Attributes:
+        capacity: The most that it lets out, per unit of time.
+        priority: Its weight against the links that enter the node; by default the largest capacity that leaves it.
+    """
+
+    node: Any
+    _: KW_ONLY
+    capacity: float = float("inf")
+    priority: float | None = None

@@ -1,0 +1,123 @@
+"""The links' fundamental diagrams, their cells, and their capacities in time."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxtraffic.ctm.clock import Clock
+from jaxtraffic.ctm.inputs import Incident
+from jaxtraffic.errors import InputError, InputWarning, located, suggestion
+from jaxtraffic.network import Network
+from jaxtraffic.network.ids import label, some
+from jaxtraffic.network.roads import describe_link, numeric_column
+
+# For a link that gives neither a wave speed nor a jam density.
+_WAVE_SHARE = 0.25
+# A link whose length is changed by more than this share, to fit its cells, is warned of.
+_COARSE = 0.25
+_MOST_CELLS = 10**7
+
+
+class Diagrams(NamedTuple):
+    """For each link, in the user's units."""
+
+    speed: NDArray
+    wave_speed: NDArray
+    capacity: NDArray
+    jam_density: NDArray
+    priority: NDArray
+    initial_density: NDArray
+
+
+class LinkIds:
+    """Finds links by their ids, which must be distinct."""
+
+    def __init__(self, network: Network) -> None:
+        self._index = {str(name): link for link, name in enumerate(network.link_id.tolist())}
+        if len(self._index) < len(network.link_id):
+            names, counts = np.unique(network.link_id, return_counts=True)
+            raise InputError(f"two links have the id {some(names[counts > 1])}. Give each link its own.")
+
+    def __getitem__(self, name: Any) -> int:
+        if label(name) not in self._index:
+            remedy = suggestion(label(name), self._index) if len(self._index) < 50 else "Check its id."
+            raise InputError(f"unknown link {label(name)!r}. {remedy}")
+        return self._index[label(name)]
+
+
+def diagrams_of(network: Network) -> Diagrams:
+    """A wave speed or jam density that is missing is the one that makes the diagram a triangle."""
+    speed, capacity = (_positive(network, name) for name in ("speed", "capacity"))
+    wave, jam, priority, initial = (
+        _optional(network, name) for name in ("wave_speed", "jam_density", "priority", "initial_density")
+    )
+    for link in np.flatnonzero(np.isnan(wave) & (jam <= capacity / speed))[:1]:
+        raise InputError(
+            f"{describe_link(network, link)} has a jam_density of {jam[link]:g}, but carries its capacity at a density "
+            f"of {capacity[link] / speed[link]:g}. Give that of all its lanes together, in the same units."
+        )
+    with np.errstate(divide="ignore", invalid="ignore"):
+        wave = np.where(np.isnan(wave), np.where(np.isfinite(jam), capacity / (jam - capacity / speed), np.nan), wave)
+        wave = np.where(np.isnan(wave), _WAVE_SHARE * speed, wave)
+        jam = np.where(np.isnan(jam), capacity / speed + capacity / wave, jam)
+    return Diagrams(
+        speed, wave, capacity, jam, np.where(np.isnan(priority), capacity, priority), np.nan_to_num(initial)
+    )
+
+
+def cell_counts(network: Network, speed: NDArray, time_step: float) -> NDArray:
+    """Every cell is as long as a vehicle goes in a step, as the paper's Remark 3 has it."""
+    exact = _positive(network, "length") / (speed * time_step)
+    if exact.sum() > _MOST_CELLS:
+        raise InputError(
+            f"the links would have {exact.sum():.3g} cells, and the limit is {_MOST_CELLS:,}. Use a longer time_step, "
+            "and check that it, the lengths and the speeds are in consistent units."
+        )
+    counts = np.maximum(np.round(exact), 1).astype(int)
+    change = counts / exact - 1
+    if (coarse := np.abs(change) > _COARSE).any():
+        link = int(np.abs(change).argmax())
+        others = f", and {coarse.sum() - 1:,} more by over {_COARSE:.0%}" if coarse.sum() > 1 else ""
+        warnings.warn(
+            f"the length of {describe_link(network, link)} is changed by {change[link]:+.0%} to fit cells of speed × "
+            f"time_step{others}. A time_step of {exact[link] * time_step:.3g}, or a whole fraction of it, fits that link.",
+            InputWarning,
+            stacklevel=3,
+        )
+    return counts
+
+
+def capacities(normal: NDArray, incidents: Sequence[Incident], links: LinkIds, clock: Clock) -> NDArray:
+    """[step, link]."""
+    during = np.full((clock.steps, len(normal)), np.inf)
+    for number, incident in enumerate(incidents, start=1):
+        with located(f"incident {number}"):
+            link = links[incident.link]
+            if not 0 <= incident.capacity < np.inf:
+                raise InputError(f"the capacity is {incident.capacity:g}. Give a flow of 0 or more.")
+            if not incident.start < incident.end:
+                raise InputError(f"it starts at {incident.start:g} and ends at {incident.end:g}. Let it end later.")
+        steps = clock.between(incident.start, incident.end)
+        if not steps.any():
+            message = f"incident {number} covers no step before the horizon, and has no effect. Check its times."
+            warnings.warn(message, InputWarning, stacklevel=3)
+        during[steps, link] = np.minimum(during[steps, link], incident.capacity)
+    return np.where(during < np.inf, during, normal)
+
+
+def _positive(network: Network, name: str) -> NDArray:
+    values = numeric_column(network, name, "the cell transmission model")
+    for link in np.flatnonzero(~((values > 0) & (values < np.inf)))[:1]:
+        closing = " To close a link, give an incident." if name == "capacity" else ""
+        raise InputError(
+            f"{describe_link(network, link)} has a {name} of {values[link]:g}. Give a positive one.{closing}"
+        )
+    return values
+
+
+def _optional(network: Network, name: str) -> NDArray:
+    values = network.columns.get(name, np.full(len(network.link_id), np.nan))
+    return values if values.dtype.kind == "f" else numeric_column(network, name, "the cell transmission model")

@@ -1,0 +1,266 @@
+"""`solve`: find the advice, and say what it reached."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxtraffic.ctm import bounds, checks, descent
+from jaxtraffic.ctm.descent import Advice, Task
+from jaxtraffic.ctm.layout import floats_to_store
+from jaxtraffic.ctm.model import Model
+from jaxtraffic.ctm.problem import Problem
+from jaxtraffic.ctm.simulation import Traffic, cost_of, traffic_of, travel_time
+from jaxtraffic.ctm.solution import Solution
+from jaxtraffic.errors import ConvergenceWarning, InputError, InputWarning, require_choice
+from jaxtraffic.numerics import loop
+from jaxtraffic.numerics.arrays import is_traced, is_wide_platform, ratio
+from jaxtraffic.numerics.derivatives import without_derivatives
+from jaxtraffic.numerics.loop import Goal, Record
+from jaxtraffic.numerics.memory import available_bytes, require_memory
+from jaxtraffic.numerics.outcome import Progress, Status, warn_unless_converged
+from jaxtraffic.numerics.precision import Tolerances, checked_tolerance
+
+METHODS, BOUNDS = ("rprop", "simulate"), ("auto", "lp", "free-flow")
+TOLERANCES = {"float64": Tolerances(default=1e-4, smallest=1e-14), "float32": Tolerances(default=1e-4, smallest=1e-6)}
+_ITERATIONS = 2000
+# The starts of a round take at most so many bytes on a CPU, where more only fall out of the cache; or this share of a GPU.
+_ROUND_BYTES, _ROUND_SHARE = 2**26, 0.25
+# An "auto" curve has so many points, if the starts together store fewer than so many numbers.
+_CURVE_POINTS, _CHEAP_CURVE = 6, 1_500_000
+# Vehicles that remain at the horizon are warned of above this share of the most that were ever present.
+_CLEARED = 1e-6
+
+
+def solve(
+    problem: Problem,
+    *,
+    method: str | optax.GradientTransformation = "rprop",
+    starts: int = 1,
+    seed: int = 0,
+    tolerance: ArrayLike | None = None,
+    max_iterations: int | None = None,
+    bound: str = "auto",
+    curve_points: int | str = 0,
+    progress: Callable[[Progress], None] | None = None,
+) -> Solution:
+    """Find the advice that minimises the objective. Works under `jit` and `vmap`, and "simulate" under `grad` too.
+
+    Args:
+        problem: From `Problem.build`.
+        method: "rprop", any optax optimiser, or "simulate", which keeps `problem.shares`.
+        starts: The first is `problem.shares`, and the others are random. The best result is kept.
+        seed: Of the random starts.
+        tolerance: The relative improvement over 20 iterations at which the descent has settled; by default 1e-4.
+        max_iterations: For each start; by default 2,000.
+        bound: "lp" (Ziliaskopoulos' linear program), "free-flow", or "auto", which takes the program if all traffic
+            leaves at one node and it is not too large. Under a trace there is only "free-flow".
+        curve_points: Also solve for so many controlled shares, from 0 to 1, each the same for all trips. "auto" is 6
+            for a small problem and 0 for a large one.
+        progress: Called about twice a second, unless under a trace.
+
+    Raises:
+        InputError: For a number that is out of its range. Under a trace, see the solution's `status` instead.
+
+    Warns:
+        ConvergenceWarning: If the descent has not settled, unless under a trace.
+        InputWarning: If vehicles remain at the horizon, or the linear program is skipped.
+    """
+    optimizer = _optimizer(method, starts, seed, bound, curve_points)
+    problem = checks.with_checked_shapes(problem)
+    tolerance = checked_tolerance(tolerance, problem.demand.dtype, TOLERANCES)
+    goal = Goal.of(tolerance, _ITERATIONS if max_iterations is None else max_iterations)
+    if not is_traced(problem):
+        checks.validate(problem)
+    model = Model.of(problem)
+    name, width = method if isinstance(method, str) else "optax", _round_width(model, starts)
+    advice, curve = jnp.swapaxes(model.shares, 1, 2), None
+    initial = final = _evaluated(model, advice)
+
+    if optimizer is None or not problem.paths:
+        record = _simulation_record(model, initial.objective)
+    else:
+        fixed, first = without_derivatives((model, advice), "ctm.solve with a descent")
+        task = Task(
+            fixed,
+            first,
+            jnp.int32(seed),
+            jnp.asarray(tolerance),
+            jnp.asarray(goal.max_iterations),
+            optimizer,
+            starts,
+            width,
+        )
+        advice, record = _descend(task, loop.observer(progress, name, "improvement", goal))
+        final = _evaluated(model, advice)
+        if curve_points == "auto":
+            curve_points = _CURVE_POINTS if starts * floats_to_store(model.mesh) < _CHEAP_CURVE else 0
+        if curve_points:
+            curve = _curve(
+                task, int(curve_points), initial.objective, loop.observer(progress, "curve", "improvement", goal)
+            )
+
+    bound, lower_bound = _bound(problem, model, bound)
+    solution = Solution(
+        objective=final.objective,
+        gap=None if lower_bound is None else jnp.maximum(ratio(final.objective - lower_bound, final.objective), 0),
+        status=loop.final_status(record, goal),
+        iterations=record.iterations,
+        criterion="improvement",
+        criterion_value=record.value,
+        tolerance=jnp.asarray(tolerance),
+        history=loop.final_history(record),
+        method=name,
+        initial_objective=initial.objective,
+        lower_bound=lower_bound,
+        bound=bound,
+        total_cost=final.objective,
+        total_travel_time=final.travel_time,
+        remaining_vehicles=final.remaining,
+        advice=jnp.swapaxes(advice, 1, 2),
+        shares=final.shares,
+        marginal_cost=final.marginal_cost,
+        traffic=final.traffic,
+        initial_traffic=initial.traffic,
+        curve=curve,
+        problem=problem,
+    )
+    if not is_traced(solution):
+        _report(solution, final)
+    warn_unless_converged(solution)
+    return solution
+
+
+def _optimizer(
+    method: Any, starts: Any, seed: Any, bound: str, curve_points: Any
+) -> optax.GradientTransformation | None:
+    require_choice("bound", bound, BOUNDS)
+    for name, number, least in ("starts", starts, 1), ("seed", seed, 0):
+        if not (isinstance(number, int | np.integer) and least <= number < 2**31):
+            raise InputError(f"{name} is {number!r}. Give a whole number, {least} or more.")
+    if curve_points not in (0, "auto") and not (isinstance(curve_points, int | np.integer) and curve_points >= 2):
+        raise InputError(f'curve_points is {curve_points!r}. Give 0 for no curve, a whole number from 2, or "auto".')
+    if isinstance(method, optax.GradientTransformation):
+        return method
+    require_choice("method", method, METHODS)
+    return descent.RPROP if method == "rprop" else None
+
+
+def _round_width(model: Model, starts: int) -> int:
+    """Rounds of equal width, so that little of the last is padding."""
+    each = floats_to_store(model.mesh) * model.dtype.itemsize
+    require_memory(each, "the simulation with its adjoint", checks.LESS_MEMORY)
+    budget = _ROUND_SHARE * available_bytes() if is_wide_platform() else _ROUND_BYTES
+    rounds = -(-starts // max(1, int(budget // each)))
+    return -(-starts // rounds)
+
+
+def _descend(task: Task, observe: loop.Observer | None) -> tuple[Advice, Record]:
+    """The steps end the run themselves, when the last round is over."""
+    state = loop.iterate(descent.step, task, descent.start(task), Goal.of(task.tolerance, int(loop.NEVER)), observe)
+    return state.best.advice, state.record
+
+
+def _curve(task: Task, points: int, without_advice: Array, observe: loop.Observer | None) -> dict[str, Array]:
+    """Each point starts from the result of the one before, which it can copy, so the curve never rises."""
+    controlled = np.linspace(0, 1, points, dtype=task.model.dtype)
+    shares, objectives, is_settled = task.first, [without_advice], [jnp.array(True)]
+    for share in controlled[1:]:
+        task = descent.with_control(task, share, shares)
+        advice, record = _descend(task, observe)
+        result = _evaluated(task.model, advice)
+        shares = jnp.swapaxes(result.shares, 1, 2)
+        objectives.append(result.objective)
+        is_settled.append(record.value <= task.tolerance)
+    return {
+        "controlled_share": jnp.asarray(controlled),
+        "objective": jnp.stack(objectives),
+        "converged": jnp.stack(is_settled),
+    }
+
+
+class _Evaluation(NamedTuple):
+    objective: Float[Array, ""]
+    travel_time: Float[Array, ""]
+    remaining: Float[Array, ""]
+    has_cleared: Array
+    shares: Float[Array, "step trip path"]
+    marginal_cost: Float[Array, "step trip path"]
+    traffic: Traffic
+
+
+@jax.jit
+def _evaluated(model: Model, advice: Advice) -> _Evaluation:
+    def run(model: Model, entering: Array) -> tuple[Array, Traffic]:
+        traffic = traffic_of(model, entering)
+        return cost_of(model, traffic), traffic
+
+    shares = descent.overall_shares(model, advice)
+    entering = shares * (model.time_step * model.demand)[:, None]
+    objective, traffic = run(model, entering)
+    # Apart from the run above, so that an outer `grad` goes through the adjoint and not through its derivative.
+    marginal, _ = jax.grad(run, 1, has_aux=True)(*jax.lax.stop_gradient((model, entering)))
+    present = traffic.vehicles.sum(axis=1) + traffic.queue.sum(axis=1)
+    return _Evaluation(
+        objective=objective,
+        travel_time=travel_time(model, traffic),
+        remaining=present[-1],
+        has_cleared=present[-1] <= _CLEARED * present.max(),
+        shares=jnp.swapaxes(shares, 1, 2),
+        marginal_cost=jnp.where(model.mesh.is_path[None], jnp.swapaxes(marginal, 1, 2), jnp.nan),
+        traffic=traffic,
+    )
+
+
+@jax.jit
+def _simulation_record(model: Model, objective: Float[Array, ""]) -> Record:
+    zero = jnp.zeros_like(objective)
+    record = Record.empty(["objective", "improvement"], model.dtype).extended(
+        0, zero, objective=objective, improvement=zero
+    )
+    return record.halted_if(~model.is_valid() | ~jnp.isfinite(objective), Status.INVALID)
+
+
+def _bound(problem: Problem, model: Model, kind: str) -> tuple[str, Float[Array, ""] | None]:
+    if problem.running_cost or problem.terminal_cost:
+        return "none", None
+    free_flow = bounds.free_flow_bound(model)
+    if kind == "free-flow" or is_traced(free_flow) or (kind == "auto" and bounds.exit_count(problem) > 1):
+        return "free-flow", free_flow
+    size = bounds.variable_count(problem)
+    value = (
+        bounds.linear_program_bound(problem, kind == "lp") if kind == "lp" or size <= bounds.MOST_VARIABLES else None
+    )
+    if value is None:
+        warnings.warn(
+            f"the lower bound is that of free flow, since the linear program is too large: {size:,} variables. Set "
+            'bound to "lp" to wait for it, or to "free-flow" not to be told.',
+            InputWarning,
+            stacklevel=3,
+        )
+    if value is None or value < free_flow * (1 - 1e-6):
+        return "free-flow", free_flow
+    return "lp", jnp.asarray(value, model.dtype)
+
+
+def _report(solution: Solution, final: _Evaluation) -> None:
+    if solution.status == Status.INVALID:  # every other cause was refused before the run
+        raise InputError("the cost or its gradient is not a finite number. Check it where there are no vehicles.")
+    if not final.has_cleared:
+        warnings.warn(
+            f"{float(final.remaining):.6g} vehicles are still on the road at the horizon, and their further time is not "
+            "counted. Lengthen the horizon.",
+            InputWarning,
+            stacklevel=3,
+        )
+    if solution.curve is not None and not solution.curve["converged"].all():
+        warnings.warn(
+            "some points of the curve have not settled. Raise max_iterations.", ConvergenceWarning, stacklevel=3
+        )

@@ -1,0 +1,121 @@
+"""What is stored of a `ctm.Solution`."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxtraffic import ctm
+from jaxtraffic.io.ctm.settings import CtmSettings
+from jaxtraffic.io.models import Report, labelled
+from jaxtraffic.numerics.groups import ranks_within
+
+
+def report(settings: CtmSettings, solution: ctm.Solution) -> Report:
+    import xarray  # only here, so that `load` does not wait for it
+
+    solution = jax.device_get(solution)
+    problem, length, time = solution.problem, settings.units.length, settings.units.time
+    network, cell_link, cell_length = problem.network, problem.cell_link, problem.cell_length
+    cells, rate, density = np.bincount(cell_link), f"veh/{time}", f"veh/{length}"
+    lengths = np.bincount(cell_link, cell_length)
+    paths = [path for own in problem._layout.paths for path in own]
+    trip, number = np.nonzero(np.asarray(problem._layout.mesh.is_path))
+    path_links = np.full((len(paths), max(map(len, paths), default=0)), -1, np.int32)
+    for row, path in zip(path_links, paths, strict=True):
+        row[: len(path)] = path
+    ends = [(network.from_node[own[0][0]], network.to_node[own[0][-1]]) for own in problem._layout.paths]
+    origin, destination = network.node_id[np.array(ends, int).reshape(-1, 2).T]
+
+    variables = {
+        "link_id": labelled("link", network.link_id, "id of the link"),
+        "link_length": labelled("link", lengths, "length of the link's cells together", length),
+        "jam_density": labelled("link", problem.jam_density, "jam density", density),
+        "capacity": labelled("time link", np.vstack([problem.capacity, problem.capacity[-1:]]), "capacity", rate),
+        "cell_link": labelled("cell", cell_link, "index of the cell's link"),
+        "cell_length": labelled("cell", cell_length, "length of the cell", length),
+        "origin_id": labelled("origin", problem.origins, "id of the buffer's node"),
+        "trip_origin": labelled("trip", origin, "id of the node where the trip starts"),
+        "trip_destination": labelled("trip", destination, "id of the node where the trip ends"),
+        "controlled_share": labelled("trip", problem.controlled_share, "share of the vehicles that follow advice"),
+        "demand": labelled("departure trip", problem.demand, "flow that sets out", rate),
+        "path_trip": labelled("path", trip, "index of the path's trip"),
+        "path_links": labelled("path hop", path_links, "indices of the path's links, padded with -1"),
+    }
+    for name, values, meaning, units in [
+        ("share", solution.shares, "share of all vehicles", None),
+        ("advice", solution.advice, "share of the vehicles that follow advice", None),
+        ("initial_share", problem.shares, "share without advice", None),
+        ("marginal_cost", solution.marginal_cost, "what one more vehicle would add to the total", time),
+    ]:
+        variables[name] = labelled("departure path", values[:, trip, number], meaning, units)
+    for prefix, traffic, when in ("", solution.traffic, ""), ("initial_", solution.initial_traffic, " without advice"):
+        variables |= {
+            f"{prefix}density": labelled("time cell", traffic.vehicles / cell_length[None], f"density{when}", density),
+            f"{prefix}flow": labelled("time cell", traffic.outflow, f"flow out of the cell{when}", rate),
+            f"{prefix}queue": labelled("time origin", traffic.queue, f"vehicles in the buffer{when}", "veh"),
+        }
+    for name, values in (solution.curve or {}).items():
+        variables[f"curve_{name}"] = labelled("curve", values, f"{name.replace('_', ' ')}, along the curve of control")
+    times = np.round(problem.time_step * np.arange(len(solution.traffic.time)), 12 - int(np.log10(problem.time_step)))
+    coordinates = {
+        "time": labelled("time", times, "start of the step", time),
+        "departure": labelled("departure", times[: len(problem.demand)], "start of the step", time),
+    }
+
+    rounding = lengths / network.columns["length"] - 1
+    summary = {
+        "initial_objective": solution.initial_objective,
+        "saving": solution.initial_objective - solution.objective,
+        "lower_bound": solution.lower_bound,
+        "bound": solution.bound,
+        "total_travel_time": solution.total_travel_time,
+        "total_demand": problem.time_step * (problem.demand.sum() + problem.background.sum()),
+        "remaining_vehicles": solution.remaining_vehicles,
+        "length_rounding": np.abs(rounding).max(),
+        "cells": len(cell_link),
+        "paths": len(paths),
+        "steps": len(problem.capacity),
+    }
+    arrays = {name: np.asarray(item[1]) for name, item in (variables | coordinates).items()}
+    links = {
+        "link_id": network.link_id,
+        "from_node_id": network.node_id[network.from_node],
+        "to_node_id": network.node_id[network.to_node],
+        "length": network.columns["length"],
+        "cells": cells,
+        "modelled_length": lengths,
+        "rounding": rounding,
+        **{name: getattr(problem, name) for name in ("speed", "wave_speed", "jam_density", "priority")},
+    }
+    tables = {"links.csv": links} | _in_time(arrays) | _by_path(arrays, [path for own in problem.paths for path in own])
+    if solution.curve is not None:
+        tables["control_curve.csv"] = solution.curve
+    return Report(summary, xarray.Dataset(variables, coordinates), tables)
+
+
+def _in_time(arrays: dict[str, NDArray]) -> dict[str, dict[str, NDArray]]:
+    def long(places: dict[str, NDArray], *names: str) -> dict[str, NDArray]:
+        time, place = np.indices(arrays[names[0]].shape).reshape(2, -1)
+        values = {prefix + name: arrays[prefix + name].ravel() for prefix in ("", "initial_") for name in names}
+        return {"time": arrays["time"][time]} | {name: column[place] for name, column in places.items()} | values
+
+    cells = {"link_id": arrays["link_id"][arrays["cell_link"]], "cell": 1 + ranks_within(arrays["cell_link"])}
+    return {"cells.csv": long(cells, "density", "flow"), "queues.csv": long({"origin": arrays["origin_id"]}, "queue")}
+
+
+def _by_path(arrays: dict[str, NDArray], paths: list[list[Any]]) -> dict[str, dict[str, NDArray]]:
+    trip = arrays["path_trip"]
+    names = {
+        "trip": trip + 1,
+        "origin": arrays["trip_origin"][trip],
+        "destination": arrays["trip_destination"][trip],
+        "path": ranks_within(trip) + 1,
+    }
+    step, path = np.nonzero(arrays["demand"][:, trip])
+    shares = {"time": arrays["departure"][step]} | {name: column[path] for name, column in names.items()}
+    shares["demand"] = arrays["demand"][step, trip[path]]
+    shares |= {name: arrays[name][step, path] for name in ("share", "advice", "initial_share", "marginal_cost")}
+    links = np.array([" > ".join(map(str, path)) for path in paths], str)
+    return {"shares.csv": shares, "paths.csv": names | {"links": links}}

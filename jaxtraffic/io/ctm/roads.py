@@ -1,0 +1,90 @@
+"""The links of a `ctm` scenario, in its own units."""
+
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxtraffic.errors import InputError
+from jaxtraffic.io.ctm.settings import TIME_UNITS, CtmSettings, DefaultsSection
+from jaxtraffic.io.network.contents import ids_of
+from jaxtraffic.io.network.links import LINK_ENDS
+from jaxtraffic.io.tables import Table, read_table
+from jaxtraffic.network import Network
+from jaxtraffic.network.roads import numeric_column
+
+_AMOUNTS = ("length", "speed", "wave_speed", "capacity", "jam_density", "priority", "initial_density")
+_OTHER_HEADERS = {"speed": ("free_speed", "free_flow_speed"), "wave_speed": ("congestion_speed",)}
+
+
+def own_links(settings: CtmSettings, folder: Path) -> Network:
+    """From the key `links`."""
+    if isinstance(settings.links, str):
+        required = {"id": ("link_id",), **LINK_ENDS, "length": ()}
+        table = read_table(folder / settings.links, required, {name: _OTHER_HEADERS.get(name, ()) for name in _AMOUNTS})
+    else:
+        table = Table.of_entries("links", [link.model_dump(exclude_none=True) for link in settings.links or ()])
+    ids = dict(zip(["link_id", *LINK_ENDS], ids_of(table, ["id", *LINK_ENDS]), strict=True))
+    return Network.build(ids | _with_defaults(table.amounts(*_AMOUNTS, blanks=True), settings.defaults))
+
+
+def converted(network: Network, settings: CtmSettings) -> Network:
+    """From TNTP or GMNS, whose capacities are for an hour. Lengths keep their unit, and closed links are left out."""
+    unit, nothing = TIME_UNITS[settings.units.time], np.full(len(network.link_id), np.nan)
+    given = {name: values for name, values in network.columns.items() if values.dtype.kind == "f"}
+    time = numeric_column(network, "free_flow_time", "the cell transmission model")
+    time = time * TIME_UNITS[settings.network_time_unit] / unit
+    length, capacity = given.get("length", nothing), given.get("capacity", nothing) * unit / TIME_UNITS["h"]
+    is_open = (time < np.inf) & (capacity != 0)
+    if not is_open.any():
+        raise InputError("every link of the network is closed. Give some a capacity and a finite time.")
+
+    # The time is what matters. A link that lacks a time or a length, as connectors do, is given a usual speed.
+    has_speed = is_open & (time > 0) & (length > 0)
+    speed = np.divide(length, time, out=nothing.copy(), where=has_speed)
+    usual = settings.defaults.speed or (np.median(speed[has_speed]) if has_speed.any() else 1.0)
+    speed = np.where(has_speed, speed, usual)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        wave_share = given.get("wave_speed", nothing) / given.get("free_speed", given.get("speed", nothing))
+    lanes = np.nan_to_num(given.get("lanes", nothing), nan=1)
+    columns = {
+        "length": speed * np.where(time > 0, time, settings.time_step),
+        "speed": speed,
+        "wave_speed": speed * wave_share,
+        "capacity": np.where(capacity < np.inf, capacity, np.nan),
+        "jam_density": given.get("jam_density", nothing),
+    }
+    columns = _with_defaults(columns, settings.defaults)
+    columns["jam_density"] = lanes * columns["jam_density"]
+    ends = {
+        name: network.node_id[nodes]
+        for name, nodes in zip(LINK_ENDS, (network.from_node, network.to_node), strict=True)
+    }
+    links = columns | ends | {"link_id": _distinct(network.link_id)}
+    nodes = {"node_id": network.node_id, "passable": network.passable}
+    return Network.build({name: values[is_open] for name, values in links.items()}, nodes)
+
+
+def _with_defaults(columns: dict[str, NDArray], defaults: DefaultsSection) -> dict[str, NDArray]:
+    filled, nothing = dict(columns), np.full(len(columns["length"]), np.nan)
+
+    def fill(name: str, default: NDArray | float) -> None:
+        own = filled.get(name, nothing)
+        filled[name] = np.where(np.isnan(own), default, own)
+
+    for name, default in defaults.model_dump(exclude={"wave_share"}, exclude_none=True).items():
+        fill(name, default)
+    if defaults.wave_share is not None:
+        fill("wave_speed", defaults.wave_share * filled.get("speed", nothing))
+    return filled
+
+
+def _distinct(link_id: NDArray) -> NDArray:
+    """The second direction of a two-way link has an r after its id."""
+    seen = Counter[str]()
+    names = []
+    for name in map(str, link_id.tolist()):
+        names.append(name + "r" * seen[name])
+        seen[name] += 1
+    return np.array(names, object)

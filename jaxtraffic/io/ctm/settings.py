@@ -1,0 +1,118 @@
+"""The keys of a `ctm` scenario."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from jaxtraffic.ctm.solver import BOUNDS, METHODS
+from jaxtraffic.io.network.settings import NetworkSource
+from jaxtraffic.io.schema import FIRST, SECOND, Id, Number, Positive, Section, Settings, SolverSection, first_if, one_of
+
+# In seconds.
+TIME_UNITS = {"s": 1.0, "min": 60.0, "h": 3600.0}
+
+Series = Annotated[Annotated[list[Number], FIRST] | Annotated[Number, SECOND], first_if(list)]
+Share = Annotated[Number, Field(ge=0, le=1)]
+
+
+class DiagramSection(Section):
+    speed: Positive | None = None
+    wave_speed: Positive | None = None
+    capacity: Positive | None = None
+    jam_density: Annotated[float, Field(gt=0)] | None = None
+
+
+class DefaultsSection(DiagramSection):
+    wave_share: Annotated[Positive, Field(le=1)] | None = None
+
+
+class LinkSection(DiagramSection):
+    id: Id
+    from_node_id: Id = Field(alias="from")
+    to_node_id: Id = Field(alias="to")
+    length: Positive
+    priority: Positive | None = None
+    initial_density: Number | None = None
+
+
+class IncidentSection(Section):
+    link: Id
+    start: Number
+    end: float
+    capacity: Number
+
+
+class BackgroundSection(Section):
+    origin: Id
+    flow: Series
+    period: Positive | None = None
+    start: Number = 0.0
+
+
+class TripSection(BackgroundSection):
+    destination: Id
+    paths: list[list[Id]] | None = None
+    shares: list[Series] | None = None
+    controlled_share: Share | None = None
+
+
+class SplitSection(Section):
+    link: Id | None = Field(default=None, alias="from")
+    origin: Id | None = None
+    to: dict[str, Series] = Field(default={})
+    exit: Series = 0.0
+    period: Positive | None = None
+
+
+class OriginSection(Section):
+    node: Id
+    capacity: float = float("inf")
+    priority: Positive | None = None
+
+
+class CtmUnits(Section):
+    """Labels; but a `network` is converted to this unit of time."""
+
+    length: str = "length"
+    time: str = "time"
+
+
+class CtmSolver(SolverSection):
+    method: Annotated[str, one_of("method", *METHODS)] = "rprop"
+    starts: Annotated[int, Field(ge=1)] = 1
+    seed: Annotated[int, Field(ge=0)] = 0
+    bound: Annotated[str, one_of("bound", *BOUNDS)] = "auto"
+    curve_points: Annotated[Annotated[int, FIRST] | Annotated[Literal["auto"], SECOND], first_if(int)] = "auto"
+
+
+class CtmSettings(Settings):
+    time_step: Positive
+    horizon: Positive
+    links: Annotated[Annotated[str, FIRST] | Annotated[list[LinkSection], SECOND], first_if(str)] | None = None
+    network: NetworkSource | None = None
+    network_time_unit: Annotated[str, one_of("unit of time", *TIME_UNITS)] = "min"
+    defaults: DefaultsSection = DefaultsSection()
+    trips: Annotated[Annotated[str, FIRST] | Annotated[list[TripSection], SECOND], first_if(str)] | None = None
+    demand_duration: Positive | None = None
+    demand_scale: Positive = 1.0
+    drop_unreachable: bool = False
+    controlled_share: Share = 1.0
+    path_count: int = 3
+    incidents: list[IncidentSection] = Field(default=[])
+    background: list[BackgroundSection] = Field(default=[])
+    splits: list[SplitSection] = Field(default=[])
+    origins: list[OriginSection] = Field(default=[])
+    fifo_buffers: int = 1
+    units: CtmUnits = CtmUnits()
+    solver: CtmSolver = CtmSolver()
+
+    @model_validator(mode="after")
+    def _require_one_network(self) -> Self:
+        if (self.network is None) == (not self.links):
+            raise ValueError('the roads must be given once: as links, or as network = "a TNTP or GMNS folder".')
+        if self.network is not None and self.units.time not in TIME_UNITS:
+            raise ValueError(
+                "a network's times and capacities must be converted to the scenario's unit of time. Set units.time to "
+                f"one of: {', '.join(TIME_UNITS)}."
+            )
+        return self
