@@ -14,7 +14,7 @@ def imported_by(*arguments):
 
 
 def test_a_model_loads_nothing_of_the_edge_and_changes_no_setting():
-    code = "import jax; before = dict(jax.config.values); import jaxtraffic.wardrop, jaxtraffic.assignment; "
+    code = "import jax; before = dict(jax.config.values); import jaxtraffic.wardrop, jaxtraffic.assignment, jaxtraffic.ctm; "
     code += "assert before.items() <= jax.config.values.items()"
     modules = imported_by("-c", code)
     assert "optax" in modules
@@ -35,6 +35,10 @@ def test_the_public_names():
         **dict.fromkeys(["ConvergenceWarning", "InputError", "InputWarning", "Progress", "Scenario", "Status"]),
         **dict.fromkeys(["load", "open_result"]),
         "assignment": ["ExpectedMinimum", "Logit", "Probit", "Problem", "Solution", "bpr", "solve"],
+        "ctm": [
+            *["Background", "Incident", "Origin", "Problem", "Solution", "Split", "Traffic", "Trip"],
+            *["objective", "simulate", "solve"],
+        ],
         "eikonal": ["distance", "geodesics", "subgradient_marching"],
         "grid": ["Box", "Disc", "Grid", "Polygon"],
         "network": ["Network"],

@@ -66,6 +66,10 @@ class Model:
         approach = wiring.split_turn % approaches
         return jnp.zeros((len(self.splits), approaches), self.dtype).at[:, approach].add(self.splits)[:, approach]
 
+    def has_splits(self) -> Bool[Array, " approach"]:
+        approaches = self.mesh.wiring.turns.target.shape[1]
+        return jnp.zeros(approaches, bool).at[self.mesh.wiring.split_turn % approaches].set(True)
+
     def faults(self) -> dict[str, Bool[Array, "..."]]:
         """Where each number is out of its range, by the field's name; then the CFL conditions, and the shares' sums."""
         rounding = _ROUNDINGS * float(jnp.finfo(self.dtype).eps)
@@ -73,9 +77,7 @@ class Model:
         positive = ("speed", "wave_speed", "priority", "origin_priority")
         faults = {name: ~(getattr(self, name) >= 0) | jnp.isinf(getattr(self, name)) for name in not_negative}
         faults |= {name: ~(getattr(self, name) > 0) | jnp.isinf(getattr(self, name)) for name in positive}
-        has_background = jnp.zeros(self.mesh.wiring.turns.target.shape[1], bool)
-        has_background = has_background.at[self.mesh.wiring.split_turn % len(has_background)].set(True)
-        links = len(self.speed)
+        has_splits, links = self.has_splits(), len(self.speed)
         return faults | {
             "jam_density": ~(self.jam_density > 0),
             "origin_capacity": ~(self.origin_capacity >= 0),
@@ -84,8 +86,8 @@ class Model:
             "fast_speed": self.speed > self.top_speed * (1 + rounding),
             "fast_wave": self.wave_speed > self.top_speed * (1 + rounding),
             "no_split": self.split_sums() == 0,
-            "stray_density": (self.initial_density > 0) & ~has_background[:links],
-            "stray_background": (self.background > 0) & ~has_background[None, links:-1],
+            "stray_density": (self.initial_density > 0) & ~has_splits[:links],
+            "stray_background": (self.background > 0) & ~has_splits[None, links:-1],
             "padding": (self.shares != 0) & ~self.mesh.is_path[None],
             "sum": ~(jnp.abs(self.shares.sum(axis=2) - 1) <= max(SUM_TOLERANCE, rounding)),
         }

@@ -39,10 +39,10 @@ class Problem:
         demand: Each trip's flow, up to the last step at which any has one. Its dtype is the one the solver works in.
         shares: The paths' shares without advice; 0 where a trip has fewer paths than another.
         controlled_share: The share of each trip's vehicles that follow advice.
-        background: The background flow into each of `origins`.
+        background: The background flow into each of `origins`. It must stay 0 where the problem was built with none.
         splits: The share of each of `turns`. Those of one approach are scaled to add up to 1.
         capacity: Each link's, with its incidents.
-        initial_density: Of background traffic, in all of a link's cells.
+        initial_density: Of background traffic, in all of a link's cells. It must stay 0 where that cannot reach.
         origin_capacity: The most that each of `origins` lets out.
         running_cost: A cost per unit of time, f(traffic, parameters), or None for the number of vehicles.
         terminal_cost: A cost of the traffic at the horizon, or None.

@@ -167,7 +167,8 @@ def _inputs(model: Model, entering: Float[Array, "step path trip"]) -> Inputs:
     cell_length, speed = model.top_speed * step, per_step(model.speed)
     entering = in_segments(entering.reshape(len(entering), wiring.paths), "constant")
     if wiring.has_background:
-        entering = jnp.concatenate([entering, in_segments(step * model.background, "constant")], axis=2)
+        background = step * model.background * model.has_splits()[None, wiring.links : -1]
+        entering = jnp.concatenate([entering, in_segments(background, "constant")], axis=2)
     capacity = in_segments(step * model.capacity)
     capacities = Capacities(
         capacity[..., mesh.cell_link], by_approach(capacity, bounded(model.origin_capacity, step), 0)
@@ -181,5 +182,5 @@ def _inputs(model: Model, entering: Float[Array, "step path trip"]) -> Inputs:
     )
     if not wiring.has_background:
         return Inputs(Moment(entering, capacities, None), roads, None)
-    initial = take(model.initial_density * cell_length, mesh.cell_link)
+    initial = take(model.initial_density * model.has_splits()[: wiring.links] * cell_length, mesh.cell_link)
     return Inputs(Moment(entering, capacities, in_segments(split_table(model))), roads, initial)

@@ -170,7 +170,7 @@ def _descend(task: Task, observe: loop.Observer | None) -> tuple[Advice, Record]
 
 def _curve(task: Task, points: int, without_advice: Array, observe: loop.Observer | None) -> dict[str, Array]:
     """Each point starts from the result of the one before, which it can copy, so the curve never rises."""
-    controlled = np.linspace(0, 1, points, dtype=task.model.dtype)
+    controlled = (np.arange(points) / (points - 1)).astype(task.model.dtype)
     shares, objectives, is_settled = task.first, [without_advice], [jnp.array(True)]
     for share in controlled[1:]:
         task = descent.with_control(task, share, shares)

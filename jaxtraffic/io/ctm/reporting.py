@@ -91,7 +91,9 @@ def report(settings: CtmSettings, solution: ctm.Solution) -> Report:
     }
     tables = {"links.csv": links} | _in_time(arrays) | _by_path(arrays, [path for own in problem.paths for path in own])
     if solution.curve is not None:
-        tables["control_curve.csv"] = solution.curve
+        tables["control_curve.csv"] = {
+            name: solution.curve[name] for name in ("controlled_share", "objective", "converged")
+        }
     return Report(summary, xarray.Dataset(variables, coordinates), tables)
 
 

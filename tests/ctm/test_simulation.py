@@ -1,0 +1,112 @@
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxtraffic
+from jaxtraffic import ctm
+from jaxtraffic.ctm import junctions, wiring
+from jaxtraffic.network import Network
+from tests.ctm import plain
+from tests.ctm.towns import STEP, random_problem, random_shares
+
+
+@pytest.mark.parametrize(("seed", "buffers"), [(0, 1), (1, 1), (2, 4)])
+def test_random_networks_obey_the_model_and_equal_the_plain_twin(seed, buffers):
+    problem = random_problem(seed, buffers)
+    slower = replace(problem, speed=problem.speed * np.linspace(0.8, 1, len(problem.speed)))
+    for case in problem, slower, replace(problem, capacity=problem.capacity.at[5:20, 3].set(0)):
+        shares = random_shares(case)
+        traffic, twin = ctm.simulate(case, shares), plain.simulate(case, shares)
+        for name in "vehicles", "outflow", "queue":
+            np.testing.assert_allclose(getattr(traffic, name)[:-1], getattr(twin, name), atol=1e-9)
+
+        link, density = case.cell_link, traffic.vehicles / case.cell_length[None]
+        assert density.min() >= 0
+        assert 0.6 < (density / case.jam_density[None, link]).max() <= 1 + 1e-12
+        assert np.all(
+            traffic.outflow[:-1] <= np.minimum(case.capacity[:, link], case.speed[None, link] * density[:-1]) + 1e-11
+        )
+        inflow = jnp.diff(traffic.vehicles, axis=0) / STEP + traffic.outflow[:-1]
+        room = case.wave_speed[None, link] * (case.jam_density[None, link] - density[:-1])
+        assert np.all(inflow <= np.minimum(case.capacity[:, link], room) + 1e-10)
+        entered = traffic.vehicles[0].sum() + STEP * (case.demand.sum() + case.background.sum())
+        assert float(traffic.vehicles[-1].sum() + traffic.queue[-1].sum()) == pytest.approx(
+            float(entered) - twin.left.sum()
+        )
+    assert buffers == 1 or np.max(traffic.queue / problem._layout.mesh.buffer_size[None]) > buffers
+
+
+def settled(demand, supply, priority):
+    """The flows [approach, link] at one junction."""
+    approaches, links = demand.shape
+    pairs = [(a, b) for a in range(approaches) for b in range(links)]
+    target, feeder, _ = wiring._turn_tables(pairs, links, approaches + 1)
+    table = (np.pad(demand.T, ((0, 0), (0, 1))), np.append(supply, 1e30), np.append(priority, 1))
+    found = SETTLE(wiring.Turns(np.int32(target), np.int32(feeder), approaches), *table, 1e-12, False)
+    return np.asarray(found.passed)[:-1, None] * demand
+
+
+SETTLE = jax.jit(junctions.settle, static_argnums=5)
+
+
+def test_junctions_respect_demand_supply_and_fifo_and_hold_nobody_back_for_nothing():
+    random = np.random.default_rng(0)
+    for _ in range(300):
+        demand = random.uniform(0, 3, (5, 4)) * (random.random((5, 4)) < 0.6)
+        supply, priority = random.uniform(0, 6, 4) * (random.random(4) < 0.9), random.uniform(0.2, 2, 5)
+        flows = settled(demand, supply, priority)
+        np.testing.assert_allclose(flows, plain.node_model(demand, supply, priority)[:, None] * demand, atol=1e-12)
+        assert np.all((flows >= 0) & (flows <= demand))
+        assert np.all(flows.sum(axis=0) <= supply + 1e-12)
+        is_held, is_full = flows.sum(axis=1) < demand.sum(axis=1) - 1e-12, flows.sum(axis=0) > supply - 1e-12
+        assert ((demand > 0) & is_full).any(axis=1)[is_held].all()
+
+
+def test_a_merge_shares_what_one_approach_leaves_by_the_others_priorities():
+    flows = settled(np.array([[1.0], [10], [10]]), np.array([10.0]), np.array([0.5, 0.3, 0.2]))
+    np.testing.assert_allclose(flows[:, 0], [1, 5.4, 3.6])
+
+
+@pytest.mark.parametrize(
+    ("example", "vehicles", "cost"),
+    [
+        ("ten-cell", [[6, 0, 2], [8, 0, 8], [4, 0, 4]], 178),
+        ("ten-cell-incident", [[6, 0, 2], [8, 0, 8], [4, 0, 4]], 244),
+        ("ten-cell-incident", [[3, 0, 9], [5, 0, 7], [5, 0, 7]], 211),
+        ("ten-cell-incident", [[0, 1, 3], [1, 0, 3], [1, 0, 3]], 207),
+        ("ten-cell-incident", [[0, 2, 6], [0, 8, 8], [3, 1, 4]], 204),
+    ],
+)
+def test_the_papers_costs(example, vehicles, cost):
+    shares = np.array(vehicles) / np.sum(vehicles, axis=1, keepdims=True)
+    assert float(ctm.objective(jaxtraffic.load(example).problem, shares[:, None])) == pytest.approx(cost, rel=1e-13)
+
+
+def test_a_chain_of_buffers_lets_vehicles_out_in_their_order():
+    links = {"from_node_id": [0, 0], "to_node_id": [1, 2], "length": 1.0, "speed": 1.0, "capacity": 2.0}
+    trips = [ctm.Trip(0, 1, [6, 0]), ctm.Trip(0, 2, [0, 4])]
+
+    def arrivals(buffers):
+        options = {"origins": [ctm.Origin(0, capacity=2)], "fifo_buffers": buffers}
+        return (
+            ctm.simulate(ctm.Problem.build(Network.build(links), trips, time_step=1, horizon=6, **options))
+            .outflow[1:6]
+            .T
+        )
+
+    np.testing.assert_allclose(arrivals(4), [[2, 2, 2, 0, 0], [0, 0, 0, 2, 2]], atol=1e-14)
+    np.testing.assert_allclose(arrivals(1), [[2, 1, 1, 1, 1], [0, 1, 1, 1, 1]], atol=1e-14)
+
+
+def test_paths_that_end_alike_share_their_slots():
+    assert jaxtraffic.load("ten-cell").problem._layout.mesh.wiring.strands == 11  # of the 15 links of the three paths
+
+
+def test_float32():
+    problem = random_problem(0)
+    single = ctm.objective(jax.tree.map(lambda leaf: leaf.astype(np.float32), problem))
+    assert single.dtype == np.float32
+    assert float(single) == pytest.approx(float(ctm.objective(problem)), rel=1e-5)
