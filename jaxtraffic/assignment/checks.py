@@ -118,7 +118,10 @@ def _raise_first_fault(problem: "Problem", found: Survey) -> None:
             links.is_switched,
             "has been opened or closed since the problem was built. Make a new one with `Problem.build`.",
         ),
-        (links.is_negative, "has a cost at free flow that is negative or not a number. Correct its time or toll."),
+        (
+            links.is_negative,
+            "has a cost at free flow that is negative or not a number. Correct its time, capacity or toll; a cost of inf closes it.",
+        ),
         (links.falls, falls),
     ]:
         if faulty.any():

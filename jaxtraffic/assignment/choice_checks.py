@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 
 from jaxtraffic.assignment.choice import UNREACHABLE, Choice, ExpectedMinimum, Logit, Probit, at_nodes, is_uniform_logit
 from jaxtraffic.assignment.costs import LinkCosts
+from jaxtraffic.assignment.layout import Layout
 from jaxtraffic.assignment.logit import walks_of
 from jaxtraffic.assignment.market import Market, Survey
 from jaxtraffic.errors import InputError
@@ -87,13 +88,22 @@ def require_choice_model(problem: "Problem", found: Survey) -> None:
         raise InputError(
             f"{name} is not a positive number{place}. Give one; {marker} marks a deterministic node among others."
         )
-    cycle = find_cycle(problem._layout.routing, np.asarray(_is_always_free(found.costs, found.demand.volume)))
+    cycle = _free_cycle(problem._layout, np.asarray(_is_always_free(found.costs, found.demand.volume)))
     if cycle:
         nodes = " → ".join(map(str, network.node_id[[*network.from_node[cycle][:20], network.to_node[cycle[-1]]]]))
         raise InputError(
             f"the cycle {nodes} costs nothing, so with a stochastic choice travellers would go round it for ever. Give "
             "its links a cost (a distance_factor does), or if it passes a zone, set through_zones=false."
         )
+
+
+def _free_cycle(layout: Layout, is_free: np.ndarray) -> list[int]:
+    """One that some destination is not on, since a trip ends when it gets there."""
+    routing = layout.routing
+    cycle, sinks = find_cycle(routing, is_free), routing.zone_sink[layout.destination_zone]
+    if not np.isin(sinks, routing.tail[cycle]).all():
+        return cycle
+    return max((find_cycle(routing.without(routing.tail == sink), is_free) for sink in sinks), key=len)
 
 
 def endless_cycling(market: Market) -> InputError:

@@ -45,11 +45,11 @@ class Demand:
         return self.share is not None
 
     def made(self, cost: Float[Array, " trip"]) -> Float[Array, " trip"]:
-        """The trips that are made at a cost."""
-        return self.volume * jnp.clip(self._share(cost), 0, 1) if self.is_elastic else self.volume
+        """The trips that are made at a cost. An expected perceived cost may be negative, which counts as 0."""
+        return self.volume * jnp.clip(self._share(jnp.maximum(cost, 0)), 0, 1) if self.is_elastic else self.volume
 
     def slope(self, cost: Float[Array, " trip"]) -> Float[Array, " trip"]:
-        return jax.jvp(self.made, (cost,), (jnp.ones_like(cost),))[1]
+        return jnp.where(cost > 0, jax.jvp(self.made, (cost,), (jnp.ones_like(cost),))[1], 0)
 
     def least(self) -> Float[Array, " trip"]:
         """The trips that are made whatever the cost."""

@@ -80,26 +80,29 @@ def appraised(
 ) -> tuple[Traffic, Trees, Record]:
     """Find the costs, the shortest paths and the gap. Until the flow `is_loaded` with all trips, its gap is 1."""
     links = market.graph.links
-    cost, _ = option_costs(market, traffic.margin, traffic.flow)
-    dearest = traffic.dearest + jnp.maximum(cost - traffic.cost, 0)[:links].sum()
-    least = _LEAST_COST * market.rounding * jnp.where(dearest > 0, dearest, 1)
-    cost = cost.at[:links].max(least)
+    true_cost, _ = option_costs(market, traffic.margin, traffic.flow)
+    bound = traffic.dearest + jnp.maximum(true_cost - traffic.cost, 0)[:links].sum()
+    cost = true_cost.at[:links].max(_LEAST_COST * market.rounding * jnp.where(bound > 0, bound, 1))
     trees = shortest_trees(market, cost[:links])
-    gap = jnp.where(is_loaded, relative_gap(market, traffic.flow, cost[:links], trees.od_cost), 1)
+    dearest = jnp.where(market.demand.volume > 0, trees.od_cost, 0).max()
+    gap = relative_gap(market, traffic.flow, cost[:links], trees.od_cost)
+    # After a prohibitive cost the bound is far too high for a while, and the least cost may hide real differences.
+    blur = ratio((traffic.flow * (cost - true_cost)).sum(), (traffic.flow * cost).sum())
+    gap = jnp.where(is_loaded, gap + jnp.where((bound > 2 * dearest) & (true_cost.max() > 0), blur, 0), 1)
     objective = jnp.where(is_loaded, beckmann(market, traffic.flow, cost[links:]), jnp.nan)
 
     margin, is_beyond = traffic.margin, traffic.flow[:links] > _knee(market, traffic.margin)
     if market.costs.may_saturate:
         margin = jnp.where(is_beyond & (gap < _SMALL_GAP), margin / _TIGHTENING, margin)
     is_overloaded = is_loaded & saturation.proves_overload(market, cost[:links], trees.od_cost)
-    is_overloaded |= (margin < saturation.closest_approach(market)).any()
+    is_overloaded |= saturation.is_pressed(market, margin)
 
     record = record.halted_if(~jnp.isfinite(gap), Status.INVALID)
     gap = jnp.where(is_beyond.any(), jnp.inf, gap)
     record = record.extended(1, gap, objective=objective, gap=gap).halted_if(is_overloaded, Status.INFEASIBLE)
     has_stalled = (record.iterations - record.headway_iteration >= patience) & ~is_beyond.any()
     return (
-        Traffic(traffic.flow, margin, cost, trees.od_cost.max()),
+        Traffic(traffic.flow, margin, cost, dearest),
         trees,
         record.halted_if(has_stalled, Status.STALLED),
     )

@@ -19,6 +19,7 @@ class Loading(NamedTuple):
     flow: Float[Array, " link"]  # w̃, the gradient of Σ g τ
     od_cost: Float[Array, " trip"]  # τ; 0 for a trip that is not routed
     is_sound: Bool[Array, ""]  # false if travellers would cycle for ever
+    is_singular: Bool[Array, ""]  # if it, or one tried before it, was unsound only for want of precision
     cycling: Float[Array, ""]  # about the least share of the links travelled that are parts of loops
     excess_cost: Float[Array, ""]  # of the choices at deterministic nodes, over the best
 
@@ -41,7 +42,9 @@ def load(
     flow, returns, visits, excess = (term.sum(axis=0) for term in terms)
     flow = jnp.maximum(market.graph.on_links(flow), 0)
     od_cost = by_trip(market, market.batches.trip, od_cost)
-    return Loading(flow, od_cost, is_sound.all() & jnp.isfinite(flow.sum()), ratio(2 * returns, visits), excess), chains
+    is_singular = jnp.array(False) if market.junctions else logit.is_singular(market, shared)
+    is_sound = is_sound.all() & jnp.isfinite(flow.sum()) & ~is_singular
+    return Loading(flow, od_cost, is_sound, is_singular, jnp.minimum(ratio(2 * returns, visits), 1), excess), chains
 
 
 def hessian_product(

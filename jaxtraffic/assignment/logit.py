@@ -133,6 +133,11 @@ def walks_of(graph: Graph, scaled_cost: Float[Array, " link"]) -> Walks:
     return Walks(cost, shortcut, eliminated(plan, entries, _weight((least - inward) - outward)))
 
 
+def is_singular(market: Market, walks: Walks) -> Bool[Array, ""]:
+    """Whether a pivot is so near to 1 that the destinations' negative demand would not cancel what arrives."""
+    return (jnp.abs(1 - walks.weight[: market.graph.nodes]) < market.rounding**0.25).any()
+
+
 def choose(market: Market, walks: Walks, batch: Batches) -> tuple[Chain, Float[Array, " row"], Bool[Array, ""]]:
     """The chain, the trips' expected costs τ, and whether they exist."""
     graph = market.graph

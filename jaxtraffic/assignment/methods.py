@@ -6,16 +6,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from jaxtraffic.assignment import deterministic, frank_wolfe, path_newton, stochastic
+from jaxtraffic.assignment import deterministic, frank_wolfe, path_newton, saturation, stochastic
 from jaxtraffic.assignment.choice import may_be_deterministic
-from jaxtraffic.assignment.loading import Loading, destination_flows
+from jaxtraffic.assignment.layout import Junctions
+from jaxtraffic.assignment.loading import Loading, destination_flows, load
 from jaxtraffic.assignment.market import Market
 from jaxtraffic.assignment.trees import shortest_trees
 from jaxtraffic.errors import InputError, require_choice
 from jaxtraffic.numerics import loop
-from jaxtraffic.numerics.arrays import ratio
+from jaxtraffic.numerics.arrays import is_traced, ratio
 from jaxtraffic.numerics.loop import Goal, Observer, Record
 from jaxtraffic.numerics.memory import require_memory
 from jaxtraffic.numerics.outcome import Status
@@ -23,6 +24,8 @@ from jaxtraffic.numerics.outcome import Status
 METHODS = ("auto", "newton", "frank-wolfe", "msa", "msa-newton")
 # The paper's relative precision at which MSA gives way to Newton's method.
 _HANDOVER = 0.1
+# The share of the links travelled that may be parts of loops before the user is warned.
+HEAVY_CYCLING = 0.25
 
 
 class Run(NamedTuple):
@@ -32,6 +35,7 @@ class Run(NamedTuple):
     by_destination: bool
     longest_path: int
     pool_scale: float
+    junctions: Callable[[], tuple[Junctions, ...]]  # for a loading by destination, where the market has none
 
 
 class Found(NamedTuple):
@@ -40,6 +44,7 @@ class Found(NamedTuple):
     od_flow: Float[Array, " trip"]
     objective: Float[Array, ""]
     record: Record
+    is_pressed: Bool[Array, ""]  # against a capacity
     destination_flow: Float[Array, "link column"] | None = None
     loading: Loading | None = None  # of a stochastic choice
     deterministic_gap: Float[Array, ""] | None = None
@@ -89,7 +94,14 @@ def _certified(market: Market, traffic: deterministic.Traffic, record: Record, g
     record = record.halted_if((record.value <= goal.tolerance) & (gap > goal.tolerance), Status.STALLED)
     record = record._replace(value=jnp.where(record.value < 1, gap, record.value))
     made = deterministic.trips_made(market, traffic.flow)
-    return Found(flow, od_cost, made, deterministic.beckmann(market, traffic.flow, price), record)
+    return Found(
+        flow,
+        od_cost,
+        made,
+        deterministic.beckmann(market, traffic.flow, price),
+        record,
+        saturation.is_pressed(market, traffic.margin),
+    )
 
 
 def _markovian(run: Run, averages: Goal | None, ends_with_newton: bool) -> Found:
@@ -102,7 +114,22 @@ def _markovian(run: Run, averages: Goal | None, ends_with_newton: bool) -> Found
         state = stochastic.handed_to_newton(state) if ends_with_newton else state
     if ends_with_newton and loop.may_be_running(state.record, run.goal):
         state = loop.iterate(stochastic.newton_step, task, state, run.goal, run.observer("newton"))
-    return _concluded(market, state, run.by_destination)
+    found = _concluded(market, state, run.by_destination)
+    if market.junctions or is_traced(found):
+        return found
+
+    # The shared elimination also counts the loops through a destination, which no trip makes.
+    if state.point.loading.is_singular and state.record.value > run.goal.tolerance:
+        return _markovian(run._replace(market=market._replace(junctions=run.junctions())), averages, ends_with_newton)
+    if state.point.loading.cycling > HEAVY_CYCLING and state.point.loading.is_sound:
+        cycling = _cycling(market._replace(junctions=run.junctions()), state.point)
+        return found._replace(loading=state.point.loading._replace(cycling=cycling))
+    return found
+
+
+@jax.jit
+def _cycling(market: Market, point: stochastic.Point) -> Float[Array, ""]:
+    return load(market, market.costs.at(point.flow), point.sharpness, is_rough=False)[0].cycling
 
 
 def _require_room_for_chains(market: Market) -> None:
@@ -127,6 +154,7 @@ def _concluded(market: Market, state: stochastic.State, by_destination: bool) ->
         od_flow=market.demand.made(point.loading.od_cost),
         objective=-point.merit,
         record=state.record,
+        is_pressed=saturation.is_pressed(market, 1 - point.flow / market.costs.law.limit),
         destination_flow=destination_flows(market, cost, point.sharpness) if by_destination else None,
         loading=point.loading,
         deterministic_gap=excess if may_be_deterministic(market.choice) else None,

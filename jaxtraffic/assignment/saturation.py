@@ -7,9 +7,9 @@ from jaxtyping import Bool, Float
 from jaxtraffic.assignment.market import Market
 
 
-def closest_approach(market: Market) -> float:
-    """The share of a capacity that is always left free. Demand that needs more of it counts as saturating."""
-    return market.rounding**0.6
+def is_pressed(market: Market, spare: Float[Array, " link"]) -> Bool[Array, ""]:
+    """Whether the share of some capacity that is left `spare` is too small for the solvers to tell from none."""
+    return (spare < market.rounding**0.6).any()
 
 
 def proves_overload(market: Market, cost: Float[Array, " link"], od_cost: Float[Array, " trip"]) -> Bool[Array, ""]:

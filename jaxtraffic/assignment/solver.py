@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from jaxtraffic.assignment import checks, choice_checks
 from jaxtraffic.assignment.costs import external_cost
 from jaxtraffic.assignment.market import Market, market_of, survey
-from jaxtraffic.assignment.methods import Found, Run, method_for
+from jaxtraffic.assignment.methods import HEAVY_CYCLING, Found, Run, method_for
 from jaxtraffic.assignment.problem import Problem
 from jaxtraffic.assignment.solution import Solution
 from jaxtraffic.errors import InputError, InputWarning
@@ -33,8 +33,6 @@ from jaxtraffic.numerics.precision import Tolerances, checked_tolerance
 TOLERANCES = {"float64": Tolerances(default=1e-8, smallest=1e-15), "float32": Tolerances(default=1e-4, smallest=1e-6)}
 # Frank–Wolfe would take days to the default of the others.
 _PLANNING_TOLERANCE = 1e-4
-# The share of the links travelled that may be parts of loops before the user is warned.
-_HEAVY_CYCLING = 0.25
 _NEARLY_FULL = 0.85
 
 
@@ -77,13 +75,17 @@ def solve(
     if not 0 < pool_scale < math.inf:
         raise InputError(f"pool_scale is {pool_scale}. Give a positive number, such as 2.")
 
+    layout = problem._layout
+
     def solved(problem: Problem, marginal: float | None, prefix: str = "") -> Solution:
         market = _checked_market(without_derivatives(problem, "assignment.solve"), marginal)
 
         def observer(stage: str) -> loop.Observer | None:
             return loop.observer(progress, prefix + stage, "gap", goal)
 
-        found = run_method(Run(market, goal, observer, by_destination, int(problem._layout.hops.max()), pool_scale))
+        found = run_method(
+            Run(market, goal, observer, by_destination, int(layout.hops.max()), pool_scale, lambda: layout.junctions)
+        )
         solution = _solution(problem, found, goal, method)
         if not is_traced(solution):
             _raise_if_unsolvable(problem, market, found, Status(int(solution.status)))
@@ -120,12 +122,18 @@ def _raise_if_unsolvable(problem: Problem, market: Market, found: Found, status:
         flow, capacity = jax.device_get((found.flow, market.costs.law.limit))
         fullest = np.argsort(-flow / capacity)[: max(1, np.count_nonzero(flow > _NEARLY_FULL * capacity))]
         links = (f"{describe_link(problem.network, link)} at {capacity[link]:.6g}" for link in fullest[:10])
+        if found.is_pressed:
+            raise InputError(
+                f"traffic presses on the capacity of {next(links)}: the demand is at saturation, or the cost there does "
+                "not rise enough to turn any away. Lower the demand, or use a cost with a pole, as 1 / (1 - flow / "
+                "capacity) has."
+            )
         raise InputError(
             "the demand is above saturation: no routing keeps every link below the flow at which its cost ends. The "
             f"fullest are {some(links, len(fullest))}. Lower the demand, raise the capacity, or make the demand "
             "elastic."
         )
-    if found.loading is not None and status == Status.CONVERGED and found.loading.cycling > _HEAVY_CYCLING:
+    if found.loading is not None and status == Status.CONVERGED and found.loading.cycling > HEAVY_CYCLING:
         warnings.warn(
             f"much of the traffic goes round in cycles: {float(found.loading.cycling):.0%} or more of the links that "
             "it travels. Make the choice less random, or if the cycles pass zones, set through_zones=false.",

@@ -68,7 +68,7 @@ class State(NamedTuple):
 def start(market: Market, record: Record) -> State:
     flow, zero = jnp.zeros_like(market.costs.fixed), jnp.zeros((), market.dtype)
     sharpness = jnp.minimum(_SOFTEST / market.costs.typical, _sharpest(market))
-    loading = Loading(flow, jnp.zeros_like(market.demand.volume), jnp.array(False), zero, zero)
+    loading = Loading(flow, jnp.zeros_like(market.demand.volume), jnp.array(False), jnp.array(False), zero, zero)
     point = Point(flow, loading, zero + jnp.inf, zero + jnp.inf, sharpness)
     return State(point, flow, zero + 1, sharpness, jnp.int32(0), record)
 
@@ -135,6 +135,7 @@ def _tried(market: Market, state: State) -> tuple[State, Bool[Array, ""], Any]:
     is_better = (trial.merit <= old.merit + noise) | (state.sharpness != old.sharpness) | ~old.flow.any()
     is_accepted = loading.is_sound & jnp.isfinite(trial.merit) & is_better
     point = select(is_accepted, trial, old)
+    point = point._replace(loading=point.loading._replace(is_singular=old.loading.is_singular | loading.is_singular))
 
     # While the choice is still softened, the equilibrium is not the one that is wanted.
     is_soft = point.sharpness < _sharpest(market)
@@ -147,7 +148,7 @@ def _tried(market: Market, state: State) -> tuple[State, Bool[Array, ""], Any]:
     record = record.extended(1, value, objective=-point.merit, gap=point.gap)
     record = select(sharpness > state.sharpness, record.handed_over(), record)
     record = record.halted_if(~point.loading.is_sound & (starts > _STARTS), Status.INFEASIBLE)
-    is_full = (costs.law.limit - flow < saturation.closest_approach(market) * costs.law.limit).any()
+    is_full = saturation.is_pressed(market, 1 - flow / costs.law.limit)
     is_overloaded = saturation.proves_overload(market, cost, loading.od_cost) | is_full
     record = record.halted_if(is_accepted & flow.any() & is_overloaded, Status.INFEASIBLE)
     return state._replace(point=point, sharpness=sharpness, starts=starts, record=record), is_accepted, chains

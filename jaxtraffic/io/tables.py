@@ -64,6 +64,10 @@ class Table:
     def place(self, row: int) -> str:
         return f"{self.source}: {'line' if isinstance(self.source, Path) else 'entry'} {self.lines[row]}"
 
+    def texts(self, name: str) -> list[str]:
+        """A column that may be missing, with "" for what is blank."""
+        return ["" if text.lower() in _BLANKS else text for text in self.columns.get(name, [""] * len(self.lines))]
+
     def numbers(self, *names: str, blanks: bool = False) -> NDArray:
         """Those columns side by side, [row, column]. With `blanks`, an empty cell is NaN and not an error."""
         texts = [text for row in zip(*(self.columns[name] for name in names), strict=True) for text in row]
@@ -87,7 +91,7 @@ class Table:
         """The further columns that hold anything: as numbers if they can be, else as text."""
         found = {}
         for name, cells in self.columns.items():
-            if name not in known and any(text.lower() not in _BLANKS for text in cells):
+            if name not in known and any(self.texts(name)):
                 try:
                     found[name] = self.numbers(name, blanks=True)[:, 0]
                 except InputError:
@@ -205,5 +209,5 @@ def _is_title(row: _Row) -> bool:
 
 
 def _plain(header: str) -> str:
-    """A header with its case, spacing and punctuation taken out: "Origin X" is origin_x."""
-    return re.sub(r"[\W_]+", "", header.casefold())
+    """A header with its case, spacing, punctuation and unit taken out: "Origin X (km)" is origin_x."""
+    return re.sub(r"(?<=\w)\s*[(\[][^()\[\]]*[)\]]$|[\W_]", "", header.casefold())

@@ -67,6 +67,23 @@ def test_cycles_of_free_links_do_not_trap_the_shortest_paths():
     assert plain.audited_gap(solution) <= 1e-11
 
 
+def test_a_prohibitive_cost_does_not_blur_the_others():
+    times = town().parameters["free_flow_time"].at[35].set(1e30)
+    solution = assignment.solve(town(parameters=town().parameters | {"free_flow_time": times}))
+    assert solution.flow[35] == 0
+    assert plain.audited_gap(solution) <= 1e-8
+
+
+def test_traffic_that_presses_on_a_capacity_of_finite_cost_is_not_called_an_overload():
+    def greenshields(flow, links):
+        return 2 * links["free_flow_time"] / (1 + jnp.sqrt(1 - flow / links["capacity"]))
+
+    network = Network.build({"from_node_id": [0, 0], "to_node_id": 1, "free_flow_time": [1, 20], "capacity": 100})
+    problem = assignment.Problem.build(network, [0], [1], [150.0], cost=greenshields)
+    with pytest.raises(InputError, match="presses on the capacity of link 1"):
+        assignment.solve(problem, method="frank-wolfe")
+
+
 def fork():
     """Four parallel links. A fifth way, of ten links, is worth taking only in heavy traffic."""
     links = {"from_node_id": [0] * 4 + list(range(10)), "to_node_id": [10] * 4 + list(range(1, 11))}

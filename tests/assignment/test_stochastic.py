@@ -8,6 +8,7 @@ import pytest
 import jaxtraffic
 from jaxtraffic import InputError, InputWarning, Status, assignment
 from jaxtraffic.assignment import Logit
+from jaxtraffic.network import Network
 from tests.assignment import plain
 from tests.assignment.towns import davidson, exponential, town
 
@@ -117,3 +118,12 @@ def test_under_jit_and_vmap_each_case_has_its_own_status():
     solutions = jax.jit(jax.vmap(lambda beta: assignment.solve(town(choice=Logit(beta)))))(jnp.array([0.7, -1.0, 1e-9]))
     assert solutions.status.tolist() == [Status.CONVERGED, Status.INVALID, Status.INFEASIBLE]
     np.testing.assert_allclose(solutions.flow[0], assignment.solve(town(choice=Logit(0.7))).flow, atol=1e-6)
+
+
+def test_loops_through_a_destination_are_neither_made_nor_warned_of():
+    """At β = ln 2, and at no cost, the elimination that all destinations share is singular."""
+    links = {"from_node_id": [1, 1, 2, 2], "to_node_id": [2, 2, 1, 1], "capacity": 1.0, "b": 0.0}
+    for time, beta in (1, np.log(2)), (1, 0.1), (0, 1.0):
+        network = Network.build(links | {"free_flow_time": time})
+        problem = assignment.Problem.build(network, [1, 2], [2, 1], [100.0, 100.0], choice=Logit(beta))
+        np.testing.assert_allclose(assignment.solve(problem).flow, 50, rtol=1e-12)

@@ -110,6 +110,22 @@ def test_gmns(tmp_path):
     assert read(tmp_path)[0].columns["free_flow_time"][[0, 3]].tolist() == pytest.approx([4 / 1.609344, 7])
 
 
+def test_other_names_for_the_same_columns(tmp_path):
+    files = {
+        "node.csv": "node_id,zone_id\nA,NA\nC,NA",
+        "link.csv": "From,To,Free flow time (min),Capacity,Lanes (n),alpha,beta,directed\nA,C,7,10,2,0.8,2,NA",
+        "config.csv": "dataset_name,crs\ntown,4326",
+    }
+    network, _ = read(folder_of(tmp_path, GMNS | files))
+    assert [network.columns[name].item() for name in ("free_flow_time", "capacity", "b", "power")] == [7, 20, 0.8, 2]
+    assert network.zone_id.tolist() == ["A", "C"]
+
+
+def test_all_skims_take_in_zones_without_demand():
+    problem = jaxtraffic.load("braess", {"skims": "all", "links.0.lanes": 2}).problem
+    assert len(set(zip(problem.origins, problem.destinations, strict=True))) == 16
+
+
 def test_gmns_from_a_european_spreadsheet(tmp_path):
     files = {name.upper(): "A title\n" + text.replace(",", ";").replace(".", ",") for name, text in GMNS.items()}
     network, _ = read(folder_of(tmp_path, files))
@@ -123,6 +139,8 @@ def test_gmns_from_a_european_spreadsheet(tmp_path):
         (TNTP, {"net": ("3.5", "3.5x")}, "line 8, free_flow_time: '3.5x' is not a number"),
         (TNTP, {"net": ("\t800", "\t-800")}, "line 11: the capacity is -800"),
         (TNTP, {"net": ("2\t1\t800", "2\t1.5\t800")}, "line 11: '1.5' is not the number of a node"),
+        (TNTP, {"net": ("\tlength", "")}, "line 7: the header's columns are not in the usual order.* length"),
+        (TNTP, {"trips": ("Origin \t1\n", "Orgin 1 ")}, "line 6: 'Orgin 1"),
         (TNTP, {"net": (NET, "")}, "holds no data"),
         (TNTP, {"trips": ("2 : 10.5", "2 = 10.5")}, "trips.tntp: line 7: '2 = 10.5' makes no sense"),
         (TNTP, {"trips": ("Origin \t1", "")}, "line 7: .* makes no sense"),

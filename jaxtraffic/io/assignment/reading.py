@@ -14,7 +14,8 @@ from jaxtraffic.assignment.choice import Choice
 from jaxtraffic.errors import InputError, located, suggestion
 from jaxtraffic.io.assignment.settings import AssignmentSettings, ChoiceSection, LinkSection, TripSection
 from jaxtraffic.io.formulas import Formula, FormulaFunction
-from jaxtraffic.io.network.contents import Roads, Trips, ids_of
+from jaxtraffic.io.network.contents import Trips, ids_of
+from jaxtraffic.io.network.links import LINK_COLUMNS, require_distinct
 from jaxtraffic.io.network.sources import roads_and_trips
 from jaxtraffic.io.tables import Table, read_table
 from jaxtraffic.network import Network
@@ -31,11 +32,13 @@ def build_problem(settings: AssignmentSettings, folder: Path, dtype: np.dtype) -
     own = {key: _source(key, value, folder) for key in ("links", "nodes", "trips") if (value := getattr(settings, key))}
     roads, read_trips = roads_and_trips(settings.network, folder, own)
     network, trips = roads.network, read_trips()
-    zones = _zone_nodes(roads, trips)
+    used = np.union1d(*(positions(ids, network.zone_id) for ids in (trips.origins, trips.destinations)))
+    used = used[used >= 0]
     if settings.through_zones is not None:
-        network = replace(network, passable=settings.through_zones | (network.passable & ~zones))
+        is_zone = roads.is_zone | np.isin(network.node_zone, used)
+        network = replace(network, passable=settings.through_zones | (network.passable & ~is_zone))
     if settings.skims == "all":
-        trips = _with_all_pairs(trips, network.zone_id[np.unique(network.node_zone[zones & (network.node_zone >= 0)])])
+        trips = _with_all_pairs(trips, network.zone_id[np.union1d(positions(roads.zones, network.zone_id), used)])
 
     options: dict[str, Any] = {}
     if settings.cost is not None:
@@ -48,7 +51,7 @@ def build_problem(settings: AssignmentSettings, folder: Path, dtype: np.dtype) -
             formula = Formula.parse(settings.travel_share, ["cost", *trips.columns])
         columns = {name: _trip_column(trips, name) for name in formula.names - {"cost"}}
         options |= {"travel_share": FormulaFunction(formula, "cost"), "share_parameters": _on_device(columns, dtype)}
-    _refuse_unused_keys("links", settings.links, LinkSection, options.get("parameters", ()))
+    _refuse_unused_keys("links", settings.links, LinkSection, [*LINK_COLUMNS, *options.get("parameters", ())])
     _refuse_unused_keys("trips", settings.trips, TripSection, options.get("share_parameters", ()))
     with located("choice"):
         choice = _choice(settings.choice, network, folder)
@@ -80,12 +83,6 @@ def _refuse_unused_keys(key: str, entries: Any, schema: type[BaseModel], used: C
                 known = [field.alias or own for own, field in schema.model_fields.items()]
                 remedy = suggestion(name, [*known, *used])
                 raise InputError(f"{key}: entry {number}: unknown key {name!r}, which no formula uses. {remedy}")
-
-
-def _zone_nodes(roads: Roads, trips: Trips) -> NDArray:
-    """Whether each node is declared a zone, or has trips that start or end at it."""
-    used = np.union1d(*(positions(ids, roads.network.zone_id) for ids in (trips.origins, trips.destinations)))
-    return roads.is_zone | np.isin(roads.network.node_zone, used[used >= 0])
 
 
 def _with_all_pairs(trips: Trips, zones: NDArray) -> Trips:
@@ -133,7 +130,9 @@ def _by_node(value: float | str | Mapping[str, float], name: str, network: Netwo
     """A number, or one for each node: NaN where none is given."""
     if isinstance(value, str):
         table = read_table(folder / value, {"node_id": ("node", "id"), name: ()})
-        value = dict(zip(map(str, ids_of(table, ["node_id"])[0]), table.amounts(name)[name], strict=True))
+        (nodes,) = ids_of(table, ["node_id"])
+        require_distinct(table, nodes)
+        value = dict(zip(map(str, nodes), table.amounts(name)[name], strict=True))
     if not isinstance(value, Mapping):
         return np.array(value)
     own = {node: number for node, number in value.items() if node != "default"}

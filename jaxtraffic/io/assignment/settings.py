@@ -38,6 +38,7 @@ class LinkSection(_Row):
     from_node_id: Id = Field(alias="from")
     to_node_id: Id = Field(alias="to")
     id: Id | None = None
+    link_id: Id | None = None
     directed: bool | None = None
     free_flow_time: Amount | None = None
     capacity: Amount | None = None

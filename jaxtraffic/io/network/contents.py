@@ -18,6 +18,7 @@ TRIP_COLUMNS = {"origin": ("o_zone_id",), "destination": ("d_zone_id",), "volume
 class Roads(NamedTuple):
     network: Network
     is_zone: NDArray  # for each node, whether its file declares it one, with or without demand
+    zones: NDArray  # the ids of all between which costs may be wanted
 
 
 class Trips(NamedTuple):

@@ -52,13 +52,24 @@ def files_in(folder: Path) -> Files:
 
 
 def read_roads(files: Files) -> Roads:
+    nodes = _read_nodes(files.nodes) if isinstance(files.nodes, Path) and not _is_tntp(files.nodes) else files.nodes
     if isinstance(files.links, Path) and _is_tntp(files.links):
-        if isinstance(files.nodes, Table):
-            raise InputError("a TNTP network takes its nodes from a file. Give the path of one, or no nodes.")
-        return tntp.read_roads(files.links, files.nodes)
+        return tntp.read_roads(files.links, nodes)
+    if isinstance(nodes, Path):
+        raise InputError(f"{nodes} is a TNTP file, but the links are not. Give the nodes as a CSV file.")
     links = files.links if isinstance(files.links, Table) else read_table(files.links, LINK_ENDS, LINK_COLUMNS)
-    nodes = _read_nodes(files.nodes) if isinstance(files.nodes, Path) else files.nodes
-    return roads_of(links, nodes, read_table(files.config, CONFIG_COLUMNS) if files.config else None)
+    return roads_of(links, nodes, _read_config(files.config) if files.config else None)
+
+
+def _read_config(path: Path) -> Table | None:
+    """None if it says nothing of the units."""
+    try:
+        table = read_table(path, CONFIG_COLUMNS)
+    except MissingColumnsError as error:
+        if error.found:
+            raise
+        return None
+    return table if any(table.columns[name][0] for name in CONFIG_COLUMNS) else None
 
 
 def read_trips(source: Path | Table) -> Trips:

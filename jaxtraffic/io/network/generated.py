@@ -39,4 +39,4 @@ def grid_city(columns: int, rows: int, zones: int, seed: int) -> tuple[Roads, Tr
     jobs = np.exp(-3 * np.hypot(i - (columns - 1) / 2, j - (rows - 1) / 2) / size)
     volume = jobs[destination] * np.exp(-blocks / size)
     volume *= _LOAD * capacity.sum() / (volume @ blocks)
-    return Roads(network, np.isin(node.ravel(), zone)), Trips(origin + 1, destination + 1, volume, {})
+    return Roads(network, np.isin(node.ravel(), zone), zone + 1), Trips(origin + 1, destination + 1, volume, {})

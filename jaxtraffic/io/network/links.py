@@ -15,10 +15,12 @@ from jaxtraffic.network.roads import BPR_DEFAULTS
 
 LINK_ENDS = {"from_node_id": ("from",), "to_node_id": ("to",)}
 _AMOUNTS = {
-    **dict.fromkeys(["length", "free_speed", "lanes", "capacity", "free_flow_time", "b", "power"], ()),
+    **dict.fromkeys(
+        ["length", "free_speed", "lanes", "capacity", "free_flow_time", "b", "power", "fftt", "alpha", "beta"], ()
+    ),
     **{f"vdf_{name}1": (f"vdf_{name}",) for name in ("fftt", "cap", "alpha", "beta")},
 }
-LINK_COLUMNS = {**_AMOUNTS, **dict.fromkeys(["link_id", "directed", "geometry"], ())}
+LINK_COLUMNS = {**_AMOUNTS, **dict.fromkeys(["link_id", "directed", "geometry", "toll"], ())}
 NODE_COLUMNS = {"node_id": (), "id": (), "x": ("x_coord",), "y": ("y_coord",), "zone_id": (), "node_type": ()}
 CONFIG_COLUMNS = {"long_length": (), "speed": ()}
 
@@ -39,8 +41,8 @@ def roads_of(links: Table, nodes: Table | None, config: Table | None) -> Roads:
     """One link for each row, and for a row that is not `directed`, its reverse straight after."""
     start, end = (ids.astype(object) for ids in ids_of(links, LINK_ENDS))
     columns = _cost_columns(links, config)
-    named = next((name for name in ("link_id", "id") if any(links.columns.get(name, ()))), None)
-    columns |= links.others([*LINK_ENDS, *LINK_COLUMNS, named or ""])
+    named = next((name for name in ("link_id", "id") if any(links.texts(name))), None)
+    columns |= links.others({*LINK_ENDS, *LINK_COLUMNS, named or ""} - {"toll"})
     columns["link_id"] = ids_of(links, [named])[0] if named else np.arange(1, len(start) + 1)
     _warn_of_other_uses(links)
 
@@ -57,7 +59,7 @@ def roads_of(links: Table, nodes: Table | None, config: Table | None) -> Roads:
                 f"{links.place(at)}: the node {(start, end)[side][at]} is not in {nodes.source}. Add it there."
             )
     network = Network.build({name: values[row] for name, values in columns.items()} | ends, places)
-    return Roads(network, ~network.passable)
+    return Roads(network, ~network.passable, network.zone_id)
 
 
 def require_distinct(table: Table, node_id: NDArray) -> None:
@@ -84,7 +86,7 @@ def _cost_columns(links: Table, config: Table | None) -> dict[str, NDArray]:
         return found
 
     columns = {name: values for name, values in given.items() if not name.startswith("vdf_")}
-    stated = first_of(given.get("vdf_fftt1"), given.get("free_flow_time"))
+    stated = first_of(given.get("vdf_fftt1"), given.get("free_flow_time"), given.get("fftt"))
     with np.errstate(divide="ignore", invalid="ignore"):
         driven = _minutes(config) * given.get("length", unknown) / given.get("free_speed", unknown)
         total = given.get("capacity", unknown) * first_of(given.get("lanes"), 1)
@@ -102,11 +104,11 @@ def _cost_columns(links: Table, config: Table | None) -> dict[str, NDArray]:
                 InputWarning,
                 stacklevel=2,
             )
-    if not np.isnan(capacity).all():
+    if "capacity" in given or "vdf_cap1" in given:
         _warn(links, np.isnan(capacity), "an empty capacity, which is taken to be without limit; write inf to say so")
         columns["capacity"] = first_of(capacity, np.inf)
-    for name, override in ("b", "vdf_alpha1"), ("power", "vdf_beta1"):
-        columns[name] = first_of(given.get(override), given.get(name), BPR_DEFAULTS[name])
+    for name, letter in ("b", "alpha"), ("power", "beta"):
+        columns[name] = first_of(given.get(f"vdf_{letter}1"), given.get(name), given.get(letter), BPR_DEFAULTS[name])
     warn_of_closed_links(links, columns)
     return columns
 
@@ -123,7 +125,7 @@ def _minutes(config: Table | None) -> float:
 
 
 def _directed(links: Table) -> NDArray:
-    words = [label(cell).lower() for cell in links.columns.get("directed", [""] * len(links.lines))]
+    words = [label(cell).lower() for cell in links.texts("directed")]
     for row, word in enumerate(words):
         if word not in _TRUTHS:
             raise InputError(f"{links.place(row)}: directed is {word[:40]!r}. Write true or false.")
@@ -136,18 +138,18 @@ def _places(nodes: Table) -> dict[str, NDArray]:
         raise InputError(f"{nodes.source}: no column is headed node_id. Add one.")
     (node_id,) = ids_of(nodes, ["node_id" if "node_id" in nodes.columns else "id"])
     require_distinct(nodes, node_id)
-    is_centroid = np.array([kind.lower() == "centroid" for kind in nodes.columns.get("node_type", [""] * len(node_id))])
+    is_centroid = np.array([kind.lower() == "centroid" for kind in nodes.texts("node_type")])
     places = {"node_id": node_id, "passable": ~is_centroid}
     if {"x", "y"} <= nodes.columns.keys():
         places["x"], places["y"] = nodes.numbers("x", "y", blanks=True).T
-    if any(nodes.columns.get("zone_id", ())):
-        zone = as_ids(np.array(nodes.columns["zone_id"], object)).astype(str)
+    if any(nodes.texts("zone_id")):
+        zone = as_ids(np.array(nodes.texts("zone_id"), object)).astype(str)
         places["zone_id"] = np.where(is_centroid | ~np.isin(zone, zone[is_centroid]), zone, "")
     return places
 
 
 def _warn_of_other_uses(links: Table) -> None:
-    uses = [cell.lower() for cell in links.columns.get("allowed_uses", ())]
+    uses = [cell.lower() for cell in links.texts("allowed_uses")]
     barred = [bool(use) and not any(word in use for word in ("all", "auto", "car", "sov", "drive")) for use in uses]
     _warn(
         links,

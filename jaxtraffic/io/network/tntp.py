@@ -31,10 +31,13 @@ _LINK_COLUMNS = {
     "link_type": ("type",),
 }
 _REQUIRED = 7
-_NODE_COLUMNS = {"node": ("node_id", "id"), "x": ("x_coord", "lon", "longitude"), "y": ("y_coord", "lat", "latitude")}
+_NODE_COLUMNS = {"node_id": ("node", "id"), "x": ("x_coord", "lon", "longitude"), "y": ("y_coord", "lat", "latitude")}
 # A stated total is rounded, so it may differ from the sum by this share.
 _ROUNDED = 1e-3
 
+_PHRASES = re.compile(
+    r"\b((init|term|tail|head|from|to) node|free flow time|(ff|critical) speed|speed limit|link type)\b", re.I
+)
 _ORIGIN = re.compile(r"origin\s*([0-9]+)", re.I)
 _ENTRY = re.compile(r"\s*([0-9]+)\s*:\s*([^\s;:]+)\s*;?")
 
@@ -50,7 +53,8 @@ class _File(NamedTuple):
     data: list[_Line]
 
 
-def read_roads(links: Path, nodes: Path | None) -> Roads:
+def read_roads(links: Path, nodes: Path | Table | None) -> Roads:
+    """`nodes` is a TNTP file, or a table with the columns node_id, x and y."""
     file = _read(links, r"[0-9]")
     table = _table(links, file, _LINK_COLUMNS, _REQUIRED)
     if (stated := _stated(links, file, "NUMBER OF LINKS")) not in (None, len(table.lines)):
@@ -67,11 +71,12 @@ def read_roads(links: Path, nodes: Path | None) -> Roads:
         {**columns, "from_node_id": start, "to_node_id": end},
         {"node_id": node_id, "x": x, "y": y, "passable": passable},
     )
-    return Roads(network, node_id <= (_stated(links, file, "NUMBER OF ZONES") or -1))
+    is_zone = node_id <= (_stated(links, file, "NUMBER OF ZONES") or -1)
+    return Roads(network, is_zone, node_id[is_zone])
 
 
 def read_trips(path: Path) -> Trips:
-    file = _read(path, r"origin\s*[0-9]|[0-9]+\s*:")
+    file = _read(path, r"origin\s*[0-9]|.*[0-9]\s*:\s*[0-9.]+\s*;|[0-9]+\s*:")
     origin, lines, rows = None, [], []
     for number, text in file.data:
         heading = _ORIGIN.match(text)
@@ -132,14 +137,24 @@ def _table(path: Path, file: _File, columns: dict[str, tuple[str, ...]], require
 
 
 def _places(notes: list[_Line], columns: dict[str, tuple[str, ...]], required: int, width: int) -> dict[str, int]:
-    needed = set(list(columns)[:required])
+    usual = {name: place for place, name in enumerate(columns)}
     for number, text in reversed(notes):
-        bare = re.sub(r"\([^)]*\)", "", text).replace(";", "\t")  # less units, as in "Length (ft)"
-        for header in bare.split(), [cell for cell in re.split(r"\t| {2,}", bare) if cell.strip()]:
-            places = column_places(header, number, columns) if len(header) <= width else {}
-            if needed <= places.keys():
-                return places
-    return {name: place for place, name in enumerate(columns)}
+        bare = re.sub(r"\([^)]*\)", "", text).replace(";", " ")  # less units, as in "Length (ft)"
+        header = _PHRASES.sub(lambda phrase: phrase[0].replace(" ", "_"), bare).split()
+        if sum(column_places([word], number, columns).keys() <= usual.keys() for word in header) < max(
+            3, len(header) / 2
+        ):
+            continue  # not a header, but prose
+        places = column_places(header, number, columns)
+        missing = [name for name in list(columns)[:required] if places.get(name, width) >= width]
+        if not missing:
+            return places
+        if any(usual.get(name, place) != place for name, place in places.items()):
+            raise InputError(
+                f"line {number}: the header's columns are not in the usual order, and the rows have none that it calls "
+                f"{', '.join(missing)}. Add or rename it."
+            )
+    return usual
 
 
 def _node_ids(table: Table, *names: str) -> list[NDArray]:
@@ -151,12 +166,14 @@ def _node_ids(table: Table, *names: str) -> list[NDArray]:
     return ids_of(table, names)
 
 
-def _coordinates(path: Path, node_id: NDArray) -> NDArray:
-    table = _table(path, _read(path, r"[0-9]"), _NODE_COLUMNS, len(_NODE_COLUMNS))
-    (listed,) = _node_ids(table, "node")
+def _coordinates(source: Path | Table, node_id: NDArray) -> NDArray:
+    table = source if isinstance(source, Table) else _table(source, _read(source, r"[0-9]"), _NODE_COLUMNS, 3)
+    if not {"x", "y"} <= table.columns.keys():
+        raise InputError(f"{table.source}: the nodes of a TNTP network give only coordinates. Add the columns x and y.")
+    (listed,) = _node_ids(table, "node_id" if "node_id" in table.columns else "id")
     require_distinct(table, listed)
     row = positions(node_id, listed)
-    return np.where(row >= 0, table.numbers("x", "y")[row].T, np.nan)
+    return np.where(row >= 0, table.numbers("x", "y", blanks=True)[row].T, np.nan)
 
 
 def _stated(path: Path, file: _File, key: str) -> float | None:
