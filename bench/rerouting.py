@@ -59,13 +59,18 @@ def sioux_falls(folder: Path) -> ctm.Problem:
 
 
 def unsim_gradient(problem: ctm.Problem) -> Callable[[], object]:
-    """The same links and demand. Its links are one state each, in float32, and its routes follow the current times."""
+    """The same links and demand, and the gradient by its own control of routes: a bias on each logit turn."""
     network, world = (
         problem.network,
-        World(deltat=60 * STEP, tmax=60 * HORIZON, print_mode=0, save_mode=0, route_choice="duo"),
+        World(deltat=60 * STEP, tmax=60 * HORIZON, print_mode=0, save_mode=0, route_choice="duo_logit"),
     )
     for node in network.node_id:
-        world.addNode(f"{node}", 0, 0)
+        for name in f"{node}", f"from {node}", f"to {node}":  # its trips start and end only at nodes of their own
+            world.addNode(name, 0, 0)
+        widest = network.columns["capacity"][network.from_node == node].max() / 60
+        stub = {"length": 60 * METRES * STEP, "free_flow_speed": METRES, "backward_wave_speed": METRES / 3}
+        world.addLink(f"from {node}", f"from {node}", f"{node}", capacity=widest, **stub)
+        world.addLink(f"to {node}", f"{node}", f"to {node}", capacity=5 * widest, **stub)
     for link, (start, end) in enumerate(zip(network.from_node, network.to_node, strict=True)):
         sizes = {
             "length": 60 * METRES * network.columns["length"][link],
@@ -74,20 +79,20 @@ def unsim_gradient(problem: ctm.Problem) -> Callable[[], object]:
         world.addLink(f"{link}", f"{start}", f"{end}", free_flow_speed=METRES, backward_wave_speed=METRES / 3, **sizes)
     for paths, flow in zip(problem.paths, problem.demand[0].tolist(), strict=True):
         start, end = network.from_node[paths[0][0] - 1], network.to_node[paths[0][-1] - 1]
-        world.adddemand(f"{start}", f"{end}", 0, 60 * LOADING, flow=flow / 60)
+        world.adddemand(f"from {start}", f"to {end}", 0, 60 * LOADING, flow=flow / 60)
     with jax.enable_x64(False):
         parameters, config = unsim_diff.world_to_jax(world)
 
     @jax.jit
     @jax.value_and_grad
-    def travel_time(demand: jax.Array) -> jax.Array:
+    def travel_time(bias: jax.Array) -> jax.Array:
         return unsim_diff.total_travel_time(
-            unsim_diff.simulate_duo(parameters._replace(demand_rate=demand), config), config
+            unsim_diff.simulate_duo(parameters._replace(route_bias=bias), config), config
         )
 
     def run() -> object:
         with jax.enable_x64(False):
-            return travel_time(parameters.demand_rate)
+            return travel_time(parameters.route_bias)
 
     assert np.any(run()[1])
     return run

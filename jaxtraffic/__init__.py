@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from jaxtraffic.errors import ConvergenceWarning, InputError, InputWarning
 
 if TYPE_CHECKING:
-    from jaxtraffic import assignment, ctm, eikonal, grid, network, wardrop
+    from jaxtraffic import assignment, ctm, eikonal, grid, network, pdue, wardrop
     from jaxtraffic.io.results import open_result
     from jaxtraffic.io.scenario import Scenario, load
     from jaxtraffic.numerics.outcome import Progress, Status
@@ -26,6 +26,7 @@ __all__ = [
     "load",
     "network",
     "open_result",
+    "pdue",
     "wardrop",
 ]
 

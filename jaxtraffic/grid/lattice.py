@@ -48,19 +48,38 @@ class Grid:
         corner: Sequence[float] = (0.0, 0.0),
     ) -> "Grid":
         """A grid of `size` = (width, height), open wherever `mask` is true (above ½) and no obstacle stands."""
-        shape = node_counts(size, spacing)
+        return cls._with_nodes(node_counts(size, spacing), spacing, mask, obstacles, np.array(corner, float))
+
+    @classmethod
+    def of_cells(
+        cls,
+        size: Sequence[float],
+        spacing: float,
+        *,
+        mask: ArrayLike | None = None,
+        obstacles: Iterable[Shape] = (),
+        corner: Sequence[float] = (0.0, 0.0),
+    ) -> "Grid":
+        """As `build`, with a node in the middle of each cell and none on the edges. `corner` is that of the cells."""
+        nx, ny = node_counts(size, spacing)
+        return cls._with_nodes((nx - 1, ny - 1), spacing, mask, obstacles, np.array(corner, float) + spacing / 2)
+
+    @classmethod
+    def _with_nodes(
+        cls, shape: tuple[int, int], spacing: float, mask: ArrayLike | None, obstacles: Iterable[Shape], first: NDArray
+    ) -> "Grid":
         require_memory(_BYTES_PER_NODE * math.prod(shape), describe_shape(shape), "Use a larger spacing.")
         is_open = np.ones(shape, bool) if mask is None else np.asarray(mask) > 0.5
         if is_open.shape != shape:
             raise InputError(f"the mask has the shape {is_open.shape}. Give one value for each node: {shape}.")
-        grid = cls(float(spacing), is_open, np.array(corner, float))
+        grid = cls(float(spacing), is_open, first)
         for obstacle in obstacles:
             covered = grid.covered_by(obstacle)
             if not covered.any():
                 message = (
                     f"the obstacle {obstacle} covers no node and blocks nothing. Widen it, or use a smaller spacing."
                 )
-                warnings.warn(message, InputWarning, stacklevel=2)
+                warnings.warn(message, InputWarning, stacklevel=3)
             is_open &= ~covered
         if not is_open.any():
             raise InputError(

@@ -9,11 +9,17 @@ from numpy.typing import NDArray
 
 from jaxtraffic.errors import InputError
 
+_FEWEST_PIECES, _MOST_PIECES = 4, 10**5
+
 
 class Shape(ABC):
     @abstractmethod
     def contains(self, x: NDArray, y: NDArray, margin: float = 0.0) -> NDArray[np.bool_]:
         """Which points lie in the shape, or within `margin` of its edge."""
+
+    @abstractmethod
+    def outline(self, spacing: float) -> tuple[NDArray, NDArray, NDArray]:
+        """The edge in pieces no longer than `spacing`: their middles [piece, 2], outward normals, and lengths."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +34,10 @@ class Box(Shape):
     def contains(self, x: NDArray, y: NDArray, margin: float = 0.0) -> NDArray[np.bool_]:
         (west, east), (south, north) = sorted((self.x0, self.x1)), sorted((self.y0, self.y1))
         return (x >= west - margin) & (x <= east + margin) & (y >= south - margin) & (y <= north + margin)
+
+    def outline(self, spacing: float) -> tuple[NDArray, NDArray, NDArray]:
+        corners = [(self.x0, self.y0), (self.x1, self.y0), (self.x1, self.y1), (self.x0, self.y1)]
+        return Polygon(corners).outline(spacing)
 
 
 @dataclass(frozen=True)
@@ -44,6 +54,12 @@ class Disc(Shape):
 
     def contains(self, x: NDArray, y: NDArray, margin: float = 0.0) -> NDArray[np.bool_]:
         return np.hypot(x - self.x, y - self.y) <= self.radius + margin
+
+    def outline(self, spacing: float) -> tuple[NDArray, NDArray, NDArray]:
+        count = 4 * _pieces(np.pi / 2 * self.radius, spacing)
+        angles = 2 * np.pi * (np.arange(count) + 0.5) / count
+        normals = np.stack([np.cos(angles), np.sin(angles)], axis=1)
+        return np.array([self.x, self.y]) + self.radius * normals, normals, np.full(count, 2 * np.pi * self.radius / count)
 
 
 @dataclass(frozen=True)
@@ -67,3 +83,18 @@ class Polygon(Shape):
             along = np.clip(((x - x0) * dx + (y - y0) * dy) / (dx**2 + dy**2 or 1.0), 0, 1)
             on_edge |= np.hypot(x - x0 - along * dx, y - y0 - along * dy) <= margin
         return inside | on_edge
+
+    def outline(self, spacing: float) -> tuple[NDArray, NDArray, NDArray]:
+        corners = np.asarray(self.vertices, float)
+        sides = np.roll(corners, -1, axis=0) - corners
+        lengths = np.hypot(*sides.T)
+        counts = np.array([_pieces(length, spacing) for length in lengths])
+        side = np.repeat(np.arange(len(sides)), counts)
+        along = np.concatenate([(np.arange(count) + 0.5) / count for count in counts])
+        is_anticlockwise = corners[:, 0] @ sides[:, 1] >= corners[:, 1] @ sides[:, 0]
+        normals = sides[:, ::-1] * ([1, -1] if is_anticlockwise else [-1, 1]) / np.where(lengths > 0, lengths, 1)[:, None]
+        return corners[side] + along[:, None] * sides[side], normals[side], (lengths / counts)[side]
+
+
+def _pieces(length: float, spacing: float) -> int:
+    return int(np.clip(np.ceil(length / spacing), _FEWEST_PIECES, _MOST_PIECES))

@@ -21,8 +21,8 @@ _MOST_DISTORTION = 1.15
 class Fields:
     """Evaluates fields at the nodes `xs` × `ys`. Formulas may use `x`, `y` and the `named` fields."""
 
-    def __init__(self, xs: NDArray, ys: NDArray, named: Mapping[str, float | str], folder: Path) -> None:
-        self._axes, self._named, self._folder = (xs, ys), named, folder
+    def __init__(self, xs: NDArray, ys: NDArray, named: Mapping[str, float | str], folder: Path, of_cells: bool = False) -> None:
+        self._axes, self._named, self._folder, self._of_cells = (xs, ys), named, folder, of_cells
         self._values = dict(zip("xy", np.meshgrid(xs, ys, indexing="ij", copy=False), strict=True))
         self._pending: list[str] = []
         self.names = ["x", "y", *named]
@@ -95,6 +95,8 @@ class Fields:
                     f"{nodes[0]:g} to {nodes[-1]:g}. Extend the table, or check its units."
                 )
             return np.interp(nodes, samples, np.arange(count))
+        if self._of_cells:  # samples, too, are then the middles of cells
+            return (np.arange(len(nodes)) + 0.5) * count / len(nodes) - 0.5
         if raster.is_image and count != len(nodes):  # pixels are areas that tile the city; samples lie on its edges
             return np.linspace(-0.5, count - 0.5, len(nodes))
         return np.linspace(0, count - 1, len(nodes))

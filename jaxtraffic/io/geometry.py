@@ -23,11 +23,12 @@ def to_shape(section: ShapeSection) -> Shape:
 
 
 def build_grid(
-    section: GridSection, obstacles: Sequence[ShapeSection], named: Mapping[str, float | str], folder: Path
+    section: GridSection, obstacles: Sequence[ShapeSection], named: Mapping[str, float | str], folder: Path, of_cells: bool = False
 ) -> tuple[Grid, Fields]:
-    counts = node_counts(section.size, section.spacing)
-    xs, ys = (start + section.spacing * np.arange(count) for start, count in zip(section.corner, counts, strict=True))
-    fields = Fields(xs, ys, named, folder)
+    """`of_cells` puts the nodes in the middles of the cells."""
+    places = [np.arange(count - of_cells) + of_cells / 2 for count in node_counts(section.size, section.spacing)]
+    xs, ys = (start + section.spacing * place for start, place in zip(section.corner, places, strict=True))
+    fields = Fields(xs, ys, named, folder, of_cells)
     with located("grid.mask"):
         mask = None if section.mask is None else fields.mask(section.mask)
     if mask is not None and mask.all():
@@ -37,4 +38,5 @@ def build_grid(
     for number, obstacle in enumerate(obstacles):
         with located(f"obstacles.{number}"):
             shapes.append(to_shape(obstacle))
-    return Grid.build(section.size, section.spacing, mask=mask, obstacles=shapes, corner=section.corner), fields
+    make = Grid.of_cells if of_cells else Grid.build
+    return make(section.size, section.spacing, mask=mask, obstacles=shapes, corner=section.corner), fields

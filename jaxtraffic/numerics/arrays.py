@@ -60,3 +60,11 @@ def root(square: Array) -> Array:
 def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def pairwise_sum(values: Array) -> Array:
+    """A sum whose rounding error does not grow with the number of terms, as that of XLA's may in float32."""
+    values = jnp.pad(values.ravel(), (0, (1 << (values.size - 1).bit_length()) - values.size))
+    while len(values) > 1:
+        values = jnp.add(*jnp.split(values, 2))
+    return values[0]

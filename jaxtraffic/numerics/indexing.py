@@ -19,8 +19,8 @@ def take(array: Array, index: Any) -> Array:
 
 
 def stored(values: Array) -> Array:
-    """The same vector, but in memory: XLA would otherwise compute it afresh for every index of a gather from it."""
-    return values.at[jnp.zeros(2, jnp.int32)].add(jnp.zeros(2, values.dtype), **TRUSTED)
+    """The same array, but in memory. XLA would compute it afresh for each gather or shift; it fuses no scatter."""
+    return values.at[(jnp.zeros(2, jnp.int32),) * values.ndim].add(jnp.zeros(2, values.dtype), **TRUSTED)
 
 
 def take_or(array: ArrayLike, index: Any, fill: float) -> Array:

@@ -7,7 +7,6 @@ The iterates do not depend on where the chunks end.
 
 import time
 from collections.abc import Callable, Iterable
-from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
@@ -75,6 +74,12 @@ class Record(NamedTuple):
             entries=self.entries + 1,
             stride=stride,
         )
+
+    def amended(self, value: Array, **columns: Array) -> "Record":
+        """Put a better `value` of the criterion, and these entries, in place of the last."""
+        row = (self.entries + self.stride - 2) // self.stride
+        history = self.history | {name: self.history[name].at[row].set(entry) for name, entry in columns.items()}
+        return self._replace(value=value, history=history)
 
     def halted_if(self, condition: Array, status: Status) -> "Record":
         return self._replace(halt=jnp.where(condition & (self.halt == _RUNNING), status.value, self.halt))
@@ -158,15 +163,18 @@ def observer(progress: Callable[[Progress], None] | None, method: str, criterion
 
 
 def iterate(
-    step: Callable[[Any, State], State], data: Any, state: State, goal: Goal, observe: Observer | None
+    step: Callable[[Any, State], State], data: Any, state: State, goal: Goal, observe: Observer | None, donate: bool = False
 ) -> State:
-    """Step until the goal says to stop. `step` keys the compilation cache, so define it once, at module level."""
+    """Step until the goal says to stop. `step` keys the compilation cache, so define it once, at module level.
+
+    If the state is donated it is updated in place, and the one that was given can no longer be read.
+    """
     if is_traced((data, state, goal)):
         return _chunk(step, data, state, goal, NEVER)
     steps = 1
     while True:
         started = time.perf_counter()
-        state = _chunk(step, data, state, goal, np.int32(steps))
+        state = (_chunk_in_place if donate else _chunk)(step, data, state, goal, np.int32(steps))
         goes_on = may_be_running(state.record, goal)
         if observe:
             observe(state.record)
@@ -184,8 +192,7 @@ def repeat(stages: Callable[[State], State], state: State, goal: Goal) -> State:
     return state
 
 
-@partial(jax.jit, static_argnames="step")
-def _chunk(step: Callable[[Any, State], State], data: Any, state: State, goal: Goal, steps: Array) -> State:
+def _steps(step: Callable[[Any, State], State], data: Any, state: State, goal: Goal, steps: Array) -> State:
     def goes_on(carry: tuple[State, Array]) -> Array:
         state, remaining = carry
         return (remaining > 0) & is_running(state.record, goal)
@@ -195,3 +202,7 @@ def _chunk(step: Callable[[Any, State], State], data: Any, state: State, goal: G
         return step(data, state), remaining - 1
 
     return lax.while_loop(goes_on, advance, (state, steps))[0]
+
+
+_chunk = jax.jit(_steps, static_argnames="step")
+_chunk_in_place = jax.jit(_steps, static_argnames="step", donate_argnames="state")

@@ -1,0 +1,131 @@
+"""A problem on one of its grids, in the kernels' units: cells, steps, and shares of the jam density.
+
+A potential is then a number of steps, and `cost_unit` is what one costs.
+"""
+
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float
+
+from jaxtraffic.grid.neighbours import Neighbours, each
+from jaxtraffic.numerics.arrays import ratio
+from jaxtraffic.numerics.laws import CostFunction
+from jaxtraffic.numerics.outcome import STATIC
+from jaxtraffic.pdue.cells import Cells
+from jaxtraffic.pdue.congestion import Congestion
+from jaxtraffic.pdue.layout import Mesh
+
+if TYPE_CHECKING:
+    from jaxtraffic.pdue.problem import Problem
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Numbers:
+    """The fields of `Problem` without its layout, so that problems of the same sizes share their kernels."""
+
+    demand: Float[Array, "group nx ny"]
+    speed: Float[Array, "nx ny"]
+    entry_cost: Float[Array, "group nx ny"]
+    initial_density: Float[Array, "group nx ny"]
+    jam_density: Float[Array, ""]
+    value_of_time: Float[Array, ""]
+    congestion: CostFunction | None = field(metadata=STATIC)
+    discomfort: CostFunction | None = field(metadata=STATIC)
+    parameters: Any
+
+    @classmethod
+    def of(cls, problem: "Problem") -> "Numbers":
+        return cls(**{item.name: getattr(problem, item.name) for item in fields(cls)})
+
+    def law(self) -> Congestion:
+        return Congestion.of(self.congestion, self.discomfort, self.parameters, self.jam_density)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class City:
+    mesh: Mesh
+    law: Congestion
+    to_east: Float[Array, "1 cell"]  # 1 where the face is open, and 0 at a wall or a centre
+    to_north: Float[Array, "1 cell"]
+    reaches: Float[Array, "group cell"]
+    sink: Float[Array, "group cell"]
+    speed: Float[Array, "1 cell"]
+    source: Float[Array, "group cell"]  # in a step, when the profile is 1
+    entry: Float[Array, "group cell"]
+    initial: Float[Array, "group cell"]
+    cost_unit: Float[Array, ""]
+    terminal: Float[Array, "group cell"]  # the potential of the empty city; 0 until it is found
+
+    @property
+    def cells(self) -> Cells:
+        return Cells(*self.mesh.is_open.shape)
+
+    @property
+    def dtype(self) -> Any:
+        return self.speed.dtype
+
+    @property
+    def vehicle_unit(self) -> Float[Array, ""]:
+        """The vehicles in a cell of density 1."""
+        return self.law.jam_density * self.mesh.spacing**2
+
+    def doors(self) -> Neighbours:
+        """Whether each of an inner cell's faces is open."""
+        inner, (west, _, south, _) = self.cells.inner, self.cells.offsets
+        return Neighbours(inner(self.to_east, west), inner(self.to_east), inner(self.to_north, south), inner(self.to_north))
+
+    def rises(self, values: Float[Array, "group cell"]) -> Neighbours:
+        """From each inner cell to its neighbours; 0 across a closed face."""
+        own = self.cells.inner(values)
+        return each(lambda door, other: door * (other - own), self.doors(), self.cells.around(values))
+
+    def toll(self, density: Array) -> Array | None:
+        """π, in steps per cell."""
+        toll = self.law.toll(density)
+        return None if toll is None else toll * (self.mesh.spacing / self.mesh.time_step)
+
+
+def city_of(numbers: Numbers, mesh: Mesh, is_open: Bool[Array, "fine_x fine_y"]) -> City:
+    """`is_open` is on the problem's own grid, where the fields are given."""
+    dtype, cells = numbers.demand.dtype, Cells(*mesh.is_open.shape)
+    mesh = jax.tree.map(lambda leaf: leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf, mesh)
+
+    def total(field: Array) -> Array:
+        """Over the open cells of the problem's grid in each of this one."""
+        size = mesh.coarsening
+        padding = [(0, 0), (0, size * cells.nx - field.shape[1]), (0, size * cells.ny - field.shape[2])]
+        padded = jnp.pad(jnp.where(is_open[None], field, 0), padding)
+        return padded.reshape(-1, cells.nx, size, cells.ny, size).sum(axis=(2, 4))
+
+    def mean(field: Array) -> Array:
+        return cells.flat(ratio(total(field), total(jnp.ones_like(field))) * mesh.is_open[None])
+
+    def conserved(field: Array) -> Array:
+        whole = total(field) / (mesh.coarsening**2 * numbers.jam_density)
+        kept = whole * mesh.reaches
+        if mesh.coarsening > 1:  # the centres take in other cells here
+            kept *= ratio(*(part.sum(axis=(1, 2), keepdims=True) for part in (whole, kept)))
+        return cells.flat(kept)
+
+    inside, reaches = cells.flat(mesh.is_open[None].astype(dtype)), cells.flat(mesh.reaches.astype(dtype))
+    cost_unit = numbers.value_of_time * mesh.time_step
+    return City(
+        mesh=mesh,
+        law=numbers.law(),
+        to_east=inside * jnp.roll(inside, -cells.row, axis=1),
+        to_north=inside * jnp.roll(inside, -1, axis=1),
+        reaches=reaches,
+        sink=cells.flat(mesh.sink),
+        speed=mean(numbers.speed[None]) * (mesh.time_step / mesh.spacing),
+        source=conserved(numbers.demand) * mesh.time_step,
+        entry=mean(numbers.entry_cost) / cost_unit,
+        initial=conserved(numbers.initial_density),
+        cost_unit=cost_unit,
+        terminal=jnp.zeros_like(reaches),
+    )

@@ -1,0 +1,76 @@
+"""The cells of one grid, on the host: which are open, which lead to each centre, and how fast they empty into it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage, spatial
+
+from jaxtraffic.errors import InputError, located
+from jaxtraffic.grid import Grid
+from jaxtraffic.grid.shapes import Shape
+from jaxtraffic.pdue.fitting import Directions
+
+_SIDES = np.array([[-1, 0], [1, 0], [0, -1], [0, 1]])
+# A centre's outline is sampled so many times to a cell. A sample counts if a face is within so many cells of it.
+_SAMPLES_PER_CELL, _NEAR = 8, 1.5
+
+
+class Districts(NamedTuple):
+    grid: Grid
+    is_open: NDArray  # to traffic: on the grid's mask, and in no centre
+    centres: NDArray  # [group, nx, ny]
+    reaches: NDArray  # [group, nx, ny]: the open cells from which the group's centre can be reached
+    sink: NDArray  # [group, nx, ny]: the width, in cells, by which the centre takes a cell's flow
+
+
+def districts_of(grid: Grid, shapes: Sequence[Shape], directions: Directions, usable: NDArray | None = None) -> Districts:
+    """Only `usable` cells may be open."""
+    centres = np.stack([grid.covered_by(shape) for shape in shapes])
+    is_open = (grid.mask if usable is None else usable) & ~centres.any(axis=0)
+    parts, _ = ndimage.label(is_open)
+    sinks = []
+    for number, (shape, centre) in enumerate(zip(shapes, centres, strict=True), start=1):
+        with located(f"group {number}"):
+            _require_cells(grid, shape, centre)
+            sinks.append(_sink(grid, shape, centre & grid.mask, is_open, directions))
+    reaches = np.stack([np.isin(parts, parts[sink > 0]) for sink in sinks])
+    return Districts(grid, is_open, centres & grid.mask, reaches, np.stack(sinks))
+
+
+def _require_cells(grid: Grid, shape: Shape, centre: NDArray) -> None:
+    if not centre.any():
+        places = (shape.outline(grid.spacing)[0] - grid.corner) / grid.spacing + 0.5
+        if ((places >= 0) & (places <= grid.shape)).all(axis=1).any():
+            raise InputError(
+                f"the centre {shape} is smaller than a cell of {grid.spacing:g}, and covers the middle of none. Use a "
+                "smaller spacing, or a larger centre."
+            )
+        raise InputError(f"the centre {shape} is outside the city. Move it onto the grid.")
+    if not (centre & grid.mask).any():
+        raise InputError(f"the centre {shape} is outside the city: all its cells are blocked. Move it, or open them.")
+
+
+def _sink(grid: Grid, shape: Shape, centre: NDArray, is_open: NDArray, directions: Directions) -> NDArray:
+    """The faces between open cells and the centre share its exact capacity, ∮ σ(n) ds, in proportion to |n · e| σ(n)."""
+    beyond = np.pad(centre, 1)
+    faces = [np.argwhere(is_open & np.roll(beyond, -side, (0, 1))[1:-1, 1:-1]) for side in _SIDES]
+    cell, side = np.concatenate(faces), np.repeat(_SIDES, [len(own) for own in faces], axis=0)
+    if not len(cell):
+        raise InputError(f"no open cell borders on the centre {shape}. Leave a way in.")
+
+    points, outward, length = shape.outline(grid.spacing / _SAMPLES_PER_CELL)
+    points, middles = (points - grid.corner) / grid.spacing, cell + side / 2
+    outside = np.floor(points + 0.5 + 1e-6 * outward).astype(int) + 1
+    passable = np.pad(is_open | centre, 1)
+    is_in_city = passable[tuple(np.clip(outside, 0, np.array(passable.shape) - 1).T)]
+    is_used = is_in_city & (spatial.KDTree(middles).query(points)[0] <= _NEAR)
+    inward = -outward[spatial.KDTree(points).query(middles)[1]]
+    weight = (np.abs((inward * side).sum(axis=1)) + 1e-9) * directions.support(*inward.T)
+    capacity = directions.support(*-outward[is_used].T) @ length[is_used] / grid.spacing
+    if not capacity > 0:
+        raise InputError(f"the centre {shape} has no outline in the open. Give one with an area, beside open cells.")
+    sink = np.zeros(grid.shape)
+    np.add.at(sink, tuple(cell.T), weight * capacity / weight.sum())
+    return sink

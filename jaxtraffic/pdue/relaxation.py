@@ -1,0 +1,124 @@
+"""The default method: Anderson acceleration on the density, from coarse grids to fine.
+
+Iterating on the potential, as the paper does, fails on fine grids, where its small errors gather traffic into false
+lanes. Here the unknown is the density x. A sweep finds the potential of x and marches by it; at each snapshot it notes
+the density y, and goes on from x + blur(y − x). That damps the lanes, and changes nothing at the fixed point.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxtraffic.numerics import loop
+from jaxtraffic.numerics.anderson import Anderson
+from jaxtraffic.numerics.arrays import ratio
+from jaxtraffic.numerics.loop import Goal, Observer, Record
+from jaxtraffic.numerics.outcome import Status
+from jaxtraffic.pdue.assessment import Assessment, assess
+from jaxtraffic.pdue.city import City
+from jaxtraffic.pdue.marching import Snapshots, density_of, potential_of, with_start
+from jaxtraffic.pdue.scheme import blurred
+
+MEMORY = 20
+COLUMNS = ("objective", "residual", "density_change")
+# The true residual costs as much as a sweep, so it is taken only when it should pass. Until then it is estimated as a
+# multiple of the relative change of the density: at first this one, and then the one last seen, with this margin.
+_FIRST_MULTIPLE, _MARGIN = 0.25, 1.1
+# A coarse grid is solved to this estimate, or for so many sweeps: its own error is far larger.
+_COARSE_TOLERANCE, _COARSE_SWEEPS = 5e-4, 40
+_PATIENCE = 60
+
+
+class State(NamedTuple):
+    density: Snapshots  # after the first
+    anderson: Anderson
+    change: Float[Array, ""]
+    multiple: Float[Array, ""]
+    record: Record
+
+
+class _Checked(NamedTuple):
+    state: State
+    found: Assessment
+
+    @property
+    def record(self) -> Record:
+        return self.state.record
+
+
+def run(
+    cities: Sequence[City], is_valid: Array, goal: Goal, observer: Callable[[City], Observer | None]
+) -> tuple[Assessment, Record]:
+    """The cities go from coarse to fine."""
+    state = _start(cities[0], None, None, is_valid)
+    coarse_goal = Goal.of(np.asarray(_COARSE_TOLERANCE, cities[0].dtype), _COARSE_SWEEPS)
+    for coarse, finer in zip(cities, cities[1:], strict=False):
+        density = loop.iterate(_step, coarse, state, coarse_goal, observer(coarse), donate=True).density
+        state = _start(finer, coarse, density, is_valid)
+
+    city = cities[-1]
+
+    def sweep_and_check(state: State) -> _Checked:
+        state = loop.iterate(_step, city, state, goal, observer(city), donate=True)
+        found = assess(city, _potential(city, state.density))
+        multiple, record = _calibrated(state.change, state.record, found.residual, found.cost * _money(city))
+        return _Checked(state._replace(multiple=multiple, record=record), found)
+
+    checked = loop.repeat(lambda checked: sweep_and_check(checked.state), sweep_and_check(state), goal)
+    return checked.found, checked.record
+
+
+def sweep(city: City, density: Snapshots) -> Snapshots:
+    return density_of(city, _potential(city, density), lambda found, own: own + blurred(city, found - own), density)[0]
+
+
+def _money(city: City) -> Array:
+    return city.cost_unit * city.vehicle_unit
+
+
+@jax.jit
+def _potential(city: City, density: Snapshots) -> Snapshots:
+    return potential_of(city, with_start(city, density))
+
+
+def _step(city: City, state: State) -> State:
+    image = sweep(city, state.density)
+    change = jnp.sqrt(ratio(((image - state.density) ** 2).sum(), (image**2).sum()))
+    density, anderson = state.anderson.stepped(state.density, image, city.mesh.damping)
+    time_spent = image.sum() * city.mesh.profile.shape[1] * _money(city)
+    record = state.record.extended(
+        1, state.multiple * change, objective=time_spent, residual=jnp.full_like(change, jnp.nan), density_change=change
+    )
+    record = record.halted_if(~jnp.isfinite(time_spent), Status.INVALID)
+    record = record.halted_if(record.iterations - record.headway_iteration >= _PATIENCE, Status.STALLED)
+    return State(density, anderson, change, state.multiple, record)
+
+
+@jax.jit
+def _calibrated(change: Array, record: Record, residual: Array, cost: Array) -> tuple[Array, Record]:
+    record = record.amended(residual, residual=residual, objective=cost)
+    # With no change at all, more sweeps would find the same.
+    record = record.halted_if(~jnp.isfinite(residual), Status.INVALID).halted_if(~(change > 0), Status.STALLED)
+    return _MARGIN * ratio(residual, change), record
+
+
+@jax.jit
+def _start(city: City, coarse: City | None, density: Snapshots | None, is_valid: Array) -> State:
+    empty = jnp.zeros((len(city.mesh.profile), *city.initial.shape), city.dtype)
+    density = empty if coarse is None or density is None else _prolonged(coarse, city, density)
+    record = Record.empty(COLUMNS, city.dtype).halted_if(~is_valid, Status.INVALID)
+    multiple = jnp.array(_FIRST_MULTIPLE, city.dtype)
+    return State(density, Anderson.empty(density, MEMORY), 1 + 0 * multiple, multiple, record)
+
+
+def _prolonged(coarse: City, fine: City, density: Snapshots) -> Snapshots:
+    """Linear interpolation, with each closed cell of the coarse grid taking the value of its nearest open one."""
+    field = coarse.cells.field(jnp.nan_to_num(density))
+    field = field.reshape(*field.shape[:2], -1)[:, :, coarse.mesh.nearest_open]
+    field = jax.image.resize(field, (*field.shape[:2], 2 * coarse.cells.nx, 2 * coarse.cells.ny), "linear")
+    return fine.cells.flat(field[..., : fine.cells.nx, : fine.cells.ny]) * fine.reaches[None]

@@ -1,0 +1,101 @@
+"""One step of the conservation law, and one of the cost potential: the paper's (52) and (59), by Lax and Friedrichs.
+
+Walls and centres close their faces, and a centre takes its vehicles by a sink in the cells beside it. With the speeds
+and directions held fixed, the one step is then exactly the transpose of the other.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxtraffic.grid.neighbours import Neighbours
+from jaxtraffic.numerics.arrays import larger, smaller
+from jaxtraffic.numerics.indexing import stored
+from jaxtraffic.pdue.city import City
+from jaxtraffic.pdue.steering import Velocity
+
+Field = Float[Array, "group cell"]
+
+
+class Conditions(NamedTuple):
+    """What the total density does to all groups."""
+
+    speed: Float[Array, "1 cell"]  # u_f G
+    exit_speed: Float[Array, "1 cell"]
+    toll: Float[Array, "1 cell"] | None
+
+
+class Fall(NamedTuple):
+    """−∇φ, by central differences."""
+
+    x: Field
+    y: Field
+
+
+def conditions(city: City, density: Field) -> Conditions:
+    total = density if len(density) == 1 else stored(sum(density[group : group + 1] for group in range(len(density))))
+    factor = stored(city.law.factor(total))
+    return Conditions(city.speed * factor, city.speed * city.law.exit_factor(total, factor), city.toll(total))
+
+
+def fall_of(city: City, potential: Field) -> Fall:
+    return Fall(*map(city.cells.padded, _fall(city.rises(potential))))
+
+
+def conservation_step(city: City, density: Field, now: Conditions, velocity: Velocity, source: Field) -> tuple[Field, Array]:
+    """The density a step later, and what has entered the centres from each inner cell."""
+    cells, doors, (along_x, along_y) = city.cells, city.doors(), city.mesh.viscosity
+    moving = density * now.speed
+    flux = stored(lax.complex(moving * velocity.x, moving * velocity.y))  # as one array, both are made in one pass
+    own, beside = cells.inner(density), cells.around(density)
+    flux_x, flux_y = cells.inner(flux.real), cells.inner(flux.imag)
+    west, east = cells.around(flux.real)[:2]
+    south, north = cells.around(flux.imag)[2:]
+    gained = (
+        doors.west * (along_x * (beside.west - own) + (west + flux_x))
+        + doors.east * (along_x * (beside.east - own) - (east + flux_x))
+        + doors.south * (along_y * (beside.south - own) + (south + flux_y))
+        + doors.north * (along_y * (beside.north - own) - (north + flux_y))
+    )
+    moved = own + gained / 2
+    # The cap keeps the density from going negative. It binds only where traffic drives away from its own centre.
+    arrived = smaller(cells.inner(city.sink * now.exit_speed) * own, larger(moved, 0))
+    return cells.with_inner(density, (moved - arrived) + cells.inner(source)), arrived
+
+
+def potential_step(city: City, potential: Field, now: Conditions, velocity: Velocity | None = None) -> Field:
+    """The potential a step earlier: of the best directions, or of those of a given `velocity`."""
+    inner, rises, (along_x, along_y) = city.cells.inner, city.rises(potential), city.mesh.viscosity
+    (fall_x, fall_y), toll = _fall(rises), None if now.toll is None else inner(now.toll)
+    if velocity is None:
+        gain = city.mesh.steering.gain(fall_x, fall_y, toll)
+    else:
+        gain = fall_x * inner(velocity.x) + fall_y * inner(velocity.y)
+        gain -= 0 if toll is None else toll * (inner(velocity.speed) if velocity.speed.ndim else velocity.speed)
+    spread = (along_x * (rises.west + rises.east) + along_y * (rises.south + rises.north)) / 2
+    leaving = inner(city.sink * now.exit_speed * (potential - city.entry))
+    change = inner(city.reaches) * (1 + spread - inner(now.speed) * gain - leaving)
+    return city.cells.with_inner(potential, inner(potential) + change)
+
+
+def _fall(rises: Neighbours) -> tuple[Array, Array]:
+    return (rises.west - rises.east) / 2, (rises.south - rises.north) / 2
+
+
+def blurred(city: City, values: Field) -> Field:
+    """A blur that conserves mass: twice a Chebyshev polynomial, of the fourth kind, in the Laplacian with closed faces.
+
+    Its width in cells grows with the number of stages, where that of plain diffusion would grow with its root.
+    """
+    stage = jnp.tile(jnp.arange(1, city.mesh.blur_stages + 1, dtype=values.dtype), 2)
+    inner = city.cells.inner
+
+    def advance(state: tuple[Field, Field], stage: Array) -> tuple[tuple[Field, Field], None]:
+        now, before = state
+        momentum, diffusion = jnp.maximum(2 * stage - 3, 0) / (2 * stage + 1), (stage - 0.5) / (2 * stage + 1)
+        after = inner(now) + momentum * inner(now - before) + diffusion * city.rises(now).total()
+        return (city.cells.with_inner(before, after), now), None
+
+    return lax.scan(advance, (values, values), stage, unroll=2)[0][0]

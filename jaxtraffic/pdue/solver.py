@@ -1,0 +1,150 @@
+"""`solve`: choose a method, run it, and say what it reached."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxtraffic.errors import InputError, InputWarning, require_choice
+from jaxtraffic.grid.lattice import describe_point, positions
+from jaxtraffic.numerics import loop
+from jaxtraffic.numerics.arrays import is_traced, pairwise_sum, ratio
+from jaxtraffic.numerics.derivatives import without_derivatives
+from jaxtraffic.numerics.loop import Goal, Record
+from jaxtraffic.numerics.outcome import Progress, Status, warn_unless_converged
+from jaxtraffic.numerics.precision import Tolerances, checked_tolerance
+from jaxtraffic.pdue import assessment, averaging, checks, relaxation
+from jaxtraffic.pdue.assessment import Assessment
+from jaxtraffic.pdue.city import City, Numbers, city_of
+from jaxtraffic.pdue.layout import Mesh
+from jaxtraffic.pdue.marching import steady_potential
+from jaxtraffic.pdue.problem import Problem
+from jaxtraffic.pdue.solution import Solution
+
+METHODS = ("auto", "anderson", "msa")
+TOLERANCES = {"float64": Tolerances(default=1e-5, smallest=1e-13), "float32": Tolerances(default=1e-5, smallest=1e-6)}
+_ITERATIONS = 300
+# The user is warned if more than this share of the trips remain at the horizon, or a density is this near to the jam.
+_NOT_EMPTY, _GRIDLOCK = 1e-3, 0.98
+
+
+def solve(
+    problem: Problem,
+    *,
+    method: str = "auto",
+    tolerance: ArrayLike | None = None,
+    max_iterations: int | None = None,
+    progress: Callable[[Progress], None] | None = None,
+) -> Solution:
+    """Find the predictive dynamic equilibrium. Works under `jit` and `vmap`.
+
+    Args:
+        problem: From `Problem.build`.
+        method: "auto", which is "anderson" on the density from coarse grids to fine; or "msa", the paper's.
+        tolerance: The residual to reach, relative to the mean cost of a trip: by default 1e-5.
+        max_iterations: On the problem's own grid; by default 300.
+        progress: Called about twice a second, or after each iteration if that is slower; unless under a trace.
+
+    Raises:
+        InputError: For a problem with no equilibrium. Under a trace, see the solution's `status` instead.
+
+    Warns:
+        ConvergenceWarning: If the tolerance is missed, unless under a trace.
+        InputWarning: If the city is gridlocked, or not empty at the horizon.
+    """
+    require_choice("method", method, METHODS)
+    problem = checks.with_checked_shapes(problem)
+    tolerance = checked_tolerance(tolerance, problem.demand.dtype, TOLERANCES)
+    goal = Goal.of(tolerance, _ITERATIONS if max_iterations is None else max_iterations)
+    layout, numbers = problem._layout, without_derivatives(Numbers.of(problem), "pdue.solve")
+    districts, finest = layout.districts, layout.meshes[-1]
+    if is_traced(numbers):
+        faults, _ = checks.faults(numbers, districts.is_open, districts.reaches, layout.plan.top_speed)
+        is_valid = ~jnp.stack([fault.any() for fault in faults.values()]).any()
+    else:
+        checks.validate(numbers, districts, layout.plan.top_speed)
+        checks.require_room(districts.grid.shape, len(problem.demand), layout.plan.snapshots, problem.demand.dtype)
+        is_valid = jnp.array(True)
+
+    def observer(city: City) -> loop.Observer | None:
+        name = "msa" if method == "msa" else "anderson"
+        criterion = "residual" if method == "msa" else "estimated residual"
+        return loop.observer(progress, f"{name} on {city.cells.nx} × {city.cells.ny}", criterion, goal)
+
+    cities = [_prepared(numbers, mesh, finest.is_open) for mesh in (layout.meshes[-1:] if method == "msa" else layout.meshes)]
+    if method == "msa":
+        found, record = averaging.run(cities[-1], is_valid, goal, observer(cities[-1]))
+    else:
+        found, record = relaxation.run(cities, is_valid, goal, observer)
+    solution = Solution(
+        iterations=record.iterations,
+        criterion="residual",
+        criterion_value=record.value,
+        tolerance=jnp.asarray(tolerance),
+        history=loop.final_history(record),
+        method=method,
+        problem=problem,
+        **_figures(cities[-1], found, record, goal),
+    )
+    if not is_traced(solution):
+        _report(solution)
+    warn_unless_converged(solution)
+    return solution
+
+
+@jax.jit
+def _prepared(numbers: Numbers, mesh: Mesh, is_open: Array) -> City:
+    city = city_of(numbers, mesh, is_open)
+    return replace(city, terminal=steady_potential(city, 0 * city.initial, city.terminal))
+
+
+@jax.jit
+def _figures(city: City, found: Assessment, record: Record, goal: Goal) -> dict[str, Array]:
+    vehicles, trips, remaining = city.vehicle_unit, assessment.trips(city), found.density[-1].sum()
+    cost, per_time = found.cost * city.cost_unit * vehicles, vehicles / city.mesh.time_step
+    groups = len(city.initial)
+    return {
+        "objective": cost,
+        "total_cost": cost,
+        "gap": assessment.gap(city, found),
+        "status": loop.final_status(record, goal),
+        "trips": trips * vehicles,
+        "remaining_vehicles": remaining * vehicles,
+        "mass_error": ratio(jnp.abs(trips - pairwise_sum(found.tally.arrived) - remaining), trips),
+        "potential_error": found.error * city.cost_unit,
+        "density": city.cells.field(found.density) * city.law.jam_density,
+        "potential": jnp.where(city.mesh.reaches[None], city.cells.field(found.potential) * city.cost_unit, jnp.inf),
+        "departures": assessment.departures(city).reshape(-1, groups) * per_time,
+        "arrivals": found.tally.arrived.reshape(-1, groups) * per_time,
+    }
+
+
+def _report(solution: Solution) -> None:
+    problem = solution.problem
+    if solution.status == Status.INVALID:  # every other cause was refused before the run
+        raise InputError(
+            "the costs overflow, or the cost of the empty city does not settle. Check that the speeds and the demand "
+            "are in the units of the grid and the horizon; and block cells that are all but impassable."
+        )
+    total = np.asarray(solution.density).sum(axis=1)
+    if total.max() >= _GRIDLOCK * float(problem.jam_density):
+        time, *cell = np.unravel_index((total >= _GRIDLOCK * float(problem.jam_density)).argmax(), total.shape)
+        warnings.warn(
+            f"the city is gridlocked: by time {problem.times[time]:.4g} the density at "
+            f"{describe_point(positions(problem.grid, np.array(cell)))} has reached the jam density. Traffic then moves "
+            "only by the scheme's viscosity, so costs depend on the spacing. Lower the demand, or widen the centres.",
+            InputWarning,
+            stacklevel=3,
+        )
+    if solution.remaining_vehicles > _NOT_EMPTY * solution.trips:
+        warnings.warn(
+            f"the city is not empty at the horizon: {float(solution.remaining_vehicles / solution.trips):.1%} of the "
+            "vehicles remain, and drivers expect no congestion from then on. Lengthen the horizon.",
+            InputWarning,
+            stacklevel=3,
+        )
