@@ -114,7 +114,9 @@ def on_sioux_falls(folder: Path) -> None:
     }
     compiled = [jax.jit(function).lower(problem.shares).compile() for function in functions.values()]
     np.testing.assert_allclose(compiled[0](problem.shares)[1], compiled[2](problem.shares)[1], rtol=1e-9)
-    times = race(*(partial(function, problem.shares) for function in compiled), unsim_gradient(problem), rounds=15)
+    tasks = [*(partial(function, problem.shares) for function in compiled), unsim_gradient(problem)]
+    # A call's memory is given back during the next. So each runs twice, and the second, which pays for its own, counts.
+    times = race(*(task for task in tasks for _ in range(2)), rounds=15)[1::2]
     memory = [f"{function.memory_analysis().temp_size_in_bytes / 1e6:.0f}" for function in compiled]
 
     print_header("Sioux Falls", "ms", "time over the adjoint's", "working memory, MB")

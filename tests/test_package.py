@@ -14,7 +14,7 @@ def imported_by(*arguments):
 
 
 def test_a_model_loads_nothing_of_the_edge_and_changes_no_setting():
-    code = "import jax; before = dict(jax.config.values); import jaxtraffic.wardrop, jaxtraffic.assignment, jaxtraffic.ctm; "
+    code = "import jax; before = dict(jax.config.values); from jaxtraffic import assignment, ctm, pdue, wardrop; "
     code += "assert before.items() <= jax.config.values.items()"
     modules = imported_by("-c", code)
     assert "optax" in modules
@@ -42,5 +42,6 @@ def test_the_public_names():
         "eikonal": ["distance", "geodesics", "subgradient_marching"],
         "grid": ["Box", "Disc", "Grid", "Polygon"],
         "network": ["Network"],
+        "pdue": ["Group", "Problem", "Solution", "Trajectories", "solve"],
         "wardrop": ["Problem", "Solution", "solve"],
     }

@@ -93,17 +93,21 @@ def plot(
         Path | None, typer.Option(metavar="DIR", help="Where to write. By default beside the result.")
     ] = None,
     file_format: Annotated[Format, typer.Option("--format", help="The figures' file type.")] = Format.PNG,
+    against: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Another result of pdue: draw the two side by side instead.")
+    ] = None,
 ) -> None:
     """Draw a stored result."""
     with reporting_faults():
         from jaxtraffic.io.results import open_result
         from jaxtraffic.io.staging import require_writable
-        from jaxtraffic.plot.saving import result_figures, save_figures
+        from jaxtraffic.plot.saving import comparison_figures, result_figures, save_figures
 
         dataset = open_result(folder)
         out = out or (folder if folder.is_dir() else folder.parent)
         require_writable(out)
-        say(f"Wrote {', '.join(save_figures(result_figures(dataset), out, file_format))} to {out}")
+        figures = result_figures(dataset) if against is None else comparison_figures(dataset, open_result(against))
+        say(f"Wrote {', '.join(save_figures(figures, out, file_format))} to {out}")
 
 
 @app.command()

@@ -24,7 +24,8 @@ def refine_scenario(
     """Run a mesh study and write it. Returns whether every solve converged."""
     configure_jax()
     coarsest = load(source, overrides)
-    if model_named(coarsest.model).error_orders is None:
+    model = model_named(coarsest.model)
+    if model.error_orders is None:
         raise InputError(
             f"the model {coarsest.model!r} has no grid to refine. The gap that `run` reports is its whole error."
         )
@@ -33,8 +34,9 @@ def refine_scenario(
     # All are built before any is solved, and the finest first, so that one that will not fit is refused at once.
     for level in range(count - 1, 0, -1):
         spacing = coarsest.problem.grid.spacing / 2**level
+        others = model.refined(coarsest.problem, 2**level) if model.refined else {}
         with located(f"at the spacing {spacing:g}"):
-            scenarios.insert(1, load(source, {**overrides, "grid.spacing": spacing}))
+            scenarios.insert(1, load(source, {**overrides, **others, "grid.spacing": spacing}))
 
     levels = [_solved(scenario, quiet) for scenario in scenarios]
     study = _study(coarsest, levels)

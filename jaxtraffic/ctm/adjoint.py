@@ -51,10 +51,10 @@ def _backward(saved: Any, cotangent: Trace) -> tuple[None, Inputs]:
     # What the cost does not depend on has no cotangent, and no array of zeros is made for it.
     cotangent = jax.tree.map(lambda leaf: None if isinstance(leaf, SymbolicZero) else leaf, cotangent)
 
-    def replay(state: State, step: tuple[Moment, Load, Load]) -> tuple[State, State]:
+    def replay(state: State, step: tuple[Moment, Load, Load]) -> tuple[State, tuple[State, Array]]:
         moment, load, rate = step
         joined = state._replace(waiting=chain.joined(state.waiting, moment.entering))
-        return moved(chain, joined, moment.splits, load, rate), state
+        return moved(chain, joined, moment.splits, load, rate), (state, carriers(chain.wiring, joined))
 
     def back(carry: tuple[State, Roads], step: Any) -> tuple[tuple[State, Roads], Moment]:
         later, roads_bar = carry
@@ -64,7 +64,7 @@ def _backward(saved: Any, cotangent: Trace) -> tuple[None, Inputs]:
     def back_through_segment(carry: tuple[State, Roads], segment: Any) -> tuple[tuple[State, Roads], Moment]:
         start, steps = segment
         _, states = lax.scan(replay, start, steps[:3])
-        return lax.scan(back, carry, (states, *steps), reverse=True)
+        return lax.scan(back, carry, (*states, *steps), reverse=True)
 
     end = (empty_state(chain.wiring, inputs), jax.tree.map(jnp.zeros_like, inputs.roads))
     segments = (starts, (inputs.moments, loads, rates, settlements, cotangent))
@@ -80,6 +80,7 @@ def _step_back(
     roads: Roads,
     later: State,
     before: State,
+    carried: Array,
     moment: Moment,
     load: Load,
     rates: Load,
@@ -94,9 +95,7 @@ def _step_back(
     slot_gain = _ahead(later.slots) - later.slots
     carrier_gain = take_or(later.slots, wiring.carrier_next, 0) - carriers(wiring, later)
     cell_rate_bar = by_cell(wiring, state.slots * slot_gain)
-    turn_rate_bar = summed_at(wiring.carrier_turn, carriers(wiring, state) * carrier_gain, turns.size).reshape(
-        turns.shape
-    )
+    turn_rate_bar = summed_at(wiring.carrier_turn, carried * carrier_gain, turns.size).reshape(turns.shape)
     if later.background is not None:
         assert moment.splits is not None and state.background is not None
         background_gain = _ahead(later.background) - later.background

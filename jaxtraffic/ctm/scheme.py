@@ -105,7 +105,7 @@ def moved(chain: Chain, state: State, splits: Array | None, load: Load, rates: L
 
 
 def carriers(wiring: Wiring, state: State) -> Float[Array, " carrier"]:
-    return jnp.concatenate([take(state.slots, wiring.end_slot), state.waiting[0, : wiring.paths]])
+    return stored(jnp.concatenate([take(state.slots, wiring.end_slot), state.waiting[0, : wiring.paths]]))
 
 
 def background_approaches(wiring: Wiring, state: State) -> Float[Array, " approach"]:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from jaxtraffic.io.schema import Settings
 
 # Each has a module of its name in `io`, which defines MODEL, and one in `plot`, which defines `figures`.
-MODEL_NAMES = ("wardrop", "assignment", "ctm")
+MODEL_NAMES = ("wardrop", "assignment", "ctm", "pdue")
 
 
 class Report(NamedTuple):
@@ -44,6 +44,7 @@ class Model:
         report: (settings, solution) → what to store.
         error_orders: problem → the powers of the spacing that lead the objective's error, or None if it has no limit.
             A model without a grid has no such function.
+        refined: (problem, how many times finer) → the keys that a mesh study changes beside the spacing.
     """
 
     settings: type["Settings"]
@@ -51,6 +52,7 @@ class Model:
     solve: Callable[..., Any]
     report: Callable[[Any, Any], Report]
     error_orders: Callable[[Any], tuple[float, ...] | None] | None = None
+    refined: Callable[[Any, int], Mapping[str, Any]] | None = None
 
 
 def model_named(name: str) -> Model:

@@ -18,10 +18,10 @@ _FLAT = 0.4
 _MARGIN_X, _MARGIN_Y = 1.5, 0.9
 
 
-def map_panels(dataset: xarray.Dataset, count: int = 1) -> tuple[Figure, list[Axes]]:
+def map_panels(dataset: xarray.Dataset, count: int = 1, columns: int | None = None) -> tuple[Figure, list[Axes]]:
     """A figure of `count` maps, sized to the city's proportions."""
     aspect = float(np.clip(dataset.sizes["y"] / dataset.sizes["x"], 0.25, 1.6))
-    columns = 2 if count == 4 else min(count, 3)
+    columns = columns or (2 if count == 4 else min(count, 3))
     rows = -(-count // columns)
     panel = (WIDTH - _MARGIN_X) * (1, 0.85, 0.65)[columns - 1]
     figure = new_figure(
@@ -57,7 +57,7 @@ def add_colour_bar(image: AxesImage, panels: list[Axes], label: str) -> None:
 def draw_field(axes: Axes, dataset: xarray.Dataset, values: NDArray, colours: str, norm: Normalize) -> AxesImage:
     """Values [nx, ny] as one square for each node, grey where it is blocked or they are not finite."""
     x, y = dataset["x"].values, dataset["y"].values
-    half = (x[1] - x[0]) / 2
+    half = dataset.attrs["spacing"] / 2
     image = axes.imshow(
         np.ma.masked_where(~(dataset["mask"].values & np.isfinite(values)), values).T,
         cmap=colormaps[colours].with_extremes(bad=BLOCKED_COLOUR),

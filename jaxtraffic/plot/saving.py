@@ -3,9 +3,10 @@
 from collections.abc import Iterable, Iterator
 from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import TYPE_CHECKING
 
-from jaxtraffic.errors import require_choice
+from jaxtraffic.errors import InputError, require_choice
 from jaxtraffic.io.models import MODEL_NAMES
 from jaxtraffic.io.staging import staged
 
@@ -13,19 +14,35 @@ if TYPE_CHECKING:
     import xarray
     from matplotlib.figure import Figure
 
+    from jaxtraffic.plot.animation import Animation
+
 _DOTS_PER_INCH = 200
 
 
-def result_figures(dataset: "xarray.Dataset") -> Iterator[tuple[str, "Figure"]]:
+def result_figures(dataset: "xarray.Dataset") -> Iterator[tuple[str, "Figure | Animation"]]:
+    return _module(dataset).figures(dataset)
+
+
+def comparison_figures(left: "xarray.Dataset", right: "xarray.Dataset") -> list[tuple[str, "Figure"]]:
+    if left.attrs["model"] != right.attrs["model"] or not hasattr(_module(left), "comparison"):
+        raise InputError("only two results of the model pdue can be drawn side by side. Draw each without --against.")
+    return [("comparison", _module(left).comparison(left, right))]
+
+
+def _module(dataset: "xarray.Dataset") -> ModuleType:
     require_choice("model", dataset.attrs["model"], MODEL_NAMES)
-    return import_module(f"jaxtraffic.plot.{dataset.attrs['model']}").figures(dataset)
+    return import_module(f"jaxtraffic.plot.{dataset.attrs['model']}")
 
 
-def save_figures(figures: Iterable[tuple[str, "Figure"]], folder: Path, file_format: str = "png") -> list[str]:
+def save_figures(figures: Iterable[tuple[str, "Figure | Animation"]], folder: Path, file_format: str = "png") -> list[str]:
     """Returns the files' names."""
     names = []
     with staged(folder) as scratch:
         for name, figure in figures:
-            names.append(f"{name}.{file_format}")
-            figure.savefig(scratch / names[-1], dpi=_DOTS_PER_INCH, bbox_inches="tight")
+            if isinstance(figure, tuple):
+                names.append(f"{name}.gif")
+                figure.save(scratch / names[-1])
+            else:
+                names.append(f"{name}.{file_format}")
+                figure.savefig(scratch / names[-1], dpi=_DOTS_PER_INCH, bbox_inches="tight")
     return names

@@ -1,0 +1,99 @@
+"""What is stored of a `pdue.Solution`."""
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxtraffic import pdue
+from jaxtraffic.grid.lattice import positions
+from jaxtraffic.io.models import Report, labelled
+from jaxtraffic.io.pdue.settings import PdueSettings
+
+# For the figure, about so many vehicles of each group are followed, from an even lattice.
+_VEHICLES = 24
+
+
+def report(settings: PdueSettings, solution: pdue.Solution) -> Report:
+    import xarray  # only here, so that `load` does not wait for it
+
+    problem, grid, plan = solution.problem, solution.problem.grid, solution.problem._layout.plan
+    length, time, cost = settings.units.length, settings.units.time, settings.units.cost
+    density, velocity, departures, arrivals = jax.device_get(
+        (solution.density, solution.velocity(), solution.departures, solution.arrivals)
+    )
+    x, y = grid.coordinates()
+    by_area, rate, speed = f"veh/{length}²", f"veh/{time}", f"{length}/{time}"
+    vehicles = _followed(solution)
+    variables = {
+        "density": labelled("time group x y", density, "density", by_area),
+        "potential": labelled("time group x y", solution.potential, "least cost to the centre", cost),
+        "velocity_x": labelled("time group x y", velocity[:, :, 0], "velocity to the east", speed),
+        "velocity_y": labelled("time group x y", velocity[:, :, 1], "velocity to the north", speed),
+        "mask": labelled("x y", problem.is_open, "open to traffic"),
+        "centre": labelled("group x y", problem._layout.districts.centres, "in the group's centre"),
+        "free_speed": labelled("x y", problem.speed, "free-flow speed", speed),
+        "demand": labelled("group x y", problem.demand, "demand when the profile is 1", f"{by_area}/{time}"),
+        "departures": labelled("step_time group", departures, "vehicles that set out", rate),
+        "arrivals": labelled("step_time group", arrivals, "vehicles that enter the centre", rate),
+        "vehicle_group": labelled("vehicle", vehicles["group"], "index of the vehicle's group"),
+        "vehicle_departure": labelled("vehicle", vehicles["departure"], "when the vehicle sets out", time),
+        "vehicle_arrival": labelled("vehicle", vehicles["arrival"], "when it enters its centre", time),
+        "vehicle_cost": labelled("vehicle", vehicles["cost"], "cost of its trip", cost),
+        "vehicle_x": labelled("vehicle vehicle_time", vehicles["position"][..., 0], "x of the vehicle", length),
+        "vehicle_y": labelled("vehicle vehicle_time", vehicles["position"][..., 1], "y of the vehicle", length),
+    }
+    step_time = (np.arange(len(arrivals)) + 0.5) * problem.time_step
+    vehicle_time = np.linspace(0, plan.horizon, vehicles["position"].shape[1])
+    coordinates = {
+        "time": labelled("time", problem.times, "time", time),
+        "x": labelled("x", x[:, 0], "x", length),
+        "y": labelled("y", y[0], "y", length),
+        "step_time": labelled("step_time", step_time, "middle of the step", time),
+        "vehicle_time": labelled("vehicle_time", vehicle_time, "time", time),
+    }
+    summary = {
+        "residual": solution.criterion_value,
+        "potential_error": solution.potential_error,
+        "total_cost": solution.total_cost,
+        "trips": solution.trips,
+        "remaining_vehicles": solution.remaining_vehicles,
+        "peak_density": density.sum(axis=1).max(),
+        "peak_inflow": arrivals.sum(axis=1).max(),
+        "mass_error": solution.mass_error,
+        "direction_error": plan.directions.error,
+        "spacing": grid.spacing,
+        "cells": grid.shape,
+        "time_step": problem.time_step,
+        "snapshots": plan.snapshots,
+    }
+    step, group = np.indices(arrivals.shape).reshape(2, -1)
+    inflow = {"time": step_time[step], "group": group + 1, "departures": departures.ravel(), "arrivals": arrivals.ravel()}
+    tables = {"inflow.csv": inflow, "trajectories.csv": _trajectory_table(vehicles, vehicle_time)}
+    return Report(summary, xarray.Dataset(variables, coordinates), tables)
+
+
+def _followed(solution: pdue.Solution) -> dict[str, NDArray]:
+    """Vehicles that set out when half of their group has."""
+    problem, parts = solution.problem, []
+    has_traffic = np.asarray(problem.demand + problem.initial_density) > 0
+    for group, occupied in enumerate(has_traffic):
+        cells = np.argwhere(occupied if occupied.any() else problem._layout.districts.reaches[group])
+        stride = max(1, round((len(cells) / _VEHICLES) ** 0.5))
+        on_lattice = ((cells - cells.min(axis=0)) % stride == stride // 2).all(axis=1)
+        cells = cells[on_lattice] if on_lattice.any() else cells
+        cells = cells[:: -(-len(cells) // (2 * _VEHICLES))]
+        gone = np.cumsum(np.asarray(solution.departures[:, group], float))
+        departure = problem.time_step * np.searchsorted(gone, gone[-1] / 2)
+        found = jax.device_get(solution.trajectories(positions(problem.grid, cells), departure, group))
+        shared = {"group": np.full(len(cells), group), "departure": np.full(len(cells), departure)}
+        parts.append(shared | {name: getattr(found, name) for name in ("position", "arrival", "cost")})
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _trajectory_table(vehicles: dict[str, NDArray], times: NDArray) -> dict[str, NDArray]:
+    """From the departure to the arrival; a vehicle stands before and after, so those two rows are exact."""
+    start, end = vehicles["departure"][:, None], np.nan_to_num(vehicles["arrival"], nan=np.inf)[:, None]
+    vehicle, sample = np.nonzero((times > start - times[1]) & (times < end + times[1]))
+    x, y = vehicles["position"][vehicle, sample].T
+    time = np.clip(times[sample], start[vehicle, 0], end[vehicle, 0])
+    return {"vehicle": vehicle + 1, "group": vehicles["group"][vehicle] + 1, "time": time, "x": x, "y": y}

@@ -1,0 +1,62 @@
+"""The keys of a `pdue` scenario."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from jaxtraffic.io.schema import (
+    FieldValue,
+    GridSection,
+    Number,
+    Positive,
+    Section,
+    Settings,
+    ShapeSection,
+    SolverSection,
+    numbers,
+    one_of,
+)
+from jaxtraffic.pdue.solver import METHODS
+
+
+class SpeedSection(Section):
+    free: FieldValue
+    jam_density: Positive
+    direction: FieldValue = 1.0
+    congestion: FieldValue | None = None
+    discomfort: FieldValue | None = None
+    angle_table: bool = False
+
+
+class GroupSection(Section):
+    destination: ShapeSection
+    demand: FieldValue = 0.0
+    profile: list[Annotated[list[Number], numbers("time", "value")]] | None = None
+    entry_cost: FieldValue = 0.0
+    initial_density: FieldValue = 0.0
+
+
+class PdueUnits(Section):
+    """Labels only: nothing is converted."""
+
+    length: str = "length"
+    time: str = "time"
+    cost: str = "cost"
+
+
+class PdueSolver(SolverSection):
+    method: Annotated[str, one_of("method", *METHODS)] = "auto"
+    precision: Annotated[str, one_of("precision", "float64", "float32")] = "float32"
+
+
+class PdueSettings(Settings):
+    horizon: Positive
+    value_of_time: Positive = 1.0
+    snapshots: Annotated[int, Field(ge=1)] | None = None
+    grid: GridSection
+    obstacles: list[ShapeSection] = Field(default=[])
+    fields: dict[str, FieldValue] = Field(default={})
+    speed: SpeedSection
+    groups: list[GroupSection]
+    units: PdueUnits = PdueUnits()
+    solver: PdueSolver = PdueSolver()

@@ -1,0 +1,91 @@
+"""The figures of a dynamic equilibrium in a continuum city, after those of Du et al. (2015)."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+
+from jaxtraffic.plot import pdue_maps
+from jaxtraffic.plot.animation import Animation
+from jaxtraffic.plot.curves import convergence_figure
+from jaxtraffic.plot.style import WIDTH, literal, new_figure, with_units
+
+comparison = pdue_maps.comparison_figure
+
+
+def figures(dataset: xarray.Dataset) -> Iterator[tuple[str, Figure | Animation]]:
+    moments = pdue_maps.telling_moments(dataset)
+    yield "density", pdue_maps.density_figure(dataset, moments)
+    for group in range(dataset.sizes["group"]):
+        suffix = f"_{group + 1}" if dataset.sizes["group"] > 1 else ""
+        yield f"potential{suffix}", pdue_maps.potential_figure(dataset, moments, group)
+        yield f"flow{suffix}", pdue_maps.flow_figure(dataset, moments, group)
+    yield "trajectories", pdue_maps.trajectory_figure(dataset)
+    yield "inflow", _inflow_figure(dataset)
+    yield "speed_cuts", _cut_figure(dataset, moments)
+    yield "fundamental_diagram", _diagram_figure(dataset)
+    yield "convergence", _convergence_figure(dataset)
+    yield "animation", pdue_maps.density_animation(dataset)
+
+
+def _inflow_figure(dataset: xarray.Dataset) -> Figure:
+    figure = new_figure(3.2)
+    axes = figure.subplots()
+    for group in range(dataset.sizes["group"]):
+        whose = f", group {group + 1}" if dataset.sizes["group"] > 1 else ""
+        for name, label, style in ("departures", "demand", "--"), ("arrivals", "inflow to the centre", "-"):
+            axes.plot(dataset["step_time"], dataset[name][:, group], style, color=f"C{group}", label=label + whose)
+    axes.set(xlabel=with_units("$t$", dataset["time"]), ylabel=with_units("flow", dataset["arrivals"]), ylim=0)
+    axes.legend(frameon=False, fontsize="small")
+    return figure
+
+
+def _cut_figure(dataset: xarray.Dataset, moments: list[int]) -> Figure:
+    """The first group's speed, along two lines that pass its centre."""
+    figure = new_figure(3.0, 1.5 * WIDTH)
+    panels, first = figure.subplots(1, 2, sharey=True), dataset.isel(group=0, time=moments)
+    speed = np.hypot(first["velocity_x"].values, first["velocity_y"].values)
+    speed = np.where(np.isfinite(first["potential"].values), speed, np.nan)
+    centre, colours = np.argwhere(first["centre"].values), colormaps["viridis"](np.linspace(0, 0.9, len(moments)))
+    for axis, (axes, fixed, along) in enumerate(zip(panels, "xy", "yx", strict=True)):
+        low, high = centre[:, axis].min(), centre[:, axis].max()
+        beside = np.clip([low - 1 - (high - low) // 2, high + 1 + (high - low) // 2], 0, dataset.sizes[fixed] - 1)
+        line = max([*beside, (low + high) // 2], key=lambda line: np.isfinite(speed.take(line, 1 + axis)).sum())
+        for values, time, colour in zip(speed.take(line, 1 + axis), first["time"].values, colours, strict=True):
+            axes.plot(dataset[along], values, color=colour, label=f"$t$ = {time:.3g}")
+        axes.set(xlabel=with_units(f"${along}$", dataset[along]), title=f"${fixed}$ = {float(dataset[fixed][line]):.4g}")
+    panels[0].set(ylabel=with_units("speed", dataset["velocity_x"]), ylim=0)
+    panels[1].legend(frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
+    return figure
+
+
+def _diagram_figure(dataset: xarray.Dataset) -> Figure:
+    """The macroscopic fundamental diagram: of the whole city, and of the part that becomes most crowded."""
+    figure = new_figure(3.0, 1.5 * WIDTH)
+    panels, is_open = figure.subplots(1, 2), dataset["mask"].values
+    density = dataset["density"].values
+    flow = (density * np.hypot(dataset["velocity_x"].values, dataset["velocity_y"].values)).sum(axis=1)
+    density = density.sum(axis=1)
+    crowded = is_open & ~(density.max(axis=0) < density.max() / 2)
+    for axes, title, cells in zip(panels, ["whole city", "most crowded part"], [is_open, crowded], strict=True):
+        means = density[:, cells].mean(axis=1), flow[:, cells].mean(axis=1)
+        axes.plot(*means, color="0.8", linewidth=0.7, zorder=0)
+        points = axes.scatter(*means, c=dataset["time"], s=10)
+        axes.set(xlabel=with_units("mean density", dataset["density"]), title=title, xlim=0, ylim=0)
+    length, time = (literal(dataset[name].attrs["units"]) for name in ("x", "time"))
+    panels[0].set_ylabel(f"mean flow (veh/{length}/{time})")
+    figure.colorbar(points, ax=panels, label=with_units("$t$", dataset["time"]))
+    return figure
+
+
+def _convergence_figure(dataset: xarray.Dataset) -> Figure:
+    figure = convergence_figure(dataset, dataset["potential"].attrs["units"], "relative error")
+    axes = figure.axes[1]
+    axes.lines[0].set(marker="o", markersize=3, label="residual of the potential")
+    if "history_density_change" in dataset:
+        change = dataset["history_density_change"].values
+        axes.plot(dataset["history_iteration"], np.where(change > 0, change, np.nan), label="change of the density")
+    axes.legend(frameon=False, fontsize="small")
+    return figure

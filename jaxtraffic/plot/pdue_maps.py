@@ -1,0 +1,155 @@
+"""Maps of a continuum city's traffic at some times."""
+
+import numpy as np
+import xarray
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+from numpy.typing import NDArray
+
+from jaxtraffic.errors import InputError
+from jaxtraffic.plot.animation import Animation
+from jaxtraffic.plot.maps import add_colour_bar, draw_field, map_panels
+from jaxtraffic.plot.style import literal, with_units
+
+# The times that are drawn: when these shares of all the time in the city have been spent.
+_SHARES = (0.02, 0.12, 0.3, 0.55, 0.8, 0.96)
+_CONTOURS, _ARROWS_ACROSS, _FRAMES = 14, 22, 48
+
+
+def telling_moments(dataset: xarray.Dataset) -> list[int]:
+    spent = np.cumsum(np.nan_to_num(dataset["density"].values.sum(axis=(1, 2, 3))))
+    return np.unique(np.searchsorted(spent, np.multiply(_SHARES, spent[-1]))).tolist()
+
+
+def density_figure(dataset: xarray.Dataset, moments: list[int]) -> Figure:
+    figure, panels = _panels(dataset, moments)
+    norm = _density_norm(dataset)
+    images = [_draw_density(axes, dataset, moment, norm) for axes, moment in zip(panels, moments, strict=True)]
+    add_colour_bar(images[0], panels, with_units(r"density $\rho$", dataset["density"]))
+    return figure
+
+
+def potential_figure(dataset: xarray.Dataset, moments: list[int], group: int) -> Figure:
+    figure, panels = _panels(dataset, moments)
+    norm = _norm(dataset["potential"].values[moments, group])
+    images = [_draw_potential(axes, dataset, moment, group, norm) for axes, moment in zip(panels, moments, strict=True)]
+    add_colour_bar(images[0], panels, with_units(r"cost potential $\phi$", dataset["potential"]))
+    return figure
+
+
+def flow_figure(dataset: xarray.Dataset, moments: list[int], group: int) -> Figure:
+    figure, panels = _panels(dataset, moments)
+    flows = [_flow(dataset, moment, group) for moment in moments]
+    norm = _norm(np.abs(flows))
+    images = [_draw_flow(axes, dataset, flow, norm) for axes, flow in zip(panels, flows, strict=True)]
+    add_colour_bar(images[0], panels, _flow_label(dataset))
+    return figure
+
+
+def trajectory_figure(dataset: xarray.Dataset) -> Figure:
+    """Over the density at the mean time of their arrival."""
+    figure, (axes,) = map_panels(dataset)
+    times = dataset["time"].values
+    moment = int(np.abs(times - np.nan_to_num(dataset["vehicle_arrival"].values, nan=times[-1]).mean()).argmin())
+    image = _draw_density(axes, dataset, moment, _density_norm(dataset))
+    for x, y, group in zip(*(dataset[f"vehicle_{name}"].values for name in ("x", "y", "group")), strict=True):
+        axes.plot(x, y, color=("navy", "darkgreen", "purple")[group % 3], linewidth=0.7, marker=".", markevery=[0])
+    starts = ", ".join(f"{start:.3g}" for start in np.unique(dataset["vehicle_departure"]))
+    axes.set_title(f"vehicles that set out at $t$ = {starts}", fontsize="medium")
+    add_colour_bar(image, [axes], with_units(f"density at $t$ = {times[moment]:.3g}", dataset["density"]))
+    return figure
+
+
+def density_animation(dataset: xarray.Dataset) -> Animation:
+    figure, (axes,) = map_panels(dataset)
+    image = _draw_density(axes, dataset, 0, _density_norm(dataset))
+    add_colour_bar(image, [axes], with_units(r"density $\rho$", dataset["density"]))
+    axes.set_title(_time_label(dataset, 0), fontsize="medium")
+
+    def show(moment: int) -> None:
+        image.set_data(np.ma.masked_where(~dataset["mask"].values, dataset["density"].values[moment].sum(axis=0)).T)
+        axes.title.set_text(_time_label(dataset, moment))
+
+    count = dataset.sizes["time"]
+    return Animation(figure, [image, axes.title], show, range(0, count, -(-count // _FRAMES)))
+
+
+def comparison_figure(left: xarray.Dataset, right: xarray.Dataset) -> Figure:
+    """The paper's Figure 15: two results side by side, when the first is at its fullest. It shows their first groups."""
+    fullest = left["time"].values[np.nan_to_num(left["density"].values.sum(axis=(1, 2, 3))).argmax()]
+    if fullest > right["time"].values[-1]:
+        raise InputError(f"the second result ends before the first is at its fullest, at {fullest:g}. Swap the two.")
+    both = [(side, int(np.abs(side["time"].values - fullest).argmin())) for side in (left, right)]
+    figure, panels = map_panels(left, 6, columns=2)
+    flows = [_flow(side, moment, 0) for side, moment in both]
+    densities = _norm(*(side["density"].values[moment].sum(axis=0) for side, moment in both))
+    potentials = _norm(*(side["potential"].values[moment, 0] for side, moment in both))
+    for column, (side, moment) in enumerate(both):
+        panels[column].set_title(f"{literal(side.attrs['name'])}, {_time_label(side, moment)}", fontsize="medium")
+        images = [
+            _draw_density(panels[column], side, moment, densities),
+            _draw_potential(panels[2 + column], side, moment, 0, potentials),
+            _draw_flow(panels[4 + column], side, flows[column], _norm(*map(np.abs, flows))),
+        ]
+    labels = with_units("density", left["density"]), with_units("cost potential", left["potential"]), _flow_label(left)
+    for row, (image, label) in enumerate(zip(images, labels, strict=True)):
+        add_colour_bar(image, panels[2 * row : 2 * row + 2], label)
+    return figure
+
+
+def _panels(dataset: xarray.Dataset, moments: list[int]) -> tuple[Figure, list[Axes]]:
+    figure, panels = map_panels(dataset, len(moments))
+    for axes, moment in zip(panels, moments, strict=True):
+        axes.set_title(_time_label(dataset, moment), fontsize="medium")
+    return figure, panels
+
+
+def _time_label(dataset: xarray.Dataset, moment: int) -> str:
+    unit = dataset["time"].attrs["units"]
+    return f"$t$ = {float(dataset['time'][moment]):.4g}" + ("" if unit == "time" else f" {literal(unit)}")
+
+
+def _flow_label(dataset: xarray.Dataset) -> str:
+    return f"flow (veh/{literal(dataset['x'].attrs['units'])}/{literal(dataset['time'].attrs['units'])})"
+
+
+def _norm(*fields: NDArray) -> Normalize:
+    return Normalize(0, max(values[np.isfinite(values)].max(initial=0) for values in fields) or 1)
+
+
+def _density_norm(dataset: xarray.Dataset) -> Normalize:
+    return _norm(dataset["density"].values.sum(axis=1))
+
+
+def _flow(dataset: xarray.Dataset, moment: int, group: int) -> NDArray:
+    """As complex numbers."""
+    density, x, y = (dataset[name].values[moment, group] for name in ("density", "velocity_x", "velocity_y"))
+    return density * (x + 1j * y)
+
+
+def _draw_density(axes: Axes, dataset: xarray.Dataset, moment: int, norm: Normalize) -> AxesImage:
+    return draw_field(axes, dataset, dataset["density"].values[moment].sum(axis=0), "YlOrRd", norm)
+
+
+def _draw_potential(axes: Axes, dataset: xarray.Dataset, moment: int, group: int, norm: Normalize) -> AxesImage:
+    values = dataset["potential"].values[moment, group]
+    image = draw_field(axes, dataset, values, "GnBu", norm)
+    if min(values.shape) > 1:
+        levels = np.linspace(0, norm.vmax or 1, _CONTOURS + 2)[1:-1]
+        axes.contour(dataset["x"], dataset["y"], np.ma.masked_invalid(values).T, levels, colors="black", linewidths=0.35)
+    return image
+
+
+def _draw_flow(axes: Axes, dataset: xarray.Dataset, flow: NDArray, norm: Normalize) -> AxesImage:
+    """The colour gives its size. An arrow's length follows the root of that, so that light traffic shows."""
+    image = draw_field(axes, dataset, np.abs(flow), "Oranges", norm)
+    stride = -(-max(flow.shape) // _ARROWS_ACROSS)
+    along_x, along_y = (slice(min(stride, count) // 2, None, stride) for count in flow.shape)
+    arrows = flow[along_x, along_y].T
+    arrows = np.ma.masked_equal(np.exp(1j * np.angle(arrows)) * np.sqrt(np.abs(arrows) / norm.vmax), 0)
+    scale = 1 / (1.5 * stride * dataset.attrs["spacing"])
+    x, y = dataset["x"].values[along_x], dataset["y"].values[along_y]
+    axes.quiver(x, y, arrows.real, arrows.imag, scale=scale, scale_units="x", pivot="middle", width=0.004)
+    return image
