@@ -31,7 +31,7 @@ def describe_machine() -> str:
     cores = "one core" if hasattr(os, "sched_setaffinity") else "all cores"
     return (
         f"{names[0] if names else platform.machine()}, {cores}; Python {platform.python_version()}; "
-        f"JAX {jax.__version__} on {jax.default_backend()}, float64"
+        f"JAX {jax.__version__} on {jax.default_backend()}"
     )
 
 

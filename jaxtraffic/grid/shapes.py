@@ -59,7 +59,11 @@ class Disc(Shape):
         count = 4 * _pieces(np.pi / 2 * self.radius, spacing)
         angles = 2 * np.pi * (np.arange(count) + 0.5) / count
         normals = np.stack([np.cos(angles), np.sin(angles)], axis=1)
-        return np.array([self.x, self.y]) + self.radius * normals, normals, np.full(count, 2 * np.pi * self.radius / count)
+        return (
+            np.array([self.x, self.y]) + self.radius * normals,
+            normals,
+            np.full(count, 2 * np.pi * self.radius / count),
+        )
 
 
 @dataclass(frozen=True)
@@ -92,7 +96,9 @@ class Polygon(Shape):
         side = np.repeat(np.arange(len(sides)), counts)
         along = np.concatenate([(np.arange(count) + 0.5) / count for count in counts])
         is_anticlockwise = corners[:, 0] @ sides[:, 1] >= corners[:, 1] @ sides[:, 0]
-        normals = sides[:, ::-1] * ([1, -1] if is_anticlockwise else [-1, 1]) / np.where(lengths > 0, lengths, 1)[:, None]
+        normals = (
+            sides[:, ::-1] * ([1, -1] if is_anticlockwise else [-1, 1]) / np.where(lengths > 0, lengths, 1)[:, None]
+        )
         return corners[side] + along[:, None] * sides[side], normals[side], (lengths / counts)[side]
 
 

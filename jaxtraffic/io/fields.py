@@ -21,7 +21,9 @@ _MOST_DISTORTION = 1.15
 class Fields:
     """Evaluates fields at the nodes `xs` × `ys`. Formulas may use `x`, `y` and the `named` fields."""
 
-    def __init__(self, xs: NDArray, ys: NDArray, named: Mapping[str, float | str], folder: Path, of_cells: bool = False) -> None:
+    def __init__(
+        self, xs: NDArray, ys: NDArray, named: Mapping[str, float | str], folder: Path, of_cells: bool = False
+    ) -> None:
         self._axes, self._named, self._folder, self._of_cells = (xs, ys), named, folder, of_cells
         self._values = dict(zip("xy", np.meshgrid(xs, ys, indexing="ij", copy=False), strict=True))
         self._pending: list[str] = []

@@ -23,7 +23,11 @@ def to_shape(section: ShapeSection) -> Shape:
 
 
 def build_grid(
-    section: GridSection, obstacles: Sequence[ShapeSection], named: Mapping[str, float | str], folder: Path, of_cells: bool = False
+    section: GridSection,
+    obstacles: Sequence[ShapeSection],
+    named: Mapping[str, float | str],
+    folder: Path,
+    of_cells: bool = False,
 ) -> tuple[Grid, Fields]:
     """`of_cells` puts the nodes in the middles of the cells."""
     places = [np.arange(count - of_cells) + of_cells / 2 for count in node_counts(section.size, section.spacing)]

@@ -163,7 +163,12 @@ def observer(progress: Callable[[Progress], None] | None, method: str, criterion
 
 
 def iterate(
-    step: Callable[[Any, State], State], data: Any, state: State, goal: Goal, observe: Observer | None, donate: bool = False
+    step: Callable[[Any, State], State],
+    data: Any,
+    state: State,
+    goal: Goal,
+    observe: Observer | None,
+    donate: bool = False,
 ) -> State:
     """Step until the goal says to stop. `step` keys the compilation cache, so define it once, at module level.
 

@@ -61,7 +61,9 @@ def _step(city: City, state: State) -> State:
     fitted = -(ar * bb - br * ab) / (2 * (aa * br - ab * ar))
     step = jnp.maximum(jnp.where((fitted > 0) & (fitted < 1), fitted, state.step / 2), _LEAST_STEP)
     number = state.record.iterations - 1
-    step = jnp.where(number < len(_FIRST_STEPS), jnp.asarray(_FIRST_STEPS, city.dtype).at[number].get(mode="clip"), step)
+    step = jnp.where(
+        number < len(_FIRST_STEPS), jnp.asarray(_FIRST_STEPS, city.dtype).at[number].get(mode="clip"), step
+    )
 
     found = assess(city, state.found.potential + step * (state.found.best - state.found.potential))
     terms = jnp.stack([step, step**2, (found.error / state.found.error) ** 2 - 1])

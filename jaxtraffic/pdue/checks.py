@@ -64,13 +64,17 @@ def require_buildable(grid: Any, groups: Any, horizon: float, snapshots: Any, to
 
 
 def peak_bytes(shape: Sequence[int], groups: int, snapshots: int, dtype: np.dtype) -> float:
-    return _BASE_BYTES + _SNAPSHOT_ARRAYS * (snapshots + 1.0) * groups * (shape[0] + 2) * (shape[1] + 1) * dtype.itemsize
+    return (
+        _BASE_BYTES + _SNAPSHOT_ARRAYS * (snapshots + 1.0) * groups * (shape[0] + 2) * (shape[1] + 1) * dtype.itemsize
+    )
 
 
 def require_room(shape: Sequence[int], groups: int, snapshots: int, dtype: np.dtype) -> None:
     what = f"a grid of {shape[0]:,} × {shape[1]:,} cells" + (f" with {snapshots:,} snapshots" if snapshots > 1 else "")
     remedy = "Use a larger spacing (twice as large needs a quarter), or fewer snapshots or groups"
-    require_memory(peak_bytes(shape, groups, snapshots, dtype), what, remedy + ", or float32" * (dtype.itemsize > 4) + ".")
+    require_memory(
+        peak_bytes(shape, groups, snapshots, dtype), what, remedy + ", or float32" * (dtype.itemsize > 4) + "."
+    )
 
 
 def with_checked_shapes(problem: "Problem") -> "Problem":
@@ -100,7 +104,10 @@ def faults(
     survey, has_traffic = numbers.law().survey(), (numbers.demand > 0) | (numbers.initial_density > 0)
     return {
         "speed": is_open & outside(numbers.speed, True),
-        **{name: is_open[None] & outside(getattr(numbers, name), False) for name in ("demand", "initial_density", "entry_cost")},
+        **{
+            name: is_open[None] & outside(getattr(numbers, name), False)
+            for name in ("demand", "initial_density", "entry_cost")
+        },
         **{name: outside(getattr(numbers, name), True) for name in ("jam_density", "value_of_time")},
         "law": ~survey.is_law_sound,
         "discomfort": ~survey.is_discomfort_sound,
@@ -127,6 +134,8 @@ def validate(numbers: Numbers, districts: Districts, top_speed: float) -> float:
 
 
 def require_traffic(problem: "Problem") -> None:
-    sets_out = np.asarray(problem._layout.meshes[-1].profile).any(axis=(0, 1)) & np.asarray(problem.demand).any(axis=(1, 2))
+    sets_out = np.asarray(problem._layout.meshes[-1].profile).any(axis=(0, 1)) & np.asarray(problem.demand).any(
+        axis=(1, 2)
+    )
     if not (sets_out.any() or np.asarray(problem.initial_density).any()):
         raise InputError("nobody travels: every demand or profile is 0 on the open cells. Give some demand.")

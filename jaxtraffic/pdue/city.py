@@ -78,7 +78,9 @@ class City:
     def doors(self) -> Neighbours:
         """Whether each of an inner cell's faces is open."""
         inner, (west, _, south, _) = self.cells.inner, self.cells.offsets
-        return Neighbours(inner(self.to_east, west), inner(self.to_east), inner(self.to_north, south), inner(self.to_north))
+        return Neighbours(
+            inner(self.to_east, west), inner(self.to_east), inner(self.to_north, south), inner(self.to_north)
+        )
 
     def rises(self, values: Float[Array, "group cell"]) -> Neighbours:
         """From each inner cell to its neighbours; 0 across a closed face."""

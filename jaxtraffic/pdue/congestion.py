@@ -70,5 +70,7 @@ class Congestion:
     def _call(self, function: CostFunction, density: Array) -> Array:
         value = jnp.asarray(function(density * self.jam_density, self.parameters), density.dtype)
         if value.shape not in ((), density.shape):
-            raise InputError(f"a function of the density gives the shape {value.shape}. Return one value for each it is given.")
+            raise InputError(
+                f"a function of the density gives the shape {value.shape}. Return one value for each it is given."
+            )
         return jnp.broadcast_to(value, density.shape)

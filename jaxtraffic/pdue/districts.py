@@ -25,7 +25,9 @@ class Districts(NamedTuple):
     sink: NDArray  # [group, nx, ny]: the width, in cells, by which the centre takes a cell's flow
 
 
-def districts_of(grid: Grid, shapes: Sequence[Shape], directions: Directions, usable: NDArray | None = None) -> Districts:
+def districts_of(
+    grid: Grid, shapes: Sequence[Shape], directions: Directions, usable: NDArray | None = None
+) -> Districts:
     """Only `usable` cells may be open."""
     centres = np.stack([grid.covered_by(shape) for shape in shapes])
     is_open = (grid.mask if usable is None else usable) & ~centres.any(axis=0)

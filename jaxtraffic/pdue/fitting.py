@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import optimize, special
 
 from jaxtraffic.errors import InputError
-from jaxtraffic.pdue.steering import AngleTable, Ellipses, Steering
+from jaxtraffic.pdue.steering import AngleTable, Ellipses, Steering, table_angles
 
 Profile = Callable[[NDArray], Any]
 
@@ -16,9 +16,13 @@ Profile = Callable[[NDArray], Any]
 _MOST_TERMS, _GOOD_FIT = 4, 1e-3
 # No ellipse is thinner than this, as a share of the mean speed: where the hull is flat, the velocity must not jump.
 _THINNEST = 5e-4
-_DIRECTIONS, _FITTED, _TABLE_ANGLES, _TABLE_ROWS = 2048, 256, 1024, 33
+_DIRECTIONS, _FITTED, _TABLE_ROWS = 2048, 256, 33
+_TABLE_ANGLES = table_angles(1025)
 # The table takes the mean of the directions that are within about this share of the best gain, which smooths it.
 _TIE = 1e-4
+# Where the best velocity jumps by more than this share of the mean speed, as it does across a flat side of the hull, no
+# iteration settles. The table is then used, with a wider tie; and so it is with a discomfort, which makes such jumps.
+_JUMP, _WIDE_TIE = 0.3, 0.015
 
 
 class Directions(NamedTuple):
@@ -36,7 +40,9 @@ class Directions(NamedTuple):
 
     def fastest(self) -> NDArray:
         """The most of the velocity along x and along y, either way."""
-        return self.support(np.array([1.0, -1, 0, 0]), np.array([0.0, 0, 1, -1])).reshape(2, 2).max(axis=1) * (1 + self.error)
+        return self.support(np.array([1.0, -1, 0, 0]), np.array([0.0, 0, 1, -1])).reshape(2, 2).max(axis=1) * (
+            1 + self.error
+        )
 
 
 def directions_of(profile: Profile | None, has_discomfort: bool, wants_table: bool) -> Directions:
@@ -44,14 +50,12 @@ def directions_of(profile: Profile | None, has_discomfort: bool, wants_table: bo
     speeds = np.ones(_DIRECTIONS) if profile is None else _checked_speeds(profile, angles)
     if not wants_table and np.ptp(speeds) <= 1e-6 * speeds.max():
         return Directions(Ellipses(speeds[:1] ** 2, speeds[:1] ** 2, None, None), angles, speeds, 0.0)  # type: ignore[arg-type]
-    if not (wants_table or has_discomfort):
+    tie = _WIDE_TIE if has_discomfort or _largest_jump(angles, speeds) > _JUMP else _TIE
+    if not wants_table and tie == _TIE:
         for ellipses, error in _fits(angles, speeds):
             if error <= _GOOD_FIT:
                 return Directions(ellipses, angles, speeds, error)
-    table = _table(angles, speeds, _TABLE_ROWS if has_discomfort else 1)
-    x, y = np.cos(at := np.linspace(-np.pi, np.pi, _TABLE_ANGLES + 1)), np.sin(at)
-    gains = x * table.x[: len(at)] + y * table.y[: len(at)]
-    return Directions(table, angles, speeds, float(np.abs(gains / _support(angles, speeds, x, y) - 1).max()))
+    return _tabulated(angles, speeds, _TABLE_ROWS if has_discomfort else 1, tie)
 
 
 def _circle(count: int) -> NDArray:
@@ -63,7 +67,9 @@ def _checked_speeds(profile: Profile, angles: NDArray) -> NDArray:
         with np.errstate(all="ignore"):
             speeds = np.broadcast_to(np.asarray(profile(angles), float), angles.shape)
     except (TypeError, ValueError) as error:
-        raise InputError(f"the direction profile fails on an array of angles ({error}). Let it give a speed for each.") from None
+        raise InputError(
+            f"the direction profile fails on an array of angles ({error}). Let it give a speed for each."
+        ) from None
     for wrong in np.flatnonzero(~((speeds > 0) & (speeds < np.inf)))[:1]:
         raise InputError(
             f"the direction profile is {speeds[wrong]:g} at the angle {angles[wrong]:.3f}. The speed must be positive "
@@ -74,6 +80,12 @@ def _checked_speeds(profile: Profile, angles: NDArray) -> NDArray:
 
 def _support(angles: NDArray, speeds: NDArray, x: NDArray, y: NDArray) -> NDArray:
     return (speeds * (x[:, None] * np.cos(angles) + y[:, None] * np.sin(angles))).max(axis=1)
+
+
+def _largest_jump(angles: NDArray, speeds: NDArray) -> float:
+    """Of the best velocity, from one of the table's angles to the next."""
+    best = (speeds * np.cos(_TABLE_ANGLES[:, None] - angles)).argmax(axis=1)
+    return float(np.abs(np.diff((speeds * np.exp(1j * angles))[best])).max() / speeds.mean())
 
 
 def _fits(angles: NDArray, speeds: NDArray) -> Iterator[tuple[Ellipses, float]]:
@@ -99,7 +111,9 @@ def _fits(angles: NDArray, speeds: NDArray) -> Iterator[tuple[Ellipses, float]]:
         return (even + drift[0] * x[::every] + drift[1] * y[::every]) / support[::every] - 1
 
     def improved(terms: NDArray) -> NDArray:
-        found = optimize.least_squares(lambda flat: errors(flat.reshape(terms.shape), every), terms.ravel(), max_nfev=60)
+        found = optimize.least_squares(
+            lambda flat: errors(flat.reshape(terms.shape), every), terms.ravel(), max_nfev=60
+        )
         return found.x.reshape(terms.shape)
 
     for turns in (0, np.pi / 2), np.arange(6) * np.pi / 6:
@@ -109,16 +123,23 @@ def _fits(angles: NDArray, speeds: NDArray) -> Iterator[tuple[Ellipses, float]]:
         for _ in range(_MOST_TERMS):
             terms = min(map(improved, starts), key=lambda terms: np.abs(errors(terms)).max())
             xx, yy, xy = forms(terms)
-            yield Ellipses(xx, yy, xy if width == 3 else None, drift if drift.any() else None), np.abs(errors(terms)).max()  # type: ignore[arg-type]
+            yield (
+                Ellipses(xx, yy, xy if width == 3 else None, drift if drift.any() else None),
+                np.abs(errors(terms)).max(),
+            )  # type: ignore[arg-type]
             starts = [np.vstack([0.9 * terms, term[:width]]) for term in thin]
 
 
-def _table(angles: NDArray, speeds: NDArray, rows: int) -> AngleTable:
+def _tabulated(angles: NDArray, speeds: NDArray, rows: int, tie: float) -> Directions:
     options = np.stack([speeds * np.cos(angles), speeds * np.sin(angles), speeds], axis=1)
-    along = speeds * np.cos(np.linspace(-np.pi, np.pi, _TABLE_ANGLES + 1)[:, None] - angles)
+    along = speeds * np.cos(_TABLE_ANGLES[:, None] - angles)
     best = [
-        special.softmax(((1 - toll) * along - toll * speeds) / (_TIE * speeds.mean()), axis=1) @ options
+        special.softmax(((1 - toll) * along - toll * speeds) / (tie * speeds.mean()), axis=1) @ options
         for toll in np.linspace(0, 1, rows)
     ]
     x, y, speed = np.concatenate(best).T
-    return AngleTable(x, y, speed, rows)
+    read = np.interp(angles, _TABLE_ANGLES, best[0][:, 0] + 1j * best[0][:, 1])
+    kept = (read * np.exp(-1j * angles)).real / _support(angles, speeds, np.cos(angles), np.sin(angles))
+    scale = 1 / kept.mean()  # a mean of directions is slower than the best
+    error = float(np.abs(scale * kept - 1).max())
+    return Directions(AngleTable(scale * x, scale * y, scale * speed, rows), angles, speeds, error)

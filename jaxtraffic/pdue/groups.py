@@ -40,7 +40,9 @@ def checked_profile(profile: ArrayLike, horizon: float) -> NDArray:
     if points.ndim != 2 or points.shape[1] != 2 or len(points) < 2 or not np.isfinite(points).all():
         raise InputError("the profile is not a list of two or more points. Give [[time, value], ...].")
     if (np.diff(points[:, 0]) < 0).any() or (points < 0).any():
-        raise InputError("the profile goes back in time, or has a negative time or value. Give its points in order, from 0.")
+        raise InputError(
+            "the profile goes back in time, or has a negative time or value. Give its points in order, from 0."
+        )
     before, whole = cumulative(points, np.array([horizon, points[-1, 0]]))
     if before < whole * (1 - 1e-9):
         warnings.warn("some demand comes after the horizon, and is left out. Lengthen the horizon.", InputWarning, 3)

@@ -80,7 +80,10 @@ def advanced(
 
 
 def density_of(
-    city: City, potential: Snapshots, restart: Callable[[Field, Any], Field] = lambda density, _: density, notes: Any = None
+    city: City,
+    potential: Snapshots,
+    restart: Callable[[Field, Any], Field] = lambda density, _: density,
+    notes: Any = None,
 ) -> tuple[Snapshots, Tally]:
     """Forwards: the density at the snapshots after the first. From each, the march goes on with `restart` of it."""
 

@@ -44,7 +44,9 @@ def fall_of(city: City, potential: Field) -> Fall:
     return Fall(*map(city.cells.padded, _fall(city.rises(potential))))
 
 
-def conservation_step(city: City, density: Field, now: Conditions, velocity: Velocity, source: Field) -> tuple[Field, Array]:
+def conservation_step(
+    city: City, density: Field, now: Conditions, velocity: Velocity, source: Field
+) -> tuple[Field, Array]:
     """The density a step later, and what has entered the centres from each inner cell."""
     cells, doors, (along_x, along_y) = city.cells, city.doors(), city.mesh.viscosity
     moving = density * now.speed

@@ -63,23 +63,33 @@ class Solution(Outcome):
         problem, dtype = self.problem, self.density.dtype
         points, centres = jnp.asarray(points, dtype), problem._layout.districts.centres
         if points.ndim != 2 or points.shape[1] != 2 or jnp.shape(departure) not in ((), points.shape[:1]):
-            raise InputError(f"the points have the shape {points.shape}. Give a list of (x, y), and one departure or one each.")
+            raise InputError(
+                f"the points have the shape {points.shape}. Give a list of (x, y), and one departure or one each."
+            )
         if not 0 <= group < len(centres):
             raise InputError(f"there is no group {group}. Give an index from 0 to {len(centres) - 1}.")
-        corner, spacing, step = jnp.asarray(problem.grid.corner, dtype)[:, None], problem.grid.spacing, problem.time_step
+        corner, spacing, step = (
+            jnp.asarray(problem.grid.corner, dtype)[:, None],
+            problem.grid.spacing,
+            problem.time_step,
+        )
         steps = jnp.broadcast_to(jnp.asarray(departure, dtype), len(points)) / step
         city, density, potential = self._kernel_fields()
         start = (points.T - corner) / spacing
         places, arrival, cost = follow(city, centres[group], density, potential, group, start, steps, _SAMPLES)
         time = jnp.linspace(0, problem.times[-1], len(places), dtype=dtype)
-        return Trajectories(time, (corner[None] + spacing * places).transpose(2, 0, 1), step * arrival, city.cost_unit * cost)
+        return Trajectories(
+            time, (corner[None] + spacing * places).transpose(2, 0, 1), step * arrival, city.cost_unit * cost
+        )
 
     def _kernel_fields(self) -> tuple[City, Snapshots, Snapshots]:
         return _in_kernel_units(Numbers.of(self.problem), self.problem._layout.meshes[-1], self.density, self.potential)
 
 
 @jax.jit
-def _in_kernel_units(numbers: Numbers, mesh: Mesh, density: Array, potential: Array) -> tuple[City, Snapshots, Snapshots]:
+def _in_kernel_units(
+    numbers: Numbers, mesh: Mesh, density: Array, potential: Array
+) -> tuple[City, Snapshots, Snapshots]:
     city = city_of(numbers, mesh, mesh.is_open)
     potential = jnp.where(mesh.reaches[None], potential, 0) / city.cost_unit
     return city, city.cells.flat(density / numbers.jam_density), city.cells.flat(potential)

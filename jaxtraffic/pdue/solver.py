@@ -76,7 +76,9 @@ def solve(
         criterion = "residual" if method == "msa" else "estimated residual"
         return loop.observer(progress, f"{name} on {city.cells.nx} × {city.cells.ny}", criterion, goal)
 
-    cities = [_prepared(numbers, mesh, finest.is_open) for mesh in (layout.meshes[-1:] if method == "msa" else layout.meshes)]
+    cities = [
+        _prepared(numbers, mesh, finest.is_open) for mesh in (layout.meshes[-1:] if method == "msa" else layout.meshes)
+    ]
     if method == "msa":
         found, record = averaging.run(cities[-1], is_valid, goal, observer(cities[-1]))
     else:

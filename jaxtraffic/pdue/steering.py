@@ -13,12 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
+from numpy.typing import NDArray
 
+from jaxtraffic.numerics.arrays import smaller
 from jaxtraffic.numerics.indexing import take
 from jaxtraffic.numerics.outcome import STATIC
 
 # The square of a slope, in steps per cell, below which traffic slows to a halt; a real one is at least 1.
 _LEVEL = 1e-7
+# With a cost s it can pay to wait for a crowd to clear. Where drivers do, p is 0 and the best direction jumps about, so
+# below this slope they slow down in proportion. The gain stays exact, and the gap shows what that costs them.
+_WAITING = 0.5
 
 
 class Velocity(NamedTuple):
@@ -53,6 +58,9 @@ class Ellipses:
         for qx, qy, size in self._forms(px, py):
             inverse = lax.rsqrt(px * qx + py * qy + _LEVEL * size)
             x, y = x + qx * inverse, y + qy * inverse
+        if toll is not None:
+            pace = smaller((px * x + py * y) / _WAITING, 1)
+            x, y = pace * x, pace * y
         return Velocity(jnp.asarray(x), jnp.asarray(y), jnp.sqrt(self.xx[0]))
 
     def _forms(self, px: Array, py: Array) -> list[tuple[Array, Array, Array]]:
@@ -68,7 +76,7 @@ class Ellipses:
 class AngleTable:
     """The paper's table of the best velocity by the angle of p, read with linear interpolation.
 
-    With a cost s it has rows too, by s / (s + |p|). The angles go from −π to π, both included.
+    With a cost s it has rows too, by s / (s + |p|). Its columns are at `table_angles`.
     """
 
     x: Float[Array, " entry"]
@@ -77,14 +85,21 @@ class AngleTable:
     rows: int = field(metadata=STATIC)
 
     def gain(self, px: Array, py: Array, toll: Array | None) -> Array:
-        best = self.velocity(px, py, toll)
+        best = self._best(px, py, toll)
         return px * best.x + py * best.y - (0 if toll is None else toll * best.speed)
 
     def velocity(self, px: Array, py: Array, toll: Array | None) -> Velocity:
+        best = self._best(px, py, toll)
+        if toll is None:
+            return best
+        pace = smaller(jnp.sqrt(px**2 + py**2 + _LEVEL) * best.speed / _WAITING, 1)
+        return Velocity(pace * best.x, pace * best.y, best.speed)
+
+    def _best(self, px: Array, py: Array, toll: Array | None) -> Velocity:
         columns, square = len(self.x) // self.rows, px**2 + py**2
-        is_level = square < _LEVEL**2
-        angle = jnp.arctan2(jnp.where(is_level, 0, py), jnp.where(is_level, 1, px))
-        column, across = _split((angle + np.pi) * ((columns - 1) / (2 * np.pi)), columns)
+        rise = py / (jnp.abs(px) + jnp.abs(py) + _LEVEL)
+        turn = jnp.where(px < 0, jnp.where(py < 0, -2, 2) - rise, rise)
+        column, across = _split((turn + 2) * ((columns - 1) / 4), columns)
         slope = jnp.sqrt(square + _LEVEL)
 
         def along_row(table: Array, entry: Array) -> Array:
@@ -102,6 +117,13 @@ class AngleTable:
 
 
 Steering = Ellipses | AngleTable
+
+
+def table_angles(count: int) -> NDArray:
+    """From −π to π, evenly along the square |x| + |y| = 1, so that finding a column takes no arctangent."""
+    turn = np.linspace(-2, 2, count)
+    x = 1 - np.abs(turn)
+    return np.arctan2(np.copysign(1 - np.abs(x), turn), x)
 
 
 def _split(place: Array, count: int) -> tuple[Array, Array]:

@@ -63,12 +63,17 @@ def follow(
 
     def smooth(values: Array, place: Array) -> Array:
         """Bilinear over the open cells alone."""
-        return ratio(map_coordinates(values * inside, list(place), order=1), map_coordinates(inside, list(place), order=1))
+        return ratio(
+            map_coordinates(values * inside, list(place), order=1), map_coordinates(inside, list(place), order=1)
+        )
 
     def interval(vehicles: _Vehicles, item: tuple[Array, ...]) -> tuple[_Vehicles, Array]:
         number, *ends = item
         first, last = (
-            (jax.tree.map(lambda values: field(values[0]), conditions(city, rho)), jax.tree.map(lambda values: field(values[group]), fall_of(city, phi)))
+            (
+                jax.tree.map(lambda values: field(values[0]), conditions(city, rho)),
+                jax.tree.map(lambda values: field(values[group]), fall_of(city, phi)),
+            )
             for rho, phi in (ends[:2], ends[2:])
         )
 
@@ -77,7 +82,11 @@ def follow(
             time = steps * (number + share)
             now, fall = between(*jax.tree.map(lambda values: smooth(values, place), (first, last)), share)
             velocity = city.mesh.steering.velocity(fall.x, fall.y, now.toll)
-            span = jnp.where(jnp.isnan(vehicles.arrival) & (own(inside, place) > 0), jnp.clip(time + length - departure, 0, length), 0)
+            span = jnp.where(
+                jnp.isnan(vehicles.arrival) & (own(inside, place) > 0),
+                jnp.clip(time + length - departure, 0, length),
+                0,
+            )
             for axis, speed in enumerate(velocity[:2]):  # one axis at a time, so that it slides along a wall
                 ahead = place.at[axis].add(span * now.speed * speed)
                 place = jnp.where(((own(inside, ahead) > 0) | own(centre, ahead))[None], ahead, place)

@@ -55,7 +55,9 @@ def _cut_figure(dataset: xarray.Dataset, moments: list[int]) -> Figure:
         line = max([*beside, (low + high) // 2], key=lambda line: np.isfinite(speed.take(line, 1 + axis)).sum())
         for values, time, colour in zip(speed.take(line, 1 + axis), first["time"].values, colours, strict=True):
             axes.plot(dataset[along], values, color=colour, label=f"$t$ = {time:.3g}")
-        axes.set(xlabel=with_units(f"${along}$", dataset[along]), title=f"${fixed}$ = {float(dataset[fixed][line]):.4g}")
+        axes.set(
+            xlabel=with_units(f"${along}$", dataset[along]), title=f"${fixed}$ = {float(dataset[fixed][line]):.4g}"
+        )
     panels[0].set(ylabel=with_units("speed", dataset["velocity_x"]), ylim=0)
     panels[1].legend(frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
     return figure

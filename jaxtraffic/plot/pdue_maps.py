@@ -73,7 +73,7 @@ def density_animation(dataset: xarray.Dataset) -> Animation:
         axes.title.set_text(_time_label(dataset, moment))
 
     count = dataset.sizes["time"]
-    return Animation(figure, [image, axes.title], show, range(0, count, -(-count // _FRAMES)))
+    return Animation(figure, [image, *axes.spines.values(), axes.title], show, range(0, count, -(-count // _FRAMES)))
 
 
 def comparison_figure(left: xarray.Dataset, right: xarray.Dataset) -> Figure:
@@ -138,7 +138,9 @@ def _draw_potential(axes: Axes, dataset: xarray.Dataset, moment: int, group: int
     image = draw_field(axes, dataset, values, "GnBu", norm)
     if min(values.shape) > 1:
         levels = np.linspace(0, norm.vmax or 1, _CONTOURS + 2)[1:-1]
-        axes.contour(dataset["x"], dataset["y"], np.ma.masked_invalid(values).T, levels, colors="black", linewidths=0.35)
+        axes.contour(
+            dataset["x"], dataset["y"], np.ma.masked_invalid(values).T, levels, colors="black", linewidths=0.35
+        )
     return image
 
 

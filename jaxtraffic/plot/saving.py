@@ -34,7 +34,9 @@ def _module(dataset: "xarray.Dataset") -> ModuleType:
     return import_module(f"jaxtraffic.plot.{dataset.attrs['model']}")
 
 
-def save_figures(figures: Iterable[tuple[str, "Figure | Animation"]], folder: Path, file_format: str = "png") -> list[str]:
+def save_figures(
+    figures: Iterable[tuple[str, "Figure | Animation"]], folder: Path, file_format: str = "png"
+) -> list[str]:
     """Returns the files' names."""
     names = []
     with staged(folder) as scratch:

@@ -67,7 +67,12 @@ def report(settings: PdueSettings, solution: pdue.Solution) -> Report:
         "snapshots": plan.snapshots,
     }
     step, group = np.indices(arrivals.shape).reshape(2, -1)
-    inflow = {"time": step_time[step], "group": group + 1, "departures": departures.ravel(), "arrivals": arrivals.ravel()}
+    inflow = {
+        "time": step_time[step],
+        "group": group + 1,
+        "departures": departures.ravel(),
+        "arrivals": arrivals.ravel(),
+    }
     tables = {"inflow.csv": inflow, "trajectories.csv": _trajectory_table(vehicles, vehicle_time)}
     return Report(summary, xarray.Dataset(variables, coordinates), tables)
 

@@ -1,0 +1,99 @@
+"""The marches of the dynamic equilibrium against the same scheme in vectorised C, and its methods, in float32."""
+
+import ctypes
+import shutil
+import subprocess
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxtraffic
+from bench.measuring import print_header, print_row, race
+from jaxtraffic import pdue
+from jaxtraffic.pdue import marching, solver
+from jaxtraffic.pdue.city import City, Numbers
+
+FLAGS = ["-O3", "-march=native", "-ffast-math", "-fopenmp-simd", "-shared", "-fPIC"]
+ARRAYS = ("to_east", "to_north", "reaches", "sink", "speed", "source", "entry")
+
+
+class CityInC(ctypes.Structure):
+    _fields_ = (
+        *((name, ctypes.c_int) for name in ("cells", "row", "intervals", "steps")),
+        *((name, ctypes.c_float) for name in ("along_x", "along_y", "critical", "capacity")),
+        *((name, ctypes.c_void_p) for name in ("xx", "yy", *ARRAYS, "profile")),
+    )
+
+
+def marches_in_c(folder: str) -> ctypes.CDLL:
+    library = Path(folder) / "dynamic.so"
+    subprocess.run(["cc", *FLAGS, Path(__file__).with_suffix(".c"), "-o", library, "-lm"], check=True)
+    return ctypes.CDLL(str(library))
+
+
+def march(function: ctypes._CFuncPtr, city: City, given: np.ndarray, known_end: np.ndarray) -> np.ndarray:
+    mesh, snapshots = city.mesh, np.repeat(known_end[None], len(given), axis=0)
+    assert mesh.steering.xx.shape == (3,)
+    arrays = [mesh.steering.xx, mesh.steering.yy, *(getattr(city, name) for name in ARRAYS), mesh.profile]
+    sizes = known_end.size, city.cells.row, *mesh.profile.shape[:2]
+    in_c = CityInC(*sizes, *mesh.viscosity, city.law.critical, city.law.capacity, *(own.ctypes.data for own in arrays))
+    scratch = np.zeros(9 * known_end.size, np.float32)
+    function(ctypes.byref(in_c), *(ctypes.c_void_p(own.ctypes.data) for own in (given, snapshots, scratch)))
+    return snapshots
+
+
+def against_c(library: ctypes.CDLL) -> None:
+    print_header("march", "cells", "C, ns a cell and step", "ours", "ratio")
+    for spacing in 0.25, 0.125:
+        problem = jaxtraffic.load("one-centre", {"grid.spacing": spacing}).problem
+        mesh = problem._layout.meshes[-1]
+        city = solver._prepared(Numbers.of(problem), mesh, mesh.is_open)
+        forward, backward = jax.jit(marching.density_of), jax.jit(marching.potential_of)
+        potential = city.terminal[None].repeat(len(problem.times), axis=0)
+        density = marching.with_start(city, forward(city, potential)[0])
+        potential, host = backward(city, density), jax.device_get(city)
+        for name, ours, theirs in [
+            (
+                "conservation law",
+                lambda city=city, potential=potential: forward(city, potential)[0],
+                partial(march, library.forward, host, np.asarray(potential), host.initial),
+            ),
+            (
+                "potential",
+                partial(backward, city, density),
+                partial(march, library.backward, host, np.asarray(density), host.terminal),
+            ),
+        ]:
+            found = np.asarray(ours())
+            assert np.linalg.norm(theirs()[-len(found) :] - found) < 1e-3 * np.linalg.norm(found)
+            times = 1e9 * np.array(race(theirs, ours, rounds=7)) / (problem.is_open.size * mesh.profile.size)
+            cells = " × ".join(map(str, problem.grid.shape))
+            print_row([name, cells, *(f"{value:.2f}" for value in (*times, times[1] / times[0]))])
+
+
+def methods() -> None:
+    print_header("one-centre, 140 × 100", "iterations", "residual", "gap", "warm, s")
+    problem = jaxtraffic.load("one-centre").problem
+    tasks = {
+        "anderson": partial(pdue.solve, problem),
+        "anderson, by the angle table": jaxtraffic.load("one-centre", {"speed.angle_table": True}).solve,
+        "msa": partial(pdue.solve, problem, method="msa"),
+    }
+    for name, task in tasks.items():
+        found = []
+        (seconds,) = race(lambda task=task, found=found: found.append(task()), rounds=1)
+        errors = (f"{float(error):.0e}" for error in (found[0].criterion_value, found[0].gap))
+        print_row([name, int(found[0].iterations), *errors, f"{seconds:.1f}"])
+
+
+def main() -> None:
+    if shutil.which("cc"):
+        with tempfile.TemporaryDirectory() as folder:
+            against_c(marches_in_c(folder))
+        print()
+    else:
+        print("Skipped the comparison with C: there is no compiler named cc.\n")
+    methods()

@@ -1,0 +1,62 @@
+"""Small cities, and their fields as the kernels hold them."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtraffic import pdue
+from jaxtraffic.grid import Box, Disc, Grid
+from jaxtraffic.pdue import solver
+from jaxtraffic.pdue.city import Numbers
+
+PROFILE = [[0, 0], [0.5, 1], [1, 1], [1, 0]]
+SPEED, JAM = 20.0, 1000.0
+
+
+def papers_profile(angle):
+    return (np.cos(2 * angle) + 5) / 6
+
+
+def lopsided(angle):
+    return 1 + 0.25 * np.cos(angle - 0.4) + 0.1 * np.sin(2 * angle)
+
+
+def star(angle):
+    return 0.7 + 0.3 * np.cos(4 * angle)
+
+
+def crowding(density, weight):
+    return weight * (density / JAM) ** 2
+
+
+def town(demand=450.0, spacing=0.5, centre=None, group=None, obstacles=(), **options):
+    """12 × 9, with a queue at its one centre."""
+    grid = Grid.of_cells((12, 9), spacing, obstacles=obstacles)
+    own = pdue.Group(centre or Disc(4, 4, 1), demand, **{"profile": PROFILE} | (group or {}))
+    defaults = {"horizon": 4.0, "speed": SPEED, "jam_density": JAM, "snapshots": 40, "direction": papers_profile}
+    return pdue.Problem.build(grid, [own], **defaults | options)
+
+
+def twin_town(turn=lambda x, y: (x, y), unturn=lambda x, y: (x, y), **options):
+    """10 × 10 about the origin, with two centres, a wall and no symmetry. `turn` moves all of it, and `unturn` back."""
+    grid = Grid.of_cells((10, 10), 0.5, corner=(-5, -5), obstacles=[Box(*turn(0, -5), *turn(0.5, 1))])
+    x, y = unturn(*grid.coordinates())
+
+    def direction(angle):
+        along, across = unturn(np.cos(angle), np.sin(angle))
+        return lopsided(np.arctan2(across, along))
+
+    groups = [
+        pdue.Group(Disc(*turn(-2.5, -1), 1), 120 + 8 * x, PROFILE, entry_cost=0.02 * (y + 5)),
+        pdue.Group(Box(*turn(2, 2), *turn(3.5, 4)), 100 - 5 * y, [[0.2, 1], [1.2, 0.5]], initial_density=30 + 2 * x),
+    ]
+    defaults = {"horizon": 5.0, "speed": SPEED + 0.5 * x - 0.3 * y, "jam_density": JAM, "snapshots": 40}
+    return pdue.Problem.build(grid, groups, direction=direction, **defaults | options)
+
+
+def city_of(problem):
+    mesh = problem._layout.meshes[-1]
+    return solver._prepared(Numbers.of(problem), mesh, mesh.is_open)
+
+
+def random_field(city, seed, top):
+    return jnp.asarray(np.random.default_rng(seed).uniform(0, top, city.reaches.shape)) * city.reaches
