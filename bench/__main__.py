@@ -5,7 +5,17 @@ from importlib import import_module
 
 from bench.measuring import describe_machine
 
-NAMES = ("distance_maps", "marching", "equilibrium", "memory", "assignment", "logit", "rerouting", "dynamic", "dynamic_meshes")
+NAMES = (
+    "distance_maps",
+    "marching",
+    "equilibrium",
+    "memory",
+    "assignment",
+    "logit",
+    "rerouting",
+    "dynamic",
+    "dynamic_meshes",
+)
 
 if unknown := set(sys.argv[1:]) - set(NAMES):
     sys.exit(f"There is no benchmark {unknown.pop()!r}. Choose from: {', '.join(NAMES)}.")

@@ -4,6 +4,7 @@ import ctypes
 import shutil
 import subprocess
 import tempfile
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -51,14 +52,14 @@ def against_c(library: ctypes.CDLL) -> None:
         problem = jaxtraffic.load("one-centre", {"grid.spacing": spacing}).problem
         mesh = problem._layout.meshes[-1]
         city = solver._prepared(Numbers.of(problem), mesh, mesh.is_open)
-        forward, backward = jax.jit(marching.density_of), jax.jit(marching.potential_of)
+        forward, backward = jax.jit(lambda *given: marching.density_of(*given)[0]), jax.jit(marching.potential_of)
         potential = city.terminal[None].repeat(len(problem.times), axis=0)
-        density = marching.with_start(city, forward(city, potential)[0])
+        density = marching.with_start(city, forward(city, potential))
         potential, host = backward(city, density), jax.device_get(city)
         for name, ours, theirs in [
             (
                 "conservation law",
-                lambda city=city, potential=potential: forward(city, potential)[0],
+                partial(forward, city, potential),
                 partial(march, library.forward, host, np.asarray(potential), host.initial),
             ),
             (
@@ -96,4 +97,5 @@ def main() -> None:
         print()
     else:
         print("Skipped the comparison with C: there is no compiler named cc.\n")
-    methods()
+    with warnings.catch_warnings(action="ignore"):  # the table shows that MSA does not converge
+        methods()

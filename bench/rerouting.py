@@ -30,7 +30,7 @@ NUDGE = 1e-6
 
 
 def sioux_falls(folder: Path) -> ctm.Problem:
-    """The three shortest paths of each pair, waves at a third of the speed, and buffers as wide as their widest link."""
+    """Three shortest paths a pair, waves at a third of the speed, and buffers as wide as their widest link."""
     static = jaxtraffic.load(folder).problem
     roads, start, end = static.network, static.network.from_node, static.network.to_node
     cells, capacity = np.round(roads.columns["free_flow_time"] / STEP), roads.columns["capacity"] / 60
@@ -131,7 +131,8 @@ def on_sioux_falls(folder: Path) -> None:
         float(value) / STEP for value in (found.initial_objective, found.objective, found.lower_bound)
     )
     print(
-        f"\n80 iterations take {seconds:.1f} s, and bring {before:,.0f} vehicle-steps to {after:,.0f}; free flow is {bound:,.0f}.\n"
+        f"\n80 iterations take {seconds:.1f} s, and bring {before:,.0f} vehicle-steps to {after:,.0f}; "
+        f"free flow is {bound:,.0f}.\n"
     )
 
 

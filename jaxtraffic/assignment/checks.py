@@ -120,7 +120,8 @@ def _raise_first_fault(problem: "Problem", found: Survey) -> None:
         ),
         (
             links.is_negative,
-            "has a cost at free flow that is negative or not a number. Correct its time, capacity or toll; a cost of inf closes it.",
+            "has a cost at free flow that is negative or not a number. Correct its time, capacity or toll; "
+            "a cost of inf closes it.",
         ),
         (links.falls, falls),
     ]:

@@ -124,9 +124,9 @@ def _raise_if_unsolvable(problem: Problem, market: Market, found: Found, status:
         links = (f"{describe_link(problem.network, link)} at {capacity[link]:.6g}" for link in fullest[:10])
         if found.is_pressed:
             raise InputError(
-                f"traffic presses on the capacity of {next(links)}: the demand is at saturation, or the cost there does "
-                "not rise enough to turn any away. Lower the demand, or use a cost with a pole, as 1 / (1 - flow / "
-                "capacity) has."
+                f"traffic presses on the capacity of {next(links)}: the demand is at saturation, or the cost there "
+                "does not rise enough to turn any away. Lower the demand, or use a cost with a pole, as "
+                "1 / (1 - flow / capacity) has."
             )
         raise InputError(
             "the demand is above saturation: no routing keeps every link below the flow at which its cost ends. The "

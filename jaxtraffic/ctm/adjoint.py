@@ -1,7 +1,7 @@
 """The discrete adjoint of `scheme`, derived by hand. Its cost is linear in the size of the state.
 
-λ is what one more vehicle in a slot adds to the cost from there on. With Δ = λ[next] − λ, what it gains by moving, and r
-the share that moves, a step back is λ ← λ + r Δ + ∂cost/∂n + ratesᵀ(Σ n Δ). This is §4.4 of the paper with the flows
+λ is what one more vehicle in a slot adds to the cost from there on. With Δ = λ[next] − λ, what it gains by moving, and
+r the share that moves, a step back is λ ← λ + r Δ + ∂cost/∂n + ratesᵀ(Σ n Δ). This is §4.4 of the paper with the flows
 eliminated. It holds where there are no vehicles too, so a path that nobody takes has its true marginal cost.
 
 The slots are stored only at the start of each segment of steps. The way back replays a segment from the stored rates,
@@ -97,7 +97,8 @@ def _step_back(
     cell_rate_bar = by_cell(wiring, state.slots * slot_gain)
     turn_rate_bar = summed_at(wiring.carrier_turn, carried * carrier_gain, turns.size).reshape(turns.shape)
     if later.background is not None:
-        assert moment.splits is not None and state.background is not None
+        assert moment.splits is not None
+        assert state.background is not None
         background_gain = _ahead(later.background) - later.background
         staying, approaching = background_approaches(wiring, later)[None], background_approaches(wiring, state)[None]
         turn_gain = take(jnp.pad(take(later.background, wiring.first_cell), (0, 1)), turns) - staying

@@ -92,7 +92,7 @@ def linear_program_bound(problem: Problem, is_patient: bool) -> float | None:
     entering[0, : len(link)] = (numbers.initial_density * layout.cell_length)[link]
     first_nodes = [layout.network.from_node[paths[0][0]] for paths in layout.paths]
     buffer = len(link) + np.searchsorted(layout.origins, first_nodes)
-    np.add.at(entering[: len(numbers.demand)], (slice(None), buffer), step * numbers.demand)
+    np.add.at(entering[: len(numbers.demand)].T, buffer, step * numbers.demand.T)
 
     def incidence(ends: NDArray) -> sparse.csr_array:
         return sparse.csr_array((np.ones(len(ends)), (ends, np.arange(len(ends)))), (places + 1, len(ends)))[:-1]

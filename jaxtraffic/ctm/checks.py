@@ -52,13 +52,13 @@ def require_room_for_tables(steps: int, cells: int, paths: int, dtype: np.dtype)
 
 
 def with_checked_shapes(problem: "Problem") -> "Problem":
-    """`dataclasses.replace` checks nothing, so look at what it may have changed. A number stands for all of an array."""
+    """`dataclasses.replace` checks nothing, so look at what it may have changed. A number fills an array."""
     layout, dtype = problem._layout, float_dtype(problem.demand)
     trips, paths = layout.mesh.is_path.shape
     sizes = {"trip": trips, "path": paths, "step": layout.clock.steps, "link": len(layout.cells)}
     sizes |= {"origin": len(layout.origins), "turn": len(layout.turns)}
     sizes["demand step"] = min(sizes["step"], max(1, *jnp.shape(problem.demand)[:1], 1))
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for name, axes in _AXES.items():
         array, shape = jnp.asarray(getattr(problem, name), dtype), tuple(sizes[axis] for axis in axes)
         if array.shape != shape and (array.ndim or name == "demand"):

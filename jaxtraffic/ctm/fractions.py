@@ -33,7 +33,7 @@ class Fraction(NamedTuple):
 
     @classmethod
     def of(cls, amount: Array, limit: Array, most: ArrayLike, nothing: Array) -> "Fraction":
-        is_limited = reaches(most * amount, limit) & (amount > nothing)
+        is_limited = reaches(amount * most, limit) & (amount > nothing)
         amount = jnp.where(is_limited, amount, 1)
         share = jnp.where(is_limited, limit, 0) / amount
         share = with_derivative_of(share, jnp.where(reaches(share, jnp.asarray(most)), most, share))  # leaves no crumbs

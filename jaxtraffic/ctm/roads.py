@@ -83,7 +83,7 @@ def cell_counts(network: Network, speed: NDArray, time_step: float) -> NDArray:
         others = f", and {coarse.sum() - 1:,} more by over {_COARSE:.0%}" if coarse.sum() > 1 else ""
         warnings.warn(
             f"the length of {describe_link(network, link)} is changed by {change[link]:+.0%} to fit cells of speed × "
-            f"time_step{others}. A time_step of {exact[link] * time_step:.3g}, or a whole fraction of it, fits that link.",
+            f"time_step{others}. A time_step of {exact[link] * time_step:.3g}, or a whole fraction of it, fits it.",
             InputWarning,
             stacklevel=3,
         )

@@ -1,7 +1,7 @@
 """One step of the multi-commodity cell transmission model, and the `lax.scan` over them.
 
-A step lets the demand into the buffers, adds up the vehicles by cell and by turn, finds the share of each that moves on,
-and moves every commodity by those shares: (H1) and (H6) of the paper.
+A step lets the demand into the buffers, adds up the vehicles by cell and by turn, finds the share of each that moves
+on, and moves every commodity by those shares: (H1) and (H6) of the paper.
 """
 
 from typing import NamedTuple
@@ -60,14 +60,13 @@ def evolve(chain: Chain, inputs: Inputs, is_plain: bool) -> tuple[Trace, Settlem
         queue = at_origins(wiring, load.turn)
         if wiring.buffers > 1:
             queue += chain.totals(state.waiting[1:]).sum(axis=0)
-        return moved(chain, state, moment.splits, load, rates), (
-            Trace(load, rates, state.background, queue),
-            settlement,
-        )
+        trace = Trace(load, rates, state.background, queue)
+        return moved(chain, state, moment.splits, load, rates), (trace, settlement)
 
     def segment(state: State, moments: Moment) -> tuple[State, tuple[Trace, Settlement, State]]:
-        after, (trace, settlement) = lax.scan(step, state, moments)
-        return after, (trace, settlement, state)
+        kept: tuple[Trace, Settlement]
+        after, kept = lax.scan(step, state, moments)
+        return after, (*kept, state)
 
     return lax.scan(segment, empty_state(wiring, inputs)._replace(background=inputs.initial), inputs.moments)[1]
 

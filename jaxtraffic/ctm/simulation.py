@@ -1,4 +1,4 @@
-"""The traffic at given shares, and its cost, in the user's units. Both are differentiable, by the hand-derived adjoint."""
+"""The traffic at given shares, and its cost, in the user's units. The hand-derived adjoint differentiates both."""
 
 from dataclasses import dataclass, replace
 from typing import Any

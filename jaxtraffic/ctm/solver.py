@@ -31,7 +31,7 @@ from jaxtraffic.numerics.precision import Tolerances, checked_tolerance
 METHODS, BOUNDS = ("rprop", "simulate"), ("auto", "lp", "free-flow")
 TOLERANCES = {"float64": Tolerances(default=1e-4, smallest=1e-14), "float32": Tolerances(default=1e-4, smallest=1e-6)}
 _ITERATIONS = 2000
-# The starts of a round take at most so many bytes on a CPU, where more only fall out of the cache; or this share of a GPU.
+# The starts of a round take at most so many bytes on a CPU, where more fall out of the cache; or this share of a GPU.
 _ROUND_BYTES, _ROUND_SHARE = 2**26, 0.25
 # An "auto" curve has so many points, if the starts together store fewer than so many numbers.
 _CURVE_POINTS, _CHEAP_CURVE = 6, 1_500_000
@@ -255,8 +255,8 @@ def _report(solution: Solution, final: _Evaluation) -> None:
         raise InputError("the cost or its gradient is not a finite number. Check it where there are no vehicles.")
     if not final.has_cleared:
         warnings.warn(
-            f"{float(final.remaining):.6g} vehicles are still on the road at the horizon, and their further time is not "
-            "counted. Lengthen the horizon.",
+            f"{float(final.remaining):.6g} vehicles are still on the road at the horizon, and their further time is "
+            "not counted. Lengthen the horizon.",
             InputWarning,
             stacklevel=3,
         )

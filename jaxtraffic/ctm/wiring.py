@@ -1,12 +1,12 @@
 """Where the kernels keep the vehicles, and how those places are joined.
 
 A *strand* is a link with all of a path that remains after it. Paths that end alike share their strands, which is exact,
-and leaves Sioux Falls with an eightieth of the paper's cells × commodities. Each strand has a *slot* in each cell of its
-link. A link's strands lie side by side in the lanes of an array whose rows are its cells, in as many tiles as they need:
-within a link, traffic then moves by a shift, with no gather or scatter.
+and leaves Sioux Falls with an eightieth of the paper's cells × commodities. Each strand has a *slot* in each cell of
+its link. A link's strands lie side by side in the lanes of an array whose rows are its cells, in as many tiles as they
+need: within a link, traffic then moves by a shift, with no gather or scatter.
 
-An *approach* is the last cell of a link, or the buffer of an origin; the last is a dummy. A *turn* leads from one into a
-link, or to the exit, which is the link past the last. A *carrier* is a slot of an approach: the end of a strand, or a
+An *approach* is the last cell of a link, or the buffer of an origin; the last is a dummy. A *turn* leads from one into
+a link, or to the exit, which is the link past the last. A *carrier* is a slot of an approach: the end of a strand, or a
 path's own slot in its buffer.
 """
 
@@ -90,7 +90,7 @@ def wire(
     links, width = len(cells), max(map(len, paths), default=1)
     origins = len(approach_node) - links
     strands: dict[tuple[int, int], int] = {}
-    entry_strand = np.full((width, len(paths)), EXIT)
+    entry_strand: NDArray = np.full((width, len(paths)), EXIT)
     for trip, own in enumerate(paths):
         for number, path in enumerate(own):
             strand = EXIT

@@ -27,7 +27,7 @@ from jaxtraffic.pdue.relaxation import MEMORY
 if TYPE_CHECKING:
     from jaxtraffic.pdue.problem import Problem
 
-# The peak of a solve, in arrays over all snapshots: Anderson's two rings, and the rest. Then Python, JAX and the compiler.
+# The peak of a solve, in arrays over all snapshots: Anderson's two rings, and the rest. Then Python and JAX.
 _SNAPSHOT_ARRAYS, _BASE_BYTES = 2 * MEMORY + 16, 0.8e9
 
 _COMPLAINTS = {
@@ -81,7 +81,7 @@ def with_checked_shapes(problem: "Problem") -> "Problem":
     """`dataclasses.replace` checks nothing, so look at what it may have changed. A number stands for all of a field."""
     dtype, by_group = float_dtype(problem.demand), problem._layout.districts.sink.shape
     shapes = dict.fromkeys(["demand", "entry_cost", "initial_density"], by_group)
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for name, shape in (shapes | {"speed": by_group[1:], "jam_density": (), "value_of_time": ()}).items():
         array = jnp.asarray(getattr(problem, name), dtype)
         if array.shape not in ((), shape):

@@ -55,7 +55,7 @@ def _require_cells(grid: Grid, shape: Shape, centre: NDArray) -> None:
 
 
 def _sink(grid: Grid, shape: Shape, centre: NDArray, is_open: NDArray, directions: Directions) -> NDArray:
-    """The faces between open cells and the centre share its exact capacity, ∮ σ(n) ds, in proportion to |n · e| σ(n)."""
+    """The faces to the centre share its exact capacity, ∮ σ(n) ds, in proportion to |n · e| σ(n)."""
     beyond = np.pad(centre, 1)
     faces = [np.argwhere(is_open & np.roll(beyond, -side, (0, 1))[1:-1, 1:-1]) for side in _SIDES]
     cell, side = np.concatenate(faces), np.repeat(_SIDES, [len(own) for own in faces], axis=0)

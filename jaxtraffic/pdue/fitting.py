@@ -123,10 +123,8 @@ def _fits(angles: NDArray, speeds: NDArray) -> Iterator[tuple[Ellipses, float]]:
         for _ in range(_MOST_TERMS):
             terms = min(map(improved, starts), key=lambda terms: np.abs(errors(terms)).max())
             xx, yy, xy = forms(terms)
-            yield (
-                Ellipses(xx, yy, xy if width == 3 else None, drift if drift.any() else None),
-                np.abs(errors(terms)).max(),
-            )  # type: ignore[arg-type]
+            parts: list[Any] = [xx, yy, xy if width == 3 else None, drift if drift.any() else None]
+            yield Ellipses(*parts), np.abs(errors(terms)).max()
             starts = [np.vstack([0.9 * terms, term[:width]]) for term in thin]
 
 

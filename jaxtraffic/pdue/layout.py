@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -87,8 +87,8 @@ def steps_needed(districts: Districts, plan: Plan) -> float:
     steps = plan.horizon * plan.top_speed * rate / districts.grid.spacing
     if steps > _MOST_STEPS:
         raise InputError(
-            f"the CFL condition needs {steps:.3g} time steps, and the limit is {_MOST_STEPS:,}. Check that the horizon, "
-            "the speeds and the lengths are in consistent units."
+            f"the CFL condition needs {steps:.3g} time steps, and the limit is {_MOST_STEPS:,}. Check that the "
+            "horizon, the speeds and the lengths are in consistent units."
         )
     return steps
 
@@ -106,7 +106,7 @@ def _coarsened(fine: Districts, plan: Plan) -> Districts | None:
 
     def any_of_four(cells: NDArray) -> NDArray:
         padded = np.pad(cells, [(0, count % 2) for count in cells.shape])
-        return padded.reshape(len(padded) // 2, 2, -1, 2).any(axis=(1, 3))
+        return padded[::2, ::2] | padded[1::2, ::2] | padded[::2, 1::2] | padded[1::2, 1::2]
 
     grid = Grid(2 * fine.grid.spacing, any_of_four(fine.grid.mask), fine.grid.corner + fine.grid.spacing / 2)
     try:
@@ -121,19 +121,18 @@ def _mesh(districts: Districts, plan: Plan, blur_width: float, coarsening: int) 
     times = np.linspace(0, plan.horizon, steps * plan.snapshots + 1)
     profile = np.stack([np.diff(cumulative(points, times)) for points in plan.profiles], axis=1) / times[1]
     nearest = ndimage.distance_transform_edt(~districts.is_open, return_distances=False, return_indices=True)
-    mesh = Mesh(
-        is_open=districts.is_open,  # type: ignore[arg-type]
-        reaches=districts.reaches,  # type: ignore[arg-type]
-        sink=districts.sink,  # type: ignore[arg-type]
-        nearest_open=np.ravel_multi_index(tuple(nearest), districts.grid.shape).astype(np.int32),
-        profile=np.maximum(profile, 0).reshape(plan.snapshots, steps, -1),
-        viscosity=plan.top_speed * plan.directions.fastest() * times[1] / spacing,
-        spacing=np.array(spacing),
-        time_step=times[1],
+    arrays: dict[str, Any] = {
+        "is_open": districts.is_open,
+        "reaches": districts.reaches,
+        "sink": districts.sink,
+        "nearest_open": np.ravel_multi_index(tuple(nearest), districts.grid.shape).astype(np.int32),
+        "profile": np.maximum(profile, 0).reshape(plan.snapshots, steps, -1),
+        "viscosity": plan.top_speed * plan.directions.fastest() * times[1] / spacing,
+        "spacing": np.array(spacing),
+        "time_step": times[1],
         # The map's largest eigenvalue grows as 1 / spacing, even after the blur.
-        damping=np.array(min(0.25, 0.8 * spacing / blur_width)),
-        steering=plan.directions.steering,
-        blur_stages=max(1, round(math.sqrt(3 * (blur_width / spacing) ** 2 + 0.25) - 0.5)),
-        coarsening=coarsening,
-    )
-    return jax.device_put(mesh)
+        "damping": np.array(min(0.25, 0.8 * spacing / blur_width)),
+        "steering": plan.directions.steering,
+    }
+    stages = max(1, round(math.sqrt(3 * (blur_width / spacing) ** 2 + 0.25) - 0.5))
+    return Mesh(**jax.device_put(arrays), blur_stages=stages, coarsening=coarsening)

@@ -48,7 +48,7 @@ def potential_of(city: City, density: Snapshots, followed: Snapshots | None = No
 
         def step(potential: Field, number: Array) -> Field:
             now = between(first, last, number / steps)
-            velocity = velocity_of(city, between(*falls, (number + 1) / steps), now) if falls else None
+            velocity = velocity_of(city, between(falls[0], falls[1], (number + 1) / steps), now) if falls else None
             return potential_step(city, potential, now, velocity)
 
         potential = fold(step, potential, jnp.arange(steps, dtype=city.dtype), reverse=True)
@@ -104,5 +104,6 @@ def steady_potential(city: City, density: Field, start: Field, tolerance: float 
         after = lax.fori_loop(0, _PSEUDO_STEPS, lambda _, potential: potential_step(city, potential, now), before)
         return after, jnp.abs(after - before).max() > tolerance * jnp.abs(after).max(), rounds + 1
 
-    found, moves, _ = lax.while_loop(lambda state: state[1] & (state[2] < most), relax, (start, jnp.array(True), 0))
+    first = start, jnp.array(True), jnp.int32(0)
+    found, moves, _ = lax.while_loop(lambda state: state[1] & (state[2] < most), relax, first)
     return jnp.where(moves, jnp.nan, found)

@@ -6,6 +6,7 @@ the density y, and goes on from x + blur(y − x). That damps the lanes, and cha
 """
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import jax
@@ -57,7 +58,7 @@ def run(
     """The cities go from coarse to fine."""
     state = _start(cities[0], None, None, is_valid)
     coarse_goal = Goal.of(np.asarray(_COARSE_TOLERANCE, cities[0].dtype), _COARSE_SWEEPS)
-    for coarse, finer in zip(cities, cities[1:], strict=False):
+    for coarse, finer in pairwise(cities):
         density = loop.iterate(_step, coarse, state, coarse_goal, observer(coarse), donate=True).density
         state = _start(finer, coarse, density, is_valid)
 

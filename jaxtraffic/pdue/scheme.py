@@ -4,6 +4,7 @@ Walls and centres close their faces, and a centre takes its vehicles by a sink i
 and directions held fixed, the one step is then exactly the transpose of the other.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -35,7 +36,7 @@ class Fall(NamedTuple):
 
 
 def conditions(city: City, density: Field) -> Conditions:
-    total = density if len(density) == 1 else stored(sum(density[group : group + 1] for group in range(len(density))))
+    total = density if len(density) == 1 else stored(reduce(jnp.add, jnp.split(density, len(density))))
     factor = stored(city.law.factor(total))
     return Conditions(city.speed * factor, city.speed * city.law.exit_factor(total, factor), city.toll(total))
 

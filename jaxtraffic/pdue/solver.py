@@ -138,8 +138,9 @@ def _report(solution: Solution) -> None:
         time, *cell = np.unravel_index((total >= _GRIDLOCK * float(problem.jam_density)).argmax(), total.shape)
         warnings.warn(
             f"the city is gridlocked: by time {problem.times[time]:.4g} the density at "
-            f"{describe_point(positions(problem.grid, np.array(cell)))} has reached the jam density. Traffic then moves "
-            "only by the scheme's viscosity, so costs depend on the spacing. Lower the demand, or widen the centres.",
+            f"{describe_point(positions(problem.grid, np.array(cell)))} has reached the jam density. Traffic then "
+            "moves only by the scheme's viscosity, so costs depend on the spacing. Lower the demand, or widen the "
+            "centres.",
             InputWarning,
             stacklevel=3,
         )

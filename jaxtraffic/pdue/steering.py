@@ -1,8 +1,8 @@
 """The paper's minimum value problem (§5.1): which way to drive, when the speed h depends on the direction.
 
 Let p be the fall of the potential per length, and s the cost of a length beyond its time, κπ. The best direction e
-maximises the *gain* h(e) (p · e − s). With no s, that is the support function σ(p) of the curve h e, and the velocity is
-its gradient. Both see only the curve's convex hull, whose flat sides are driven by tacking.
+maximises the *gain* h(e) (p · e − s). With no s, that is the support function σ(p) of the curve h e, and the velocity
+is its gradient. Both see only the curve's convex hull, whose flat sides are driven by tacking.
 """
 
 from dataclasses import dataclass, field

@@ -18,7 +18,7 @@ from jaxtraffic.pdue.scheme import conditions, fall_of
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Trajectories:
-    """Where some vehicles are, at even times from 0 to the horizon. Before it sets out, and after it arrives, one stands.
+    """Where some vehicles are, at even times from 0 to the horizon. Before and after its trip, each stands still.
 
     Attributes:
         time: The times.
@@ -80,7 +80,8 @@ def follow(
         def step(vehicles: _Vehicles, share: Array) -> _Vehicles:
             place, length = vehicles.place, steps / (samples * per_sample)
             time = steps * (number + share)
-            now, fall = between(*jax.tree.map(lambda values: smooth(values, place), (first, last)), share)
+            before, after = jax.tree.map(lambda values: smooth(values, place), (first, last))
+            now, fall = between(before, after, share)
             velocity = city.mesh.steering.velocity(fall.x, fall.y, now.toll)
             span = jnp.where(
                 jnp.isnan(vehicles.arrival) & (own(inside, place) > 0),

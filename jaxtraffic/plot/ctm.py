@@ -30,7 +30,7 @@ def figures(dataset: xarray.Dataset) -> Iterator[tuple[str, Figure]]:
 
 def _diverted(dataset: xarray.Dataset) -> NDArray:
     """For each path, the vehicles that the advice moves to it or from it; and a little for those that it carries."""
-    change = np.abs(dataset["share"] - dataset["initial_share"]) + 1e-6 * dataset["share"]
+    change = abs(dataset["share"] - dataset["initial_share"]) + 1e-6 * dataset["share"]
     return (change.values * dataset["demand"].values[:, dataset["path_trip"].values]).sum(axis=0)
 
 
@@ -101,7 +101,7 @@ def _share_figure(dataset: xarray.Dataset) -> Figure:
     edges = dataset["time"].values[: dataset.sizes["departure"] + 1]
     for axes, trip in zip(panels, trips, strict=True):
         bottom, is_active = np.zeros(len(edges) - 1), dataset["demand"].values[:, trip] > 0
-        for path in np.flatnonzero(path_trip == trip):
+        for path in np.flatnonzero(path_trip == trip).tolist():
             top = bottom + is_active * dataset["share"].values[:, path]
             axes.stairs(top, edges, baseline=bottom, fill=True, label=_path_name(dataset, path))
             bottom = top

@@ -77,7 +77,7 @@ def density_animation(dataset: xarray.Dataset) -> Animation:
 
 
 def comparison_figure(left: xarray.Dataset, right: xarray.Dataset) -> Figure:
-    """The paper's Figure 15: two results side by side, when the first is at its fullest. It shows their first groups."""
+    """The paper's Figure 15: the first groups of two results side by side, when the left is at its fullest."""
     fullest = left["time"].values[np.nan_to_num(left["density"].values.sum(axis=(1, 2, 3))).argmax()]
     if fullest > right["time"].values[-1]:
         raise InputError(f"the second result ends before the first is at its fullest, at {fullest:g}. Swap the two.")

@@ -112,7 +112,8 @@ def test_links_from_a_table_with_defaults_and_splits_from_an_origin_to_an_exit(t
         tmp_path,
         'time_step = 1\nhorizon = 4\nlinks = "roads.csv"\ndefaults = { speed = 1.5, capacity = 9 }\n'
         'background = [{ origin = "W", flow = 2, period = 3 }]\n'
-        'splits = [{ from = "W", to = { a = [1, 0.5], b = [0, 0.5] }, period = 2 }, { from = "a", to = { c = 0.7, exit = 0.3 } }]',
+        'splits = [{ from = "W", to = { a = [1, 0.5], b = [0, 0.5] }, period = 2 }, '
+        '{ from = "a", to = { c = 0.7, exit = 0.3 } }]',
     )
     np.testing.assert_allclose(problem.wave_speed, [0.375, 0.375, 0.375])
     splits = dict(zip(problem.turns, problem.splits.T.tolist(), strict=True))
@@ -124,7 +125,8 @@ def test_links_from_a_table_with_defaults_and_splits_from_an_origin_to_an_exit(t
 
 
 def test_a_gmns_network_is_converted_to_the_scenarios_time(tmp_path):
-    keys = 'time_step = 60\nhorizon = 1800\nnetwork = "."\ndemand_duration = 600\nunits.time = "s"\ndefaults.jam_density = 120'
+    keys = 'time_step = 60\nhorizon = 1800\nnetwork = "."\ndemand_duration = 600\nunits.time = "s"'
+    keys += "\ndefaults.jam_density = 120"
     with pytest.warns(InputWarning, match="zone 2 has several nodes"):
         problem = scenario(folder_of(tmp_path, GMNS), keys)
     assert problem.network.link_id.tolist() == ["a1", "a2", "a2r", "a3"]

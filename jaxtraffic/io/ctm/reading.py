@@ -34,9 +34,8 @@ def build_problem(settings: CtmSettings, folder: Path, dtype: np.dtype) -> ctm.P
         raise InputError("demand_duration is for a table of trips. Remove it; a listed trip has its own period.")
     else:
         listed = settings.trips if isinstance(settings.trips, list) else []
-        trips = [
-            ctm.Trip(**{"controlled_share": settings.controlled_share} | _scaled(trip, settings)) for trip in listed
-        ]
+        usual: dict[str, Any] = {"controlled_share": settings.controlled_share}
+        trips = [ctm.Trip(**usual | _scaled(trip, settings)) for trip in listed]
     return ctm.Problem.build(
         network,
         trips,
