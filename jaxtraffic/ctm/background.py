@@ -1,5 +1,6 @@
 """Where the traffic that follows split ratios comes from, and which turns it takes."""
 
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 from jaxtraffic.ctm.clock import Clock, checked_flow, checked_shares
 from jaxtraffic.ctm.inputs import Background, Split
 from jaxtraffic.ctm.roads import LinkIds
-from jaxtraffic.errors import InputError, located
+from jaxtraffic.errors import InputError, InputWarning, located
 from jaxtraffic.network import Network
 from jaxtraffic.network.ids import NodeIds, some
 from jaxtraffic.network.roads import describe_link
@@ -40,6 +41,8 @@ def background_rates(network: Network, background: Sequence[Background], clock: 
 def turning_of(network: Network, splits: Sequence[Split], starts: Sequence[int], clock: Clock) -> Turning:
     """The turns that traffic can take from the approaches where it `starts`."""
     given = _given_splits(network, splits, clock)
+    if given and not starts:
+        warnings.warn("there is no background traffic, so the splits have no effect.", InputWarning, 3)
     turns, columns, seen, waiting = [], [], set(starts), sorted(starts, reverse=True)
     while waiting:
         approach = waiting.pop()
@@ -79,7 +82,8 @@ def _only_way(network: Network, approach: int, clock: Clock) -> dict[int, NDArra
     if len(onward) > 1:
         raise InputError(
             f"background traffic or an initial density reaches {_describe(network, approach)}, from which the links "
-            f"{some(network.link_id[onward])} lead on. Give a split that says how it turns."
+            f"{some(network.link_id[onward])} lead on. Give a split that says how it turns, from that link or "
+            "origin itself."
         )
     return {int(onward[0]) if len(onward) else EXIT: np.ones(clock.steps)}
 

@@ -88,7 +88,8 @@ def checked_shares(columns: list[ArrayLike], what: str, periods: int | None = No
     periods = periods or max(map(len, lists))
     if any(len(values) not in (1, periods) for values in lists):
         raise InputError(
-            f"the {what} have {max(map(len, lists))} entries, or unequal numbers. Give each 1 or {periods}."
+            f"the {what} have {max(map(len, lists))} entries, or unequal numbers. Give each one number, or one for "
+            f"each period, of which there are {periods}."
         )
     shares = np.stack([np.broadcast_to(values, periods) for values in lists], axis=1)
     if not np.all(shares >= 0):

@@ -217,6 +217,8 @@ def _buffers(
         with located(f"origin {number}"):
             if ids[origin.node] not in nodes:
                 raise InputError(f"no traffic starts at the node {origin.node}. Give one where some does.")
+            if ids[origin.node] in [ids[earlier.node] for earlier in origins[: number - 1]]:
+                raise InputError(f"there is one for the node {origin.node} already. Merge the two.")
         place = np.searchsorted(nodes, ids[origin.node])
         limit[place], priority[place] = origin.capacity, priority[place] if origin.priority is None else origin.priority
     return limit, priority, leaving @ np.maximum(normal, capacity.max(axis=0))

@@ -18,6 +18,8 @@ from jaxtraffic.network.roads import describe_link, numeric_column
 _WAVE_SHARE = 0.25
 # A link whose length is changed by more than this share, to fit its cells, is warned of.
 _COARSE = 0.25
+# And so is one whose diagram peaks below this share of its capacity.
+_SHORTFALL = 0.9
 _MOST_CELLS = 10**7
 
 
@@ -54,15 +56,24 @@ def diagrams_of(network: Network) -> Diagrams:
     wave, jam, priority, initial = (
         _optional(network, name) for name in ("wave_speed", "jam_density", "priority", "initial_density")
     )
-    for link in np.flatnonzero(np.isnan(wave) & (jam <= capacity / speed))[:1]:
+    for link in np.flatnonzero(np.isnan(wave) & (jam < (2 - 1e-9) * capacity / speed))[:1]:
         raise InputError(
             f"{describe_link(network, link)} has a jam_density of {jam[link]:g}, but carries its capacity at a density "
-            f"of {capacity[link] / speed[link]:g}. Give that of all its lanes together, in the same units."
+            f"of {capacity[link] / speed[link]:g}. Its waves would outrun its vehicles, which violates the CFL "
+            f"condition. Give at least {2 * capacity[link] / speed[link]:g} for all its lanes together."
         )
     with np.errstate(divide="ignore", invalid="ignore"):
         wave = np.where(np.isnan(wave), np.where(np.isfinite(jam), capacity / (jam - capacity / speed), np.nan), wave)
         wave = np.where(np.isnan(wave), _WAVE_SHARE * speed, wave)
         jam = np.where(np.isnan(jam), capacity / speed + capacity / wave, jam)
+        peak = jam / (1 / speed + 1 / wave)
+    for link in np.flatnonzero((peak > 0) & (peak < _SHORTFALL * capacity))[:1]:
+        warnings.warn(
+            f"{describe_link(network, link)} can carry only {peak[link]:.4g}, and not its capacity of "
+            f"{capacity[link]:g}: its jam_density or wave_speed is too low. Leave one of them out, and it is derived.",
+            InputWarning,
+            stacklevel=3,
+        )
     return Diagrams(
         speed, wave, capacity, jam, np.where(np.isnan(priority), capacity, priority), np.nan_to_num(initial)
     )
@@ -104,6 +115,9 @@ def capacities(normal: NDArray, incidents: Sequence[Incident], links: LinkIds, c
         if not steps.any():
             message = f"incident {number} covers no step before the horizon, and has no effect. Check its times."
             warnings.warn(message, InputWarning, stacklevel=3)
+        if incident.capacity > normal[link]:
+            message = f"incident {number} raises the capacity from {normal[link]:g} to {incident.capacity:g}."
+            warnings.warn(f"{message} Check that it is for the scenario's unit of time.", InputWarning, stacklevel=3)
         during[steps, link] = np.minimum(during[steps, link], incident.capacity)
     return np.where(during < np.inf, during, normal)
 

@@ -1,6 +1,7 @@
 """Find what would keep a problem from having an equilibrium, before any long work."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -12,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
-from jaxtraffic.errors import InputError
+from jaxtraffic.errors import InputError, InputWarning
 from jaxtraffic.grid import Grid
 from jaxtraffic.grid.lattice import describe_point, positions
 from jaxtraffic.grid.shapes import Shape
@@ -29,6 +30,9 @@ if TYPE_CHECKING:
 
 # The peak of a solve, in arrays over all snapshots: Anderson's two rings, and the rest. Then Python and JAX.
 _SNAPSHOT_ARRAYS, _BASE_BYTES = 2 * MEMORY + 16, 0.8e9
+
+# The user is warned if the time step must allow for speeds so many times the usual one.
+_CONTRAST = 2.5
 
 _COMPLAINTS = {
     "speed": "the speed is {value:g} at {place}. It must be positive on every open cell; block any that has none.",
@@ -131,6 +135,35 @@ def validate(numbers: Numbers, districts: Districts, top_speed: float) -> float:
             group = f"group {index[0] + 1}: " if len(index) == 3 else ""
             raise InputError(group + complaint.format(value=value, place=place))
     return float(fastest)
+
+
+def warn_of_distortions(
+    numbers: Numbers, districts: Districts, groups: Sequence[Group], waves: float, top_speed: float
+) -> None:
+    """The scheme's viscosity is that of the fastest vehicle or wave, everywhere."""
+    messages, smears = [], "The scheme's error grows with that in the whole city, and may overstate the costs greatly."
+    if (steepness := waves / float(_first_factor(numbers))) > _CONTRAST:
+        messages.append(
+            f"the congestion law has waves {steepness:.3g} times as fast as free flow, where it drops steeply. "
+            f"{smears} Give a law that falls more gently, and to 0 by the jam_density."
+        )
+    if (contrast := top_speed / np.median(np.asarray(numbers.speed)[districts.is_open])) > _CONTRAST:
+        messages.append(
+            f"the top speed is {contrast:.3g} times the median. {smears} Measure it with `jaxtraffic refine`, and "
+            "compare only runs of the same top speed."
+        )
+    for number, (group, sink) in enumerate(zip(groups, districts.sink, strict=True), start=1):
+        if np.any(group.entry_cost) and not np.asarray(numbers.entry_cost)[number - 1, sink > 0].any():
+            messages.append(
+                f"group {number}: the entry_cost is 0 in all cells beside the centre, where it is read. Extend it."
+            )
+    for message in messages:
+        warnings.warn(message, InputWarning, stacklevel=3)
+
+
+@jax.jit
+def _first_factor(numbers: Numbers) -> Array:
+    return numbers.law().factor(jnp.zeros_like(numbers.jam_density))
 
 
 def require_traffic(problem: "Problem") -> None:

@@ -64,10 +64,12 @@ def _sink(grid: Grid, shape: Shape, centre: NDArray, is_open: NDArray, direction
 
     points, outward, length = shape.outline(grid.spacing / _SAMPLES_PER_CELL)
     points, middles = (points - grid.corner) / grid.spacing, cell + side / 2
-    outside = np.floor(points + 0.5 + 1e-6 * outward).astype(int) + 1
-    passable = np.pad(is_open | centre, 1)
-    is_in_city = passable[tuple(np.clip(outside, 0, np.array(passable.shape) - 1).T)]
-    is_used = is_in_city & (spatial.KDTree(middles).query(points)[0] <= _NEAR)
+    # Traffic can reach a sample if the first cell beyond it that is not the centre's is open.
+    faces_open = np.zeros(len(points), bool)
+    for distance in np.linspace(_NEAR, 1e-6, 7):
+        place = tuple(np.clip(np.floor(points + 0.5 + distance * outward).astype(int) + 1, 0, np.add(grid.shape, 1)).T)
+        faces_open = np.where(beyond[place], faces_open, np.pad(is_open, 1)[place])
+    is_used = faces_open & (spatial.KDTree(middles).query(points)[0] <= _NEAR)
     inward = -outward[spatial.KDTree(points).query(middles)[1]]
     weight = (np.abs((inward * side).sum(axis=1)) + 1e-9) * directions.support(*inward.T)
     capacity = directions.support(*-outward[is_used].T) @ length[is_used] / grid.spacing

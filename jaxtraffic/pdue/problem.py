@@ -123,7 +123,9 @@ class Problem:
             discomfort=discomfort,
             parameters=parameters,
         )
-        fastest = HEADROOM * checks.validate(numbers, districts, math.inf) * max(top_speed or 0, arrays["speed"].max())
+        waves, top_speed = checks.validate(numbers, districts, math.inf), max(top_speed or 0, arrays["speed"].max())
+        checks.warn_of_distortions(numbers, districts, groups, waves, top_speed)
+        fastest = HEADROOM * waves * top_speed
         plan = Plan([group.destination for group in groups], profiles, directions, float(horizon), 1, fastest)
         usual = min(default_snapshots(districts, horizon, fastest), math.ceil(steps_needed(districts, plan)))
         plan = plan._replace(snapshots=snapshots or usual)

@@ -102,7 +102,8 @@ def solve(
 @jax.jit
 def _prepared(numbers: Numbers, mesh: Mesh, is_open: Array) -> City:
     city = city_of(numbers, mesh, is_open)
-    return replace(city, terminal=steady_potential(city, 0 * city.initial, city.terminal))
+    least_entry = jnp.where(city.sink > 0, city.entry, jnp.inf).min(axis=1, keepdims=True)
+    return replace(city, terminal=steady_potential(city, 0 * city.initial, least_entry * city.reaches))
 
 
 @jax.jit
@@ -131,7 +132,8 @@ def _report(solution: Solution) -> None:
     if solution.status == Status.INVALID:  # every other cause was refused before the run
         raise InputError(
             "the costs overflow, or the cost of the empty city does not settle. Check that the speeds and the demand "
-            "are in the units of the grid and the horizon; and block cells that are all but impassable."
+            "are in the units of the grid and the horizon, and the entry costs in those of value_of_time; and block "
+            "cells that are all but impassable."
         )
     total = np.asarray(solution.density).sum(axis=1)
     if total.max() >= _GRIDLOCK * float(problem.jam_density):

@@ -146,3 +146,43 @@ def test_a_tntp_network_needs_its_units_and_gives_a_connector_one_cell(tmp_path)
     problem = scenario(tmp_path, keys + 'units.time = "min"\ndemand_duration = 6\ndemand_scale = 2')
     assert np.bincount(problem.cell_link).tolist() == [7, 1, 12]
     assert float(0.5 * problem.demand.sum()) == pytest.approx(2 * 12.5 / 10)
+
+
+ROAD = """time_step = 1
+horizon = 12
+links = [{ id = 1, from = "A", to = "B", length = 2, speed = 1, capacity = 10 }]
+"""
+TRIP = 'trips = [{ origin = "A", destination = "B", flow = [5] }]\n'
+
+
+def test_a_table_of_trips_may_have_times_and_controlled_shares(tmp_path):
+    (tmp_path / "t.csv").write_text("origin,destination,flow,start,period,controlled_share\nA,B,5,2,1,0.2\nA,B,3,,,\n")
+    problem = scenario(tmp_path, ROAD + 'trips = "t.csv"\ndemand_duration = 2')
+    assert problem.demand.T.tolist() == [[0, 0, 5], [3, 3, 0]]
+    assert problem.controlled_share.tolist() == [0.2, 1]
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ("defaults = { jam_density = 20, wave_speed = 0.25 }", "can carry only 4,"),
+        ("incidents = [{ link = 1, start = 0, end = 2, capacity = 600 }]", "raises the capacity from 10 to 600"),
+        ("splits = [{ from = 1, exit = 1 }]", "no background traffic"),
+    ],
+)
+def test_what_is_probably_a_slip_is_warned_of(tmp_path, keys, message):
+    with pytest.warns(InputWarning, match=message):
+        scenario(tmp_path, ROAD + TRIP + keys)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ("defaults.jam_density = 15", "at least 20"),
+        ('origins = [{ node = "A", capacity = 3 }, { node = "A", priority = 2 }]', "Merge the two"),
+        ("defaults = { wave_speed = 0.2, wave_share = 0.2 }", "one of the two"),
+    ],
+)
+def test_keys_that_contradict_each_other(tmp_path, keys, message):
+    with pytest.raises(InputError, match=message):
+        scenario(tmp_path, ROAD + TRIP + keys)

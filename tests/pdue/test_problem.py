@@ -64,6 +64,7 @@ def test_a_changed_problem_is_checked_again():
         (Disc(4.1, 4.2, 1.3), 2.6 * np.pi),
         (Box(3, 3, 6, 5), 10),
         (Box(0, 0, 2, 3), 5),  # two sides are on the city's edge
+        (Box(0.02, 0.02, 2, 3), 5),  # or all but
         (Polygon([(3, 2), (3, 5), (7, 2)]), 12),
     ],
 )
@@ -78,3 +79,16 @@ def test_the_steps_of_every_grid_hold_the_whole_profile():
     for mesh in meshes:
         assert mesh.profile.sum() * mesh.time_step == pytest.approx(np.trapezoid(*np.transpose(PROFILE)[::-1]))
         assert mesh.viscosity.sum() <= 0.83
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"congestion": lambda density, _: (1 - density / JAM) ** 0.5}, "law has waves"),
+        ({"top_speed": 3 * SPEED}, "3 times the median"),
+        ({"group": {"entry_cost": np.pad([[5.0]], ((8, 15), (8, 9)))}}, "entry_cost is 0 in all cells beside"),
+    ],
+)
+def test_what_would_distort_the_costs_is_warned_of(options, message):
+    with pytest.warns(InputWarning, match=message):
+        town(**options)

@@ -106,8 +106,8 @@ def test_a_constant_discomfort_is_paid_for_the_length_and_a_rising_one_thins_the
 
 
 def test_an_even_entry_cost_is_added_to_every_trip(solved):
-    tolled = pdue.solve(replace(solved.problem, entry_cost=0.7), tolerance=1e-8)
-    assert tolled.objective == near(solved.objective + 0.7 * solved.trips, 1e-6)
+    tolled = pdue.solve(replace(solved.problem, entry_cost=700.0), tolerance=1e-8)
+    assert tolled.objective == near(solved.objective + 700 * solved.trips, 1e-8)
 
 
 def test_the_residual_and_the_gap_expose_an_unfinished_solve(solved):

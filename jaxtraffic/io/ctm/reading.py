@@ -68,7 +68,14 @@ def _split(section: SplitSection, network: Network) -> ctm.Split:
 
 def _from_table(table: Trips, zoned: Network, network: Network, settings: CtmSettings) -> list[ctm.Trip]:
     """A trip of constant flow for each row. `zoned` has the zones, and the same nodes as `network`."""
-    if settings.demand_duration is None:
+    usual = {"period": settings.demand_duration, "start": 0.0, "controlled_share": settings.controlled_share}
+    options = {}
+    for name, default in usual.items():
+        own = table.columns.get(name, np.full(len(table.volumes), np.nan))
+        if own.dtype.kind != "f":
+            raise InputError(f"trips: the column {name} holds text. Give numbers, or leave its cells empty.")
+        options[name] = np.where(np.isnan(own), np.nan if default is None else default, own)
+    if np.isnan(options["period"]).any():
         raise InputError(
             "a table of trips gives rates. Say how long they last with demand_duration, or list the trips."
         )
@@ -97,8 +104,8 @@ def _from_table(table: Trips, zoned: Network, network: Network, settings: CtmSet
         _warn(f"dropped {table.volumes[is_intrazonal].sum():,.8g} trips of the table that stay within their zone.")
     kept, ids = ~(is_lost | is_intrazonal), network.node_id.tolist()
     return [
-        ctm.Trip(ids[a], ids[b], flow, period=settings.demand_duration, controlled_share=settings.controlled_share)
-        for a, b, flow in zip(start[kept], end[kept], flows[kept], strict=True)
+        ctm.Trip(ids[start[row]], ids[end[row]], flows[row], **{name: own[row] for name, own in options.items()})
+        for row in np.flatnonzero(kept)
     ]
 
 

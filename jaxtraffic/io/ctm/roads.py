@@ -1,12 +1,13 @@
 """The links of a `ctm` scenario, in its own units."""
 
+import warnings
 from collections import Counter
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtraffic.errors import InputError
+from jaxtraffic.errors import InputError, InputWarning
 from jaxtraffic.io.ctm.settings import TIME_UNITS, CtmSettings, DefaultsSection
 from jaxtraffic.io.network.contents import ids_of
 from jaxtraffic.io.network.links import LINK_ENDS
@@ -23,6 +24,13 @@ def own_links(settings: CtmSettings, folder: Path) -> Network:
     if isinstance(settings.links, str):
         required = {"id": ("link_id",), **LINK_ENDS, "length": ()}
         table = read_table(folder / settings.links, required, {name: _OTHER_HEADERS.get(name, ()) for name in _AMOUNTS})
+        if unread := sorted(table.columns.keys() & {"lanes", "directed"}):
+            warnings.warn(
+                f"{settings.links}: the column {unread[0]} is not read. A link is one-way, and its capacity is for all "
+                "its lanes; give GMNS files as the network.",
+                InputWarning,
+                stacklevel=2,
+            )
     else:
         table = Table.of_entries("links", [link.model_dump(exclude_none=True) for link in settings.links or ()])
     ids = dict(zip(["link_id", *LINK_ENDS], ids_of(table, ["id", *LINK_ENDS]), strict=True))
@@ -53,10 +61,10 @@ def converted(network: Network, settings: CtmSettings) -> Network:
         "speed": speed,
         "wave_speed": speed * wave_share,
         "capacity": np.where(capacity < np.inf, capacity, np.nan),
-        "jam_density": given.get("jam_density", nothing),
+        **{name: given.get(name, nothing) for name in ("jam_density", "priority", "initial_density")},
     }
     columns = _with_defaults(columns, settings.defaults)
-    columns["jam_density"] = lanes * columns["jam_density"]
+    columns |= {name: lanes * columns[name] for name in ("jam_density", "initial_density")}
     ends = {
         name: network.node_id[nodes]
         for name, nodes in zip(LINK_ENDS, (network.from_node, network.to_node), strict=True)

@@ -25,6 +25,12 @@ class DiagramSection(Section):
 class DefaultsSection(DiagramSection):
     wave_share: Annotated[Positive, Field(le=1)] | None = None
 
+    @model_validator(mode="after")
+    def _require_one_wave(self) -> Self:
+        if None not in (self.wave_speed, self.wave_share):
+            raise ValueError("wave_speed and wave_share say the same. Give one of the two.")
+        return self
+
 
 class LinkSection(DiagramSection):
     id: Id

@@ -12,7 +12,7 @@ from jaxtraffic.network import Network
 from jaxtraffic.network.ids import as_ids
 from jaxtraffic.numerics.volumes import checked_demand
 
-TRIP_COLUMNS = {"origin": ("o_zone_id",), "destination": ("d_zone_id",), "volume": ("trips", "demand")}
+TRIP_COLUMNS = {"origin": ("o_zone_id",), "destination": ("d_zone_id",), "volume": ("trips", "demand", "flow")}
 
 
 class Roads(NamedTuple):

@@ -24,7 +24,8 @@ def build_problem(settings: PdueSettings, folder: Path, dtype: np.dtype) -> pdue
         require_room(cells, max(len(settings.groups), 1), settings.snapshots or 1, dtype)
     if taken := sorted(settings.fields.keys() & _VARIABLES.values()):
         raise InputError(f"fields: {taken[0]!r} is the variable of a formula under [speed]. Choose another name.")
-    grid, fields = build_grid(settings.grid, settings.obstacles, settings.fields, folder, of_cells=True)
+    named_fields = {"jam_density": settings.speed.jam_density, **settings.fields}
+    grid, fields = build_grid(settings.grid, settings.obstacles, named_fields, folder, of_cells=True)
     with located("speed.free"):
         speed = fields.evaluate(settings.speed.free)
     formulas = {}
@@ -52,6 +53,7 @@ def build_problem(settings: PdueSettings, folder: Path, dtype: np.dtype) -> pdue
         parameters={name: jnp.asarray(fields[name].astype(dtype)) for name in named},
         value_of_time=settings.value_of_time,
         snapshots=settings.snapshots,
+        top_speed=settings.speed.top,
         angle_table=settings.speed.angle_table,
         dtype=dtype,
     )

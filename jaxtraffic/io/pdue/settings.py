@@ -21,6 +21,7 @@ from jaxtraffic.pdue.solver import METHODS
 
 class SpeedSection(Section):
     free: FieldValue
+    top: Positive | None = None
     jam_density: Positive
     direction: FieldValue = 1.0
     congestion: FieldValue | None = None
