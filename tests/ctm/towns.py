@@ -1,5 +1,6 @@
 """Seeded random networks with every feature, busy enough to jam."""
 
+import warnings
 from functools import cache
 
 import numpy as np
@@ -35,18 +36,20 @@ def random_problem(seed, fifo_buffers=1):
         return ctm.Split(**approach, to=dict(zip(onward, shares, strict=True)), exit=leaving, period=4.0)
 
     ends = [(0, 3), (0, 4), (2, 1), (4, 3), (5, 2)]
-    return ctm.Problem.build(
-        Network.build(links),
-        [ctm.Trip(a, b, random.uniform(3, 11, 4), period=1.75, controlled_share=0.7) for a, b in ends],
-        time_step=STEP,
-        horizon=STEP * STEPS,
-        incidents=[ctm.Incident(2, 3.0, 7.0, 1.3), ctm.Incident(8, 1.0, 5.0, 2.1)],
-        background=[ctm.Background(node, random.uniform(1, 6, 2), period=4.0) for node in (0, 1)],
-        splits=[split(node, link=link) for link, node in enumerate(end, start=1)]
-        + [split(n, origin=n) for n in (0, 1)],
-        origins=[ctm.Origin(2, capacity=5.3, priority=0.7), ctm.Origin(0, priority=1.1)],
-        fifo_buffers=fifo_buffers,
-    )
+    with warnings.catch_warnings():  # random diagrams need not reach their capacity
+        warnings.filterwarnings("ignore", ".* can carry only")
+        return ctm.Problem.build(
+            Network.build(links),
+            [ctm.Trip(a, b, random.uniform(3, 11, 4), period=1.75, controlled_share=0.7) for a, b in ends],
+            time_step=STEP,
+            horizon=STEP * STEPS,
+            incidents=[ctm.Incident(2, 3.0, 7.0, 1.3), ctm.Incident(8, 1.0, 5.0, 2.1)],
+            background=[ctm.Background(node, random.uniform(1, 6, 2), period=4.0) for node in (0, 1)],
+            splits=[split(node, link=link) for link, node in enumerate(end, start=1)]
+            + [split(n, origin=n) for n in (0, 1)],
+            origins=[ctm.Origin(2, capacity=5.3, priority=0.7), ctm.Origin(0, priority=1.1)],
+            fifo_buffers=fifo_buffers,
+        )
 
 
 def random_shares(problem, seed=0):
