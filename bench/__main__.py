@@ -15,6 +15,7 @@ NAMES = (
     "rerouting",
     "dynamic",
     "dynamic_meshes",
+    "gradients",
 )
 
 if unknown := set(sys.argv[1:]) - set(NAMES):

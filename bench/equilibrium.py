@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 import jaxtraffic
+from bench.cases import chicago_continuum
 from bench.measuring import print_header, print_row, public_data, race
 from jaxtraffic import wardrop
 
@@ -52,8 +53,5 @@ def main() -> None:
     print_header("case", "ours, s", "peer", "peer, s", "times faster")
     against_clarabel()
     against_descent("river-bridge, 101²", jaxtraffic.load("river-bridge").problem)
-    if not (folder := public_data("chicago-continuum")):
-        return
-    grid = {"size": [162, 209], "spacing": 1, "mask": str(folder / "mask.png")}
-    changes = {"grid": grid, "trips": str(folder / "demand.csv"), "cost": "1 + 0.02 * sqrt(intensity)"}
-    against_descent("Chicago, 163 × 210, 12 origins", jaxtraffic.load("one-pair", changes).problem)
+    if folder := public_data("chicago-continuum"):
+        against_descent("Chicago, 163 × 210, 12 origins", chicago_continuum(folder))

@@ -10,12 +10,12 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 import jaxtraffic
+from bench.cases import CHICAGO_LOGIT
 from bench.measuring import print_header, print_row, public_data, race
 from jaxtraffic import assignment
 
 RESIDUAL = 1e-9
-CHICAGO = {"toll_factor": 0.02, "distance_factor": 0.04, "through_zones": False, "choice.beta": 2.0}
-CASES = {"SiouxFalls": {"choice.beta": 0.5}, "Chicago-Sketch": CHICAGO}
+CASES = {"SiouxFalls": {"choice.beta": 0.5}, "Chicago-Sketch": CHICAGO_LOGIT}
 FIGURE = Path("results/msa-newton.png")
 
 

@@ -7,6 +7,8 @@ from jaxtraffic.errors import ConvergenceWarning, InputError, InputWarning
 
 if TYPE_CHECKING:
     from jaxtraffic import assignment, ctm, eikonal, grid, network, pdue, wardrop
+    from jaxtraffic.checking.gradients import check_gradient
+    from jaxtraffic.checking.report import GradientReport
     from jaxtraffic.io.results import open_result
     from jaxtraffic.io.scenario import Scenario, load
     from jaxtraffic.numerics.outcome import Progress, Status
@@ -14,12 +16,14 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "ConvergenceWarning",
+    "GradientReport",
     "InputError",
     "InputWarning",
     "Progress",
     "Scenario",
     "Status",
     "assignment",
+    "check_gradient",
     "ctm",
     "eikonal",
     "grid",
@@ -32,9 +36,11 @@ __all__ = [
 
 # Imported on first use, so that `jaxtraffic --help` does not wait for JAX, nor a model for the file readers.
 _HOMES = {
+    "GradientReport": "checking.report",
     "Progress": "numerics.outcome",
     "Scenario": "io.scenario",
     "Status": "numerics.outcome",
+    "check_gradient": "checking.gradients",
     "load": "io.scenario",
     "open_result": "io.results",
 }

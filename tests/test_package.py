@@ -33,13 +33,13 @@ def test_the_public_names():
     public = {name: getattr(getattr(jaxtraffic, name), "__all__", None) for name in jaxtraffic.__all__}
     assert public == {
         **dict.fromkeys(["ConvergenceWarning", "InputError", "InputWarning", "Progress", "Scenario", "Status"]),
-        **dict.fromkeys(["load", "open_result"]),
-        "assignment": ["ExpectedMinimum", "Logit", "Probit", "Problem", "Solution", "bpr", "solve"],
+        **dict.fromkeys(["GradientReport", "check_gradient", "load", "open_result"]),
+        "assignment": ["ExpectedMinimum", "Logit", "Probit", "Problem", "Solution", "bpr", "plain_od_cost", "solve"],
         "ctm": [
             *["Background", "Incident", "Origin", "Problem", "Solution", "Split", "Traffic", "Trip"],
-            *["objective", "simulate", "solve"],
+            *["objective", "plain_simulate", "simulate", "solve"],
         ],
-        "eikonal": ["distance", "geodesics", "subgradient_marching"],
+        "eikonal": ["distance", "geodesics", "plain_distance", "subgradient_marching"],
         "grid": ["Box", "Disc", "Grid", "Polygon"],
         "network": ["Network"],
         "pdue": ["Group", "Problem", "Solution", "Trajectories", "solve"],

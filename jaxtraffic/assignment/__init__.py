@@ -2,8 +2,9 @@
 
 from jaxtraffic.assignment.choice import ExpectedMinimum, Logit, Probit
 from jaxtraffic.assignment.costs import bpr
+from jaxtraffic.assignment.plain import plain_od_cost
 from jaxtraffic.assignment.problem import Problem
 from jaxtraffic.assignment.solution import Solution
 from jaxtraffic.assignment.solver import solve
 
-__all__ = ["ExpectedMinimum", "Logit", "Probit", "Problem", "Solution", "bpr", "solve"]
+__all__ = ["ExpectedMinimum", "Logit", "Probit", "Problem", "Solution", "bpr", "plain_od_cost", "solve"]

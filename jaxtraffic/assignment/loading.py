@@ -1,5 +1,6 @@
 """The paper's FP(t): the flows w̃ that a stochastic choice gives at fixed link costs, and their derivative."""
 
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -67,6 +68,30 @@ def destination_flows(
     market, shared = _prepared(market, cost, sharpness)
     flows = lax.map(lambda batch: _loaded_chain(market, shared, batch)[0].arc_flows(market, True), market.batches)
     return jnp.maximum(market.graph.on_links(jnp.moveaxis(flows, 0, 2)).reshape(market.graph.links, -1), 0)
+
+
+def differentiable_load(
+    market: Market, cost: Float[Array, " link"], sharpness: Array, made: Callable[[Array], Array], by_destination: bool
+) -> tuple[Array, Array, Array, Array | None]:
+    """The flows, τ, the trips `made` at τ, and perhaps the flows by destination, with first derivatives by JAX."""
+    shared: Any = None if market.junctions else logit.prepare(market, cost, sharpness)
+
+    def load_batch(batch: Batches) -> tuple[Array, Array]:
+        def volumes(od_cost: Array) -> Array:
+            return take_or(made(by_trip(market, batch.trip, od_cost)), batch.trip, 0)
+
+        if market.junctions:
+            chain, od_cost = markov.differentiable_chain(market, cost, sharpness, batch, volumes)
+            return chain.arc_flows(market, by_destination), od_cost
+        walks, od_cost, _ = logit.choose(market, shared, batch)
+        return walks.loaded(market, batch, volumes(od_cost)).arc_flows(market, by_destination), od_cost
+
+    flows, od_cost = lax.map(load_batch, market.batches)
+    od_cost = by_trip(market, market.batches.trip, od_cost)
+    if not by_destination:
+        return market.graph.on_links(flows.sum(axis=0)), od_cost, made(od_cost), None
+    parts = market.graph.on_links(jnp.moveaxis(flows, 0, 2)).reshape(market.graph.links, -1)
+    return parts.sum(axis=1), od_cost, made(od_cost), parts
 
 
 def _prepared(market: Market, cost: Float[Array, " link"], sharpness: Float[Array, ""]) -> tuple[Market, Any]:

@@ -4,6 +4,8 @@ The paper finds τ = φ(t + τ) by value iteration, in hundreds of sweeps. Newto
 iteration: from the shortest distances it falls to τ in a few solves with I − P, and leaves the factors that load it.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -100,6 +102,56 @@ class _Policy(NamedTuple):
 
 def choose(market: Market, roads: Roads, batch: Batches) -> tuple[Chain, Float[Array, " row"], Bool[Array, ""]]:
     """The chain, the trips' expected costs τ, and whether they exist."""
+    policy, chooses = _best_policy(market, roads, batch)
+    nodes = [_Nodes(market, roads, group, chooses) for group in market.junctions]
+    regret = zero = jnp.zeros_like(policy.value)
+    for group in nodes:
+        regret = regret.at[group.junctions.node].set(group.regret(policy.value, policy.probability), **TRUSTED)
+    curvatures = tuple(group.curvature(policy.value) for group in nodes)
+    chain = Chain(policy.factors, policy.probability, curvatures, regret, zero)
+    return chain, take(policy.value + policy.correction, (batch.origin, batch.column)), policy.is_settled()
+
+
+def differentiable_chain(
+    market: Market, cost: Float[Array, " link"], sharpness: Array, batch: Batches, volumes: Callable[[Array], Array]
+) -> tuple[Chain, Float[Array, " row"]]:
+    """A loaded chain, and τ. One more step of policy iteration gives them their first derivatives."""
+    graph, origin = market.graph, (batch.origin, batch.column)
+    plan, tail, head = graph.plan, graph.tail.ravel(), graph.head.ravel()
+    still = lax.stop_gradient(market), prepare(market, lax.stop_gradient(cost), sharpness)
+    policy, chooses = _best_policy(*still, batch)
+    roads = still[1]._replace(cost=graph.arc_costs(cost).ravel())
+    nodes = [_Nodes(market, roads, group, chooses) for group in market.junctions]
+    solves = [
+        lambda _, right: policy.factors.solve(plan, right),
+        lambda _, right: policy.factors.solve_transposed(plan, right),
+    ]
+
+    def less_next(start: Array, end: Array, probability: Array, values: Array) -> Array:
+        return values - summed_at(start, probability * take(values, end), values.shape)
+
+    residual, _ = _expected(nodes, policy.value, policy.probability)
+    value = policy.value + lax.custom_linear_solve(
+        partial(less_next, tail, head, policy.probability), residual, *solves
+    )
+    _, probability = _expected(nodes, value, policy.probability)
+    sources = summed_at(origin, volumes(take(value, origin)), value.shape)
+    leaving = lax.custom_linear_solve(partial(less_next, head, tail, probability), sources, *solves[::-1])
+    return Chain(policy.factors, probability, (), jnp.zeros_like(value), leaving), take(value, origin)
+
+
+def _expected(nodes: list["_Nodes"], value: Array, by_arc: Array) -> tuple[Array, Array]:
+    """φ(t + τ) − τ, and the probabilities in an array like `by_arc`."""
+    residual, probability = jnp.zeros_like(value), jnp.zeros_like(by_arc)
+    for group in nodes:
+        excess, shares = group.expected(value)
+        residual = residual.at[group.junctions.node].set(excess, **TRUSTED)
+        probability = probability.at[group.junctions.arc].add(shares, **TRUSTED)
+    return residual, probability
+
+
+def _best_policy(market: Market, roads: Roads, batch: Batches) -> tuple[_Policy, Bool[Array, "node column"]]:
+    """And where there is a choice to make."""
     graph = market.graph
     distance = distances(graph, roads.shortcut, batch.destination)
     chooses = (distance < jnp.inf) & ~is_destination(graph, batch.destination)
@@ -108,11 +160,7 @@ def choose(market: Market, roads: Roads, batch: Batches) -> tuple[Chain, Float[A
 
     def improve(policy: _Policy) -> _Policy:
         value = policy.value + policy.correction
-        residual, probability = jnp.zeros_like(value), jnp.zeros_like(policy.probability)
-        for group in nodes:
-            excess, shares = group.expected(value)
-            residual = residual.at[group.junctions.node].set(excess, **TRUSTED)
-            probability = probability.at[group.junctions.arc].add(shares, **TRUSTED)
+        residual, probability = _expected(nodes, value, policy.probability)
         factors = factorised(graph.plan, probability)
         error = jnp.where(jnp.all(factors.returns < 1), (jnp.abs(residual) / rounding).max(), jnp.nan)
         correction = factors.solve(graph.plan, residual)
@@ -127,15 +175,7 @@ def choose(market: Market, roads: Roads, batch: Batches) -> tuple[Chain, Float[A
         for index in (graph.plan.arc_slot, graph.plan.lower.slot, graph.plan.upper.slot)
     )
     start = _Policy(distance, arcs, Factors(lower, upper, zero), zero, unknown, unknown, jnp.int32(0))
-    policy = lax.while_loop(goes_on, improve, start)
-
-    regret = zero
-    for group in nodes:
-        regret = regret.at[group.junctions.node].set(group.regret(policy.value, policy.probability), **TRUSTED)
-    chain = Chain(
-        policy.factors, policy.probability, tuple(group.curvature(policy.value) for group in nodes), regret, zero
-    )
-    return chain, take(policy.value + policy.correction, (batch.origin, batch.column)), policy.is_settled()
+    return lax.while_loop(goes_on, improve, start), chooses
 
 
 class _Nodes:

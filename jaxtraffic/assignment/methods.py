@@ -1,7 +1,7 @@
 """The methods by name. Each runs on a market, and hands back what the solution is made of."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -48,6 +48,8 @@ class Found(NamedTuple):
     destination_flow: Float[Array, "link column"] | None = None
     loading: Loading | None = None  # of a stochastic choice
     deterministic_gap: Float[Array, ""] | None = None
+    # For derivatives: the traffic and the pool of the deterministic Newton method, or the junctions and the sharpness.
+    kept: tuple[Any, Any] | None = None
 
 
 class Method(NamedTuple):
@@ -75,7 +77,9 @@ def _path_newton(run: Run) -> Found:
         market, _first_record(market), run.goal, run.observer("newton"), run.longest_path, run.pool_scale
     )
     parts = path_newton.destination_flows(market, state) if run.by_destination else None
-    return _certified(market, state.traffic, state.record, run.goal)._replace(destination_flow=parts)
+    return _certified(market, state.traffic, state.record, run.goal)._replace(
+        destination_flow=parts, kept=(state.traffic, state.pool)
+    )
 
 
 def _frank_wolfe(run: Run) -> Found:
@@ -114,7 +118,7 @@ def _markovian(run: Run, averages: Goal | None, ends_with_newton: bool) -> Found
         state = stochastic.handed_to_newton(state) if ends_with_newton else state
     if ends_with_newton and loop.may_be_running(state.record, run.goal):
         state = loop.iterate(stochastic.newton_step, task, state, run.goal, run.observer("newton"))
-    found = _concluded(market, state, run.by_destination)
+    found = _concluded(market, state, run.by_destination)._replace(kept=(market.junctions, state.point.sharpness))
     if market.junctions or is_traced(found):
         return found
 

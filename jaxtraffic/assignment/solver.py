@@ -13,18 +13,19 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtraffic.assignment import checks, choice_checks
+from jaxtraffic.assignment import checks, choice_checks, rebalancing
 from jaxtraffic.assignment.costs import external_cost
 from jaxtraffic.assignment.market import Market, market_of, survey
 from jaxtraffic.assignment.methods import HEAVY_CYCLING, Found, Run, method_for
 from jaxtraffic.assignment.problem import Problem
+from jaxtraffic.assignment.sensitivity import Equilibrium, Numbers, changes
 from jaxtraffic.assignment.solution import Solution
 from jaxtraffic.errors import InputError, InputWarning
 from jaxtraffic.network.ids import some
 from jaxtraffic.network.roads import describe_link
 from jaxtraffic.numerics import loop
 from jaxtraffic.numerics.arrays import is_traced
-from jaxtraffic.numerics.derivatives import without_derivatives
+from jaxtraffic.numerics.derivatives import implicitly
 from jaxtraffic.numerics.laws import CostFunction
 from jaxtraffic.numerics.loop import Goal
 from jaxtraffic.numerics.outcome import Progress, Status, warn_unless_converged
@@ -46,7 +47,7 @@ def solve(
     pool_scale: float = 1.0,
     progress: Callable[[Progress], None] | None = None,
 ) -> Solution:
-    """Find the equilibrium; for the system optimum, that of the users too. Works under `jit` and `vmap`.
+    """Find the equilibrium; for the system optimum, that of the users too. Works under `jit`, `vmap`, `grad` and `jvp`.
 
     Args:
         problem: From `Problem.build`.
@@ -71,35 +72,57 @@ def solve(
     if tolerance is None and method == "frank-wolfe":
         tolerance = _PLANNING_TOLERANCE
     tolerance = checked_tolerance(tolerance, problem.demand.dtype, TOLERANCES)
-    goal = Goal.of(tolerance, default_iterations if max_iterations is None else max_iterations)
+    iterations = default_iterations if max_iterations is None else max_iterations
     if not 0 < pool_scale < math.inf:
         raise InputError(f"pool_scale is {pool_scale}. Give a positive number, such as 2.")
 
     layout = problem._layout
 
-    def solved(problem: Problem, marginal: float | None, prefix: str = "") -> Solution:
-        market = _checked_market(without_derivatives(problem, "assignment.solve"), marginal)
+    def solved(marginal: float | None, problem: Problem, tolerance: ArrayLike) -> tuple[Solution, Callable]:
+        goal, market, is_aside = Goal.of(tolerance, iterations), _checked_market(problem, marginal), marginal == 0
 
         def observer(stage: str) -> loop.Observer | None:
-            return loop.observer(progress, prefix + stage, "gap", goal)
+            return loop.observer(progress, "users' equilibrium by " * is_aside + stage, "gap", goal)
 
         found = run_method(
             Run(market, goal, observer, by_destination, int(layout.hops.max()), pool_scale, lambda: layout.junctions)
         )
-        solution = _solution(problem, found, goal, method)
+        solution = _solution(problem, found._replace(kept=None), goal, method)
         if not is_traced(solution):
             _raise_if_unsolvable(problem, market, found, Status(int(solution.status)))
-        return solution
+        warn_unless_converged(solution, "The users' equilibrium, for the price of anarchy: " * is_aside)
+        return solution, partial(_equilibrium, solution, market, found)
 
     if problem.principle == "user":
-        solution = solved(problem, None)
+        return implicitly(partial(solved, None), _changes, problem, tolerance)
+    optimum = implicitly(partial(solved, 1.0), _changes, problem, tolerance)
+    alone = implicitly(partial(solved, 0.0), _changes, replace(problem, principle="user"), tolerance)
+    return replace(optimum, user_equilibrium=alone)
+
+
+def _equilibrium(solution: Solution, market: Market, found: Found) -> Equilibrium:
+    if found.kept is None:
+        raise InputError("Frank–Wolfe keeps no paths, and a derivative needs them. Use the method 'newton'.")
+    if market.choice is not None:
+        market, choices = market._replace(junctions=found.kept[0]), found.kept[1]
     else:
-        solution = solved(problem, 1.0)
-        alone = solved(replace(problem, principle="user"), 0.0, "users' equilibrium by ")
-        warn_unless_converged(alone, "The users' equilibrium, for the price of anarchy: ")
-        solution = replace(solution, user_equilibrium=alone)
-    warn_unless_converged(solution)
-    return solution
+        choices = rebalancing.freedom_of(market, *found.kept)
+        if not is_traced(choices) and choices.is_kinked:
+            warnings.warn(
+                "the equilibrium is on a kink: a path over an empty link is as cheap as those in use. The derivative "
+                "holds for changes that leave it empty. A logit choice has no kinks.",
+                InputWarning,
+                stacklevel=2,
+            )
+    is_routed = jnp.asarray(solution.problem._layout.is_routed)
+    return Equilibrium(market, is_routed, found.flow, found.od_cost, solution.tolerance, solution.converged, choices)
+
+
+def _changes(solution: Solution, at: Equilibrium, problem: Problem, change: Problem) -> dict[str, Any]:
+    fields = changes(at, Numbers.of(problem), Numbers.of(change), solution.destination_flow is not None)
+    if solution.destination_flow is not None:
+        fields["destination_flow"] = fields["destination_flow"][:, : solution.destination_flow.shape[1]]
+    return fields
 
 
 def _checked_market(problem: Problem, marginal: float | None) -> Market:

@@ -67,7 +67,7 @@ class State(NamedTuple):
 @jax.jit
 def start(market: Market, record: Record) -> State:
     flow, zero = jnp.zeros_like(market.costs.fixed), jnp.zeros((), market.dtype)
-    sharpness = jnp.minimum(_SOFTEST / market.costs.typical, _sharpest(market))
+    sharpness = jnp.minimum(_SOFTEST / market.costs.typical, sharpest(market))
     loading = Loading(flow, jnp.zeros_like(market.demand.volume), jnp.array(False), jnp.array(False), zero, zero)
     point = Point(flow, loading, zero + jnp.inf, zero + jnp.inf, sharpness)
     return State(point, flow, zero + 1, sharpness, jnp.int32(0), record)
@@ -138,12 +138,12 @@ def _tried(market: Market, state: State) -> tuple[State, Bool[Array, ""], Any]:
     point = point._replace(loading=point.loading._replace(is_singular=old.loading.is_singular | loading.is_singular))
 
     # While the choice is still softened, the equilibrium is not the one that is wanted.
-    is_soft = point.sharpness < _sharpest(market)
+    is_soft = point.sharpness < sharpest(market)
     value = jnp.where(is_soft, jnp.maximum(point.gap, 1), point.gap)
     sharpens = (is_accepted & (gap < _SHARPENS_AT)) | ~point.loading.is_sound
-    sharpness = jnp.where(sharpens, jnp.minimum(_SHARPENING * state.sharpness, _sharpest(market)), state.sharpness)
+    sharpness = jnp.where(sharpens, jnp.minimum(_SHARPENING * state.sharpness, sharpest(market)), state.sharpness)
 
-    starts = state.starts + (~old.loading.is_sound & (state.sharpness == _sharpest(market)))
+    starts = state.starts + (~old.loading.is_sound & (state.sharpness == sharpest(market)))
 
     record = record.extended(1, value, objective=-point.merit, gap=point.gap)
     record = select(sharpness > state.sharpness, record.handed_over(), record)
@@ -170,7 +170,7 @@ def _congested(market: Market, attempt: Int[Array, ""]) -> Float[Array, " link"]
     return jnp.where((attempt > 0) & (costs.at(fullest) > free_flow), flow, 0)
 
 
-def _sharpest(market: Market) -> Float[Array, ""]:
+def sharpest(market: Market) -> Float[Array, ""]:
     assert market.choice is not None
     deterministic = jnp.where(market.choice._is_deterministic().any(), _DETERMINISTIC / market.costs.typical, 0)
     return jnp.maximum(market.choice._sharpness(), deterministic)

@@ -65,3 +65,17 @@ def walk(
     start = (jnp.int32(0), leaving(routes.origin), jnp.zeros_like(routes.origin), carry)
     _, arc, hops, carry = lax.while_loop(lambda s: (s[0] < most_hops) & (s[1] != graph.no_arc).any(), stride, start)
     return carry, hops, arc == graph.no_arc
+
+
+def path_sums(market: Market, trees: Trees, values: Float[Array, " link"]) -> Float[Array, " trip"]:
+    """Along each trip's shortest path."""
+    on_arcs, width = market.graph.on_arcs(values).ravel(), market.routes.block
+
+    def add(_: Array, arcs: Array, sums: Array) -> Array:
+        return sums + take(on_arcs, arcs).sum(axis=0)
+
+    def along(routes: Routes) -> Array:
+        return walk(market, trees, routes, market.graph.nodes, add, jnp.zeros(width, values.dtype))[0]
+
+    sums = lax.map(along, Routes(*(column.reshape(-1, width) for column in market.routes)))
+    return by_trip(market, market.routes.trip, sums.ravel())

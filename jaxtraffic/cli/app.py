@@ -130,6 +130,21 @@ def refine(
     raise typer.Exit(0 if converged else NOT_CONVERGED)
 
 
+@app.command()
+def check(
+    scenario: Source,
+    changes: Set = None,
+    seed: Annotated[int, typer.Option(min=0, help="Of the point near the scenario's at which to check.")] = 0,
+) -> None:
+    """Check the model's adjoints against jax.grad and finite differences."""
+    with reporting_faults():
+        overrides = _overrides(changes)
+        from jaxtraffic.cli.checking import check_scenario
+
+        passed = check_scenario(scenario, overrides, seed)
+    raise typer.Exit(0 if passed else NOT_CONVERGED)
+
+
 def _overrides(changes: list[str] | None) -> dict[str, Any]:
     """A value is read as TOML if it can be, and as text if not, so that formulas and names need no inner quotes."""
     overrides = {}

@@ -2,7 +2,7 @@
 
 from jaxtraffic.ctm.inputs import Background, Incident, Origin, Split, Trip
 from jaxtraffic.ctm.problem import Problem
-from jaxtraffic.ctm.simulation import Traffic, objective, simulate
+from jaxtraffic.ctm.simulation import Traffic, objective, plain_simulate, simulate
 from jaxtraffic.ctm.solution import Solution
 from jaxtraffic.ctm.solver import solve
 
@@ -16,6 +16,7 @@ __all__ = [
     "Traffic",
     "Trip",
     "objective",
+    "plain_simulate",
     "simulate",
     "solve",
 ]

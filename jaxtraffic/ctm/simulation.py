@@ -60,6 +60,11 @@ def simulate(problem: Problem, shares: ArrayLike | None = None) -> Traffic:
     return _simulated(_checked_model(problem, shares))
 
 
+def plain_simulate(problem: Problem, shares: ArrayLike | None = None) -> Traffic:
+    """`simulate` without the hand-derived adjoint, for checks: JAX itself differentiates every step, in either mode."""
+    return _simulated(_checked_model(problem, shares), is_plain=True)
+
+
 def objective(problem: Problem, shares: ArrayLike | None = None) -> Float[Array, ""]:
     """The cost of `simulate(problem, shares)`: by default the total travel time, the paper's (17) times the step."""
     return _objective(_checked_model(problem, shares))
@@ -72,10 +77,10 @@ def _checked_model(problem: Problem, shares: Any) -> Model:
     return Model.of(problem)
 
 
-@jax.jit
-def _simulated(model: Model) -> Traffic:
+@jax.jit(static_argnames="is_plain")
+def _simulated(model: Model, is_plain: bool = False) -> Traffic:
     poison = _poison(model)
-    return jax.tree.map(lambda values: poison * values, traffic_of(model, path_flows(model, model.shares)))
+    return jax.tree.map(lambda values: poison * values, traffic_of(model, path_flows(model, model.shares), is_plain))
 
 
 @jax.jit

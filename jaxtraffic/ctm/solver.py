@@ -87,7 +87,7 @@ def solve(
     if optimizer is None or not problem.paths:
         record = _simulation_record(model, initial.objective)
     else:
-        fixed, first = without_derivatives((model, advice), "ctm.solve with a descent")
+        fixed, first = without_derivatives((model, advice), "the advice of `ctm.solve`, as opposed to `ctm.objective`,")
         task = Task(
             fixed,
             first,

@@ -3,5 +3,6 @@
 from jaxtraffic.eikonal.maps import distance
 from jaxtraffic.eikonal.marching import subgradient_marching
 from jaxtraffic.eikonal.paths import geodesics
+from jaxtraffic.eikonal.plain import plain_distance
 
-__all__ = ["distance", "geodesics", "subgradient_marching"]
+__all__ = ["distance", "geodesics", "plain_distance", "subgradient_marching"]

@@ -25,7 +25,12 @@ def propagate(shares: Neighbours, source: Float[Array, "nx ny"]) -> Float[Array,
 
 def throughput(shares: Neighbours, load: Float[Array, "nx ny"]) -> Float[Array, "nx ny"]:
     """Solve the adjoint equation."""
-    return gather_from_neighbours(facing(shares), load)
+    return lax.custom_linear_solve(
+        lambda values: values - facing(each(lambda share: share * values, shares)).total(),
+        load,
+        solve=lambda _, load: gather_from_neighbours(facing(shares), load),
+        transpose_solve=lambda _, source: gather_from_neighbours(shares, source),
+    )
 
 
 def gather_from_neighbours(weights: Neighbours, source: Float[Array, "nx ny"]) -> Float[Array, "nx ny"]:

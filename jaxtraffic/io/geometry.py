@@ -1,8 +1,10 @@
 """A scenario's grid, mask, obstacles and fields."""
 
+import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -44,3 +46,15 @@ def build_grid(
             shapes.append(to_shape(obstacle))
     make = Grid.of_cells if of_cells else Grid.build
     return make(section.size, section.spacing, mask=mask, obstacles=shapes, corner=section.corner), fields
+
+
+def coarser_grids(section: GridSection, most_cells: int) -> Iterator[dict[str, Any]]:
+    """Changes of keys for ever finer grids, from one of about so many cells. A side may grow, to hold whole cells."""
+    cells = np.array(node_counts(section.size, section.spacing)) - 1
+    factor = math.ceil(math.sqrt(cells.prod() / most_cells))
+    if factor > 1:
+        factor = next((whole for whole in range(factor, 3 * factor // 2 + 1) if not (cells % whole).any()), factor)
+    while factor > 1:
+        spacing = factor * section.spacing
+        yield {"grid.spacing": spacing, "grid.size": (spacing * -(-cells // factor)).tolist()}
+        factor = 2 * factor // 3

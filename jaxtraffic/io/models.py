@@ -1,6 +1,6 @@
 """What the files and the command need to know of a model."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
@@ -14,6 +14,7 @@ from jaxtraffic.errors import require_choice
 if TYPE_CHECKING:
     import xarray
 
+    from jaxtraffic.checking.report import GradientReport
     from jaxtraffic.io.schema import Settings
 
 # Each has a module of its name in `io`, which defines MODEL, and one in `plot`, which defines `figures`.
@@ -42,6 +43,8 @@ class Model:
         build: (settings, the scenario's folder, dtype) → problem.
         solve: (problem, **the keys of [solver]) → solution.
         report: (settings, solution) → what to store.
+        verify: (problem, a random generator) → the titles and reports of the checks of its derivatives.
+        smaller: (settings, problem) → changes of keys that shrink a large scenario for those, the boldest first.
         error_orders: problem → the powers of the spacing that lead the objective's error, or None if it has no limit.
             A model without a grid has no such function.
         refined: (problem, how many times finer) → the keys that a mesh study changes beside the spacing.
@@ -51,6 +54,8 @@ class Model:
     build: Callable[[Any, Path, np.dtype], Any]
     solve: Callable[..., Any]
     report: Callable[[Any, Any], Report]
+    verify: Callable[[Any, np.random.Generator], Iterable[tuple[str, "GradientReport"]]]
+    smaller: Callable[[Any, Any], Iterable[Mapping[str, Any]]] | None = None
     error_orders: Callable[[Any], tuple[float, ...] | None] | None = None
     refined: Callable[[Any, int], Mapping[str, Any]] | None = None
 

@@ -23,6 +23,12 @@ def stored(values: Array) -> Array:
     return values.at[(jnp.zeros(2, jnp.int32),) * values.ndim].add(jnp.zeros(2, values.dtype), **TRUSTED)
 
 
+def stored_both_ways(values: Array) -> Array:
+    """As `stored`, for two or more entries; and so is its cotangent, since this scatter is its own transpose."""
+    first_two = (*[jnp.zeros(2, jnp.int32)] * (values.ndim - 1), jnp.arange(2, dtype=jnp.int32))
+    return values.at[first_two].multiply(jnp.ones(2, values.dtype), unique_indices=True, **TRUSTED)
+
+
 def take_or(array: ArrayLike, index: Any, fill: float) -> Array:
     """As `take`, with `fill` for an index past the end, which is how padding is marked."""
     return jnp.asarray(array).at[index].get(mode="fill", fill_value=fill, wrap_negative_indices=False)

@@ -9,6 +9,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
 from jaxtraffic.numerics.arrays import ratio
+from jaxtraffic.numerics.derivatives import self_adjoint
+
+_MOST_PRODUCTS = 5000
 
 
 class Iterate(NamedTuple):
@@ -52,3 +55,15 @@ def conjugate_gradients(
 
     zero = jnp.zeros_like(right)
     return lax.while_loop(goes_on, step, Iterate(zero, zero, right, right, jnp.int32(0)))
+
+
+def solved_or_nan(hessian: Callable[[Array], Array], scale: Array, right: Array, tolerance: Array) -> Array:
+    """The y of `conjugate_gradients`, for a derivative: JAX can transpose it. NaN if the tolerance is missed."""
+
+    def solve(right: Array) -> Array:
+        size = jnp.abs(right).max()
+        found = conjugate_gradients(hessian, scale, ratio(right, size), tolerance, _MOST_PRODUCTS)
+        is_met = size * jnp.linalg.norm(found.residual) <= 2 * tolerance * jnp.linalg.norm(right)
+        return jnp.where(is_met, size * found.solution, jnp.nan)
+
+    return self_adjoint(solve, right)

@@ -14,8 +14,9 @@ from jaxtyping import Bool, Float
 
 from jaxtraffic.errors import InputError
 from jaxtraffic.numerics.arrays import select
+from jaxtraffic.numerics.derivatives import restricted
 from jaxtraffic.numerics.outcome import STATIC
-from jaxtraffic.numerics.quadrature import integrate
+from jaxtraffic.numerics.quadrature import integral_gradient, integrate
 from jaxtraffic.numerics.roots import bisect
 
 CostFunction = Callable[[Float[Array, "*place"], Any], Float[Array, "*place"]]
@@ -81,6 +82,31 @@ class CostLaw:
     def inverse(self, cost: Float[Array, "*place"]) -> Float[Array, "*place"]:
         """The least traffic at which g reaches `cost`."""
         return bisect(lambda traffic: self(traffic) < cost, jnp.zeros_like(self.limit), self.limit)
+
+
+def varied_cost(function: CostFunction, mask: Bool[Array, "*place"]) -> CostFunction:
+    """The cost, 0 off the mask, for derivatives: there it is given an open place's numbers, so that none is NaN."""
+
+    def tidied(leaf: Any) -> Any:
+        if jnp.shape(leaf) != mask.shape:
+            return leaf
+        return jnp.where(mask, leaf, jnp.ravel(leaf)[mask.argmax()])
+
+    def cost(traffic: Array, parameters: Any) -> Array:
+        return jnp.where(mask, jnp.asarray(function(*jax.tree.map(tidied, (traffic, parameters))), traffic.dtype), 0)
+
+    return cost
+
+
+def integral_change(function: CostFunction, upper: Array, parameters: Any, change: Any) -> Float[Array, ""]:
+    """That of Σ ∫₀ᵘᵖᵖᵉʳ function, for a change of its parameters."""
+    filled, values, tangents = restricted(lambda parameters: parameters, parameters, change)
+    total = jnp.zeros((), upper.dtype)
+    if values:
+        gradient = integral_gradient(lambda place, values: function(place, filled(values)), upper, values, 1e-10)
+        for slope, tangent in zip(gradient, tangents, strict=True):
+            total += (slope * tangent).sum().astype(upper.dtype)
+    return total
 
 
 class _Climb(NamedTuple):

@@ -1,8 +1,9 @@
 """Integrals from 0 of a function that acts elementwise, each element with its own adaptive panels."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -44,6 +45,7 @@ class _March(NamedTuple):
     total: Array
     top: Array
     width: Array
+    carry: Any
 
 
 def integrate(function: Callable[[Array], Array], upper: Array, tolerance: ArrayLike) -> Array:
@@ -51,6 +53,28 @@ def integrate(function: Callable[[Array], Array], upper: Array, tolerance: Array
 
     A smooth function or a power takes one panel; a kink or a nearby pole takes a few dozen.
     """
+    return upper * _marched(function, upper, tolerance, lambda *_: None, None)[0]
+
+
+def integral_gradient(function: Callable[[Array, Any], Array], upper: Array, parameters: Any, tolerance: float) -> Any:
+    """The gradient of Σ ∫₀ᵘᵖᵖᵉʳ function(x, parameters) dx by the parameters, on the panels of `integrate`."""
+
+    def add_panel(gradient: Any, bottom: Array, width: Array) -> Any:
+        def add_node(gradient: Any, rule: Array) -> tuple[Any, None]:
+            place, weight = upper * (bottom + width * rule[0]), upper * width * rule[1]
+            own = jax.grad(lambda parameters: (weight * function(place, parameters)).sum())(parameters)
+            return jax.tree.map(jnp.add, gradient, own), None
+
+        return lax.scan(add_node, gradient, jnp.asarray(_RULES[:_GAUSS_POINTS], upper.dtype))[0]
+
+    nothing = jax.tree.map(jnp.zeros_like, parameters)
+    return _marched(lambda place: function(place, parameters), upper, tolerance, add_panel, nothing)[1]
+
+
+def _marched(
+    function: Callable[[Array], Array], upper: Array, tolerance: ArrayLike, visit: Callable[..., Any], carry: Any
+) -> tuple[Array, Any]:
+    """The function's mean. `visit(carry, bottom, width)` is given each panel, with no width where it is refused."""
     rules = jnp.asarray(_RULES, upper.dtype)
     allowance = jnp.maximum(tolerance / _MARGIN, _NOISE_ROUNDINGS * float(jnp.finfo(upper.dtype).eps))
 
@@ -66,11 +90,14 @@ def integrate(function: Callable[[Array], Array], upper: Array, tolerance: Array
         (value, *errors), _ = lax.scan(add_node, [jnp.zeros_like(upper)] * 3, rules)
         total = march.total + width * value
         is_rough = (width * jnp.maximum(*map(jnp.abs, errors)) > allowance * total) & (width > _NARROWEST)
+        is_taken = ~is_rough & (width > 0)
         return _March(
             total=jnp.where(is_rough, march.total, total),
             top=jnp.where(is_rough, march.top, bottom),
             width=jnp.where(is_rough, width / 2, 2 * width),
+            carry=visit(march.carry, jnp.where(is_taken, bottom, 1), jnp.where(is_taken, width, 0)),
         )
 
     whole = jnp.ones_like(upper)
-    return upper * lax.while_loop(lambda march: jnp.any(march.top > 0), panel, _March(0 * whole, whole, whole)).total
+    last = lax.while_loop(lambda march: jnp.any(march.top > 0), panel, _March(0 * whole, whole, whole, carry))
+    return last.total, last.carry

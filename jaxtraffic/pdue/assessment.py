@@ -27,10 +27,30 @@ def assess(city: City, potential: Snapshots) -> Assessment:
     later, tally = density_of(city, potential)
     density = with_start(city, later)
     best = potential_of(city, density)
-    cost = pairwise_sum(tally.cost) + (density[-1] * city.terminal).sum()
+    cost = _cost(city, density, tally)
     error = jnp.sqrt(((best - potential) ** 2).sum() / (len(best) * city.reaches.sum()))
     residual = jnp.where(trips(city) > 0, error * trips(city) / jnp.where(cost > 0, cost, 1), 0 * error)
     return Assessment(potential, density, best, tally, cost, error, residual)
+
+
+def _cost(city: City, density: Snapshots, tally: Tally) -> Float[Array, ""]:
+    return pairwise_sum(tally.cost) + (density[-1] * city.terminal).sum()
+
+
+def figures(city: City, potential: Snapshots, density: Snapshots, tally: Tally) -> dict[str, Array]:
+    """The fields of a solution that have derivatives, in the user's units."""
+    vehicles, groups = city.vehicle_unit, len(city.initial)
+    cost, per_time = _cost(city, density, tally) * city.cost_unit * vehicles, vehicles / city.mesh.time_step
+    return {
+        "objective": cost,
+        "total_cost": cost,
+        "trips": trips(city) * vehicles,
+        "remaining_vehicles": density[-1].sum() * vehicles,
+        "density": city.cells.field(density) * city.law.jam_density,
+        "potential": jnp.where(city.mesh.reaches[None], city.cells.field(potential) * city.cost_unit, jnp.inf),
+        "departures": departures(city).reshape(-1, groups) * per_time,
+        "arrivals": tally.arrived.reshape(-1, groups) * per_time,
+    }
 
 
 def departures(city: City) -> Float[Array, "interval step group"]:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxtraffic.grid.neighbours import Neighbours
-from jaxtraffic.numerics.indexing import stored
+from jaxtraffic.numerics.indexing import stored_both_ways
 
 
 class Cells(NamedTuple):
@@ -43,7 +43,7 @@ class Cells(NamedTuple):
 
     def with_inner(self, values: Float[Array, "*batch cell"], inner: Float[Array, "*batch inner"]) -> Array:
         """Fused into the update, the stencil that made `inner` would not be vectorised."""
-        return lax.dynamic_update_slice_in_dim(values, stored(inner), self.row, axis=-1)
+        return lax.dynamic_update_slice_in_dim(values, stored_both_ways(inner), self.row, axis=-1)
 
     def padded(self, inner: Float[Array, "*batch inner"]) -> Float[Array, "*batch cell"]:
-        return jnp.pad(stored(inner), [(0, 0)] * (inner.ndim - 1) + [(self.row, self.row)])
+        return jnp.pad(stored_both_ways(inner), [(0, 0)] * (inner.ndim - 1) + [(self.row, self.row)])

@@ -14,6 +14,8 @@ from jaxtraffic.numerics.laws import CostFunction
 from jaxtraffic.numerics.outcome import STATIC
 
 _SAMPLES = 1024
+# Added to a density, so that the slope of a root of it is finite.
+_TRICKLE = 1e-20
 
 
 class Survey(NamedTuple):
@@ -44,7 +46,7 @@ class Congestion:
 
     def factor(self, density: Array) -> Array:
         """G, which is 0 from the jam density on."""
-        within = smaller(larger(density, 0), 1)
+        within = _within(density)
         factor = 1 - within if self.law is None else self._call(self.law, within)
         return jnp.where((density < 1) & (factor > 0), factor, 0)
 
@@ -54,7 +56,7 @@ class Congestion:
 
     def toll(self, density: Array) -> Array | None:
         """π, a time per length."""
-        return None if self.discomfort is None else self._call(self.discomfort, smaller(larger(density, 0), 1))
+        return None if self.discomfort is None else self._call(self.discomfort, _within(density))
 
     def survey(self) -> Survey:
         samples = jnp.arange(_SAMPLES, dtype=self.jam_density.dtype) / _SAMPLES
@@ -74,3 +76,7 @@ class Congestion:
                 f"a function of the density gives the shape {value.shape}. Return one value for each it is given."
             )
         return jnp.broadcast_to(value, density.shape)
+
+
+def _within(density: Array) -> Array:
+    return smaller(larger(0, density) + _TRICKLE, 1)

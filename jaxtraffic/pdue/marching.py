@@ -33,6 +33,11 @@ def between(start: Tree, end: Tree, share: Array) -> Tree:
     return jax.tree.map(lambda start, end: start + share * (end - start), start, end)
 
 
+def _replayed(interval: Callable[..., Any]) -> Callable[..., Any]:
+    """A derivative runs it again, and so keeps no more than the snapshots."""
+    return jax.checkpoint(interval, prevent_cse=False)
+
+
 def with_start(city: City, later: Snapshots) -> Snapshots:
     """The density at all snapshots, from that at those after the first."""
     return jnp.concatenate([city.initial[None], later])
@@ -55,7 +60,7 @@ def potential_of(city: City, density: Snapshots, followed: Snapshots | None = No
         return potential, potential
 
     ends = (density[:-1], density[1:], *(() if followed is None else (followed[:-1], followed[1:])))
-    return jnp.concatenate([lax.scan(interval, city.terminal, ends, reverse=True)[1], city.terminal[None]])
+    return jnp.concatenate([lax.scan(_replayed(interval), city.terminal, ends, reverse=True)[1], city.terminal[None]])
 
 
 def velocity_of(city: City, fall: Fall, now: Conditions) -> Velocity:
@@ -91,17 +96,23 @@ def density_of(
         density, tally = advanced(city, density, *item[:3])
         return restart(density, item[3]), (density, tally)
 
-    return lax.scan(interval, city.initial, (potential[:-1], potential[1:], city.mesh.profile, notes))[1]
+    return lax.scan(_replayed(interval), city.initial, (potential[:-1], potential[1:], city.mesh.profile, notes))[1]
 
 
 def steady_potential(city: City, density: Field, start: Field, tolerance: float = 0.0) -> Field:
     """The potential if a density stayed as it is, by pseudo-time (§5.3 of the paper). NaN if it does not settle."""
-    now, most = conditions(city, density), _STEPS_PER_CELL * density.shape[1] // _PSEUDO_STEPS + 100
-    tolerance = max(tolerance, _STEADY * float(jnp.finfo(city.dtype).eps))
+    now = conditions(city, density)
+    return relaxed(lambda potential: potential_step(city, potential, now), start, tolerance)
+
+
+def relaxed(step: Callable[[Field], Field], start: Field, tolerance: float = 0.0) -> Field:
+    """Where the steps come to rest, or NaN."""
+    most = _STEPS_PER_CELL * start.shape[1] // _PSEUDO_STEPS + 100
+    tolerance = max(tolerance, _STEADY * float(jnp.finfo(start.dtype).eps))
 
     def relax(state: tuple[Field, Array, Array]) -> tuple[Field, Array, Array]:
         before, _, rounds = state
-        after = lax.fori_loop(0, _PSEUDO_STEPS, lambda _, potential: potential_step(city, potential, now), before)
+        after = lax.fori_loop(0, _PSEUDO_STEPS, lambda _, field: step(field), before)
         return after, jnp.abs(after - before).max() > tolerance * jnp.abs(after).max(), rounds + 1
 
     first = start, jnp.array(True), jnp.int32(0)

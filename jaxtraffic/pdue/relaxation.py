@@ -22,7 +22,7 @@ from jaxtraffic.numerics.loop import Goal, Observer, Record
 from jaxtraffic.numerics.outcome import Status
 from jaxtraffic.pdue.assessment import Assessment, assess
 from jaxtraffic.pdue.city import City
-from jaxtraffic.pdue.marching import Snapshots, density_of, potential_of, with_start
+from jaxtraffic.pdue.marching import Snapshots, Tally, density_of, potential_of, with_start
 from jaxtraffic.pdue.scheme import blurred
 
 MEMORY = 20
@@ -54,8 +54,8 @@ class _Checked(NamedTuple):
 
 def run(
     cities: Sequence[City], is_valid: Array, goal: Goal, observer: Callable[[City], Observer | None]
-) -> tuple[Assessment, Record]:
-    """The cities go from coarse to fine."""
+) -> tuple[Assessment, Record, Snapshots]:
+    """The cities go from coarse to fine. Also gives the fixed point, of which the potential is."""
     state = _start(cities[0], None, None, is_valid)
     coarse_goal = Goal.of(np.asarray(_COARSE_TOLERANCE, cities[0].dtype), _COARSE_SWEEPS)
     for coarse, finer in pairwise(cities):
@@ -71,11 +71,12 @@ def run(
         return _Checked(state._replace(multiple=multiple, record=record), found)
 
     checked = loop.repeat(lambda checked: sweep_and_check(checked.state), sweep_and_check(state), goal)
-    return checked.found, checked.record
+    return checked.found, checked.record, checked.state.density
 
 
-def sweep(city: City, density: Snapshots) -> Snapshots:
-    return density_of(city, _potential(city, density), lambda found, own: own + blurred(city, found - own), density)[0]
+def sweep(city: City, density: Snapshots, potential: Snapshots) -> tuple[Snapshots, Tally]:
+    """`potential` is that of the density."""
+    return density_of(city, potential, lambda found, own: own + blurred(city, found - own), density)
 
 
 def _money(city: City) -> Array:
@@ -88,7 +89,7 @@ def _potential(city: City, density: Snapshots) -> Snapshots:
 
 
 def _step(city: City, state: State) -> State:
-    image = sweep(city, state.density)
+    image, _ = sweep(city, state.density, _potential(city, state.density))
     change = jnp.sqrt(ratio(((image - state.density) ** 2).sum(), (image**2).sum()))
     density, anderson = state.anderson.stepped(state.density, image, city.mesh.damping)
     time_spent = image.sum() * city.mesh.profile.shape[1] * _money(city)

@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from jaxtraffic.grid.neighbours import Neighbours
 from jaxtraffic.numerics.arrays import larger, smaller
-from jaxtraffic.numerics.indexing import stored
+from jaxtraffic.numerics.indexing import stored_both_ways
 from jaxtraffic.pdue.city import City
 from jaxtraffic.pdue.steering import Velocity
 
@@ -36,8 +36,8 @@ class Fall(NamedTuple):
 
 
 def conditions(city: City, density: Field) -> Conditions:
-    total = density if len(density) == 1 else stored(reduce(jnp.add, jnp.split(density, len(density))))
-    factor = stored(city.law.factor(total))
+    total = density if len(density) == 1 else stored_both_ways(reduce(jnp.add, jnp.split(density, len(density))))
+    factor = stored_both_ways(city.law.factor(total))
     return Conditions(city.speed * factor, city.speed * city.law.exit_factor(total, factor), city.toll(total))
 
 
@@ -49,37 +49,48 @@ def conservation_step(
     city: City, density: Field, now: Conditions, velocity: Velocity, source: Field
 ) -> tuple[Field, Array]:
     """The density a step later, and what has entered the centres from each inner cell."""
-    cells, doors, (along_x, along_y) = city.cells, city.doors(), city.mesh.viscosity
-    moving = density * now.speed
-    flux = stored(lax.complex(moving * velocity.x, moving * velocity.y))  # as one array, both are made in one pass
-    own, beside = cells.inner(density), cells.around(density)
-    flux_x, flux_y = cells.inner(flux.real), cells.inner(flux.imag)
-    west, east = cells.around(flux.real)[:2]
-    south, north = cells.around(flux.imag)[2:]
-    gained = (
-        doors.west * (along_x * (beside.west - own) + (west + flux_x))
-        + doors.east * (along_x * (beside.east - own) - (east + flux_x))
-        + doors.south * (along_y * (beside.south - own) + (south + flux_y))
-        + doors.north * (along_y * (beside.north - own) - (north + flux_y))
-    )
-    moved = own + gained / 2
+    cells, moving = city.cells, density * now.speed
+    flux = stored_both_ways(
+        lax.complex(moving * velocity.x, moving * velocity.y)
+    )  # as one array, both are made in one pass
+    own, moved = cells.inner(density), transported(city, density, flux.real, flux.imag)
     # The cap keeps the density from going negative. It binds only where traffic drives away from its own centre.
-    arrived = smaller(cells.inner(city.sink * now.exit_speed) * own, larger(moved, 0))
+    arrived = smaller(larger(0, moved), cells.inner(city.sink * now.exit_speed) * own)
     return cells.with_inner(density, (moved - arrived) + cells.inner(source)), arrived
+
+
+def transported(city: City, density: Field, flux_x: Field, flux_y: Field) -> Float[Array, "group inner"]:
+    """By these fluxes and the scheme's viscosity."""
+    cells, doors, (along_x, along_y) = city.cells, city.doors(), city.mesh.viscosity
+    own, beside, own_x, own_y = cells.inner(density), cells.around(density), cells.inner(flux_x), cells.inner(flux_y)
+    west, east = cells.around(flux_x)[:2]
+    south, north = cells.around(flux_y)[2:]
+    gained = (
+        doors.west * (along_x * (beside.west - own) + (west + own_x))
+        + doors.east * (along_x * (beside.east - own) - (east + own_x))
+        + doors.south * (along_y * (beside.south - own) + (south + own_y))
+        + doors.north * (along_y * (beside.north - own) - (north + own_y))
+    )
+    return own + gained / 2
+
+
+def spread(city: City, rises: Neighbours) -> Float[Array, "group inner"]:
+    """By the viscosity alone."""
+    along_x, along_y = city.mesh.viscosity
+    return (along_x * (rises.west + rises.east) + along_y * (rises.south + rises.north)) / 2
 
 
 def potential_step(city: City, potential: Field, now: Conditions, velocity: Velocity | None = None) -> Field:
     """The potential a step earlier: of the best directions, or of those of a given `velocity`."""
-    inner, rises, (along_x, along_y) = city.cells.inner, city.rises(potential), city.mesh.viscosity
+    inner, rises = city.cells.inner, city.rises(potential)
     (fall_x, fall_y), toll = _fall(rises), None if now.toll is None else inner(now.toll)
     if velocity is None:
         gain = city.mesh.steering.gain(fall_x, fall_y, toll)
     else:
         gain = fall_x * inner(velocity.x) + fall_y * inner(velocity.y)
         gain -= 0 if toll is None else toll * (inner(velocity.speed) if velocity.speed.ndim else velocity.speed)
-    spread = (along_x * (rises.west + rises.east) + along_y * (rises.south + rises.north)) / 2
     leaving = inner(city.sink * now.exit_speed * (potential - city.entry))
-    change = inner(city.reaches) * (1 + spread - inner(now.speed) * gain - leaving)
+    change = inner(city.reaches) * (1 + spread(city, rises) - inner(now.speed) * gain - leaving)
     return city.cells.with_inner(potential, inner(potential) + change)
 
 

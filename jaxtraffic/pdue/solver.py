@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +15,11 @@ from jaxtraffic.errors import InputError, InputWarning, require_choice
 from jaxtraffic.grid.lattice import describe_point, positions
 from jaxtraffic.numerics import loop
 from jaxtraffic.numerics.arrays import is_traced, pairwise_sum, ratio
-from jaxtraffic.numerics.derivatives import without_derivatives
+from jaxtraffic.numerics.derivatives import implicitly
 from jaxtraffic.numerics.loop import Goal, Record
 from jaxtraffic.numerics.outcome import Progress, Status, warn_unless_converged
 from jaxtraffic.numerics.precision import Tolerances, checked_tolerance
-from jaxtraffic.pdue import assessment, averaging, checks, relaxation
+from jaxtraffic.pdue import assessment, averaging, checks, relaxation, sensitivity
 from jaxtraffic.pdue.assessment import Assessment
 from jaxtraffic.pdue.city import City, Numbers, city_of
 from jaxtraffic.pdue.layout import Mesh
@@ -41,7 +42,7 @@ def solve(
     max_iterations: int | None = None,
     progress: Callable[[Progress], None] | None = None,
 ) -> Solution:
-    """Find the predictive dynamic equilibrium. Works under `jit` and `vmap`.
+    """Find the predictive dynamic equilibrium. Works under `jit`, `vmap`, `grad` and `jvp`.
 
     Args:
         problem: From `Problem.build`.
@@ -60,8 +61,14 @@ def solve(
     require_choice("method", method, METHODS)
     problem = checks.with_checked_shapes(problem)
     tolerance = checked_tolerance(tolerance, problem.demand.dtype, TOLERANCES)
-    goal = Goal.of(tolerance, _ITERATIONS if max_iterations is None else max_iterations)
-    layout, numbers = problem._layout, without_derivatives(Numbers.of(problem), "pdue.solve")
+    iterations = _ITERATIONS if max_iterations is None else max_iterations
+    return implicitly(partial(_solved, method, iterations, progress), _changes, problem, tolerance)
+
+
+def _solved(
+    method: str, iterations: int, progress: Callable[[Progress], None] | None, problem: Problem, tolerance: ArrayLike
+) -> tuple[Solution, Callable[[], tuple[Array, Array]]]:
+    layout, numbers, goal = problem._layout, Numbers.of(problem), Goal.of(tolerance, iterations)
     districts, finest = layout.districts, layout.meshes[-1]
     if is_traced(numbers):
         faults, _ = checks.faults(numbers, districts.is_open, districts.reaches, layout.plan.top_speed)
@@ -81,8 +88,9 @@ def solve(
     ]
     if method == "msa":
         found, record = averaging.run(cities[-1], is_valid, goal, observer(cities[-1]))
+        density = found.density[1:]
     else:
-        found, record = relaxation.run(cities, is_valid, goal, observer)
+        found, record, density = relaxation.run(cities, is_valid, goal, observer)
     solution = Solution(
         iterations=record.iterations,
         criterion="residual",
@@ -96,7 +104,7 @@ def solve(
     if not is_traced(solution):
         _report(solution)
     warn_unless_converged(solution)
-    return solution
+    return solution, lambda: (cities[-1].terminal, density)
 
 
 @jax.jit
@@ -108,23 +116,18 @@ def _prepared(numbers: Numbers, mesh: Mesh, is_open: Array) -> City:
 
 @jax.jit
 def _figures(city: City, found: Assessment, record: Record, goal: Goal) -> dict[str, Array]:
-    vehicles, trips, remaining = city.vehicle_unit, assessment.trips(city), found.density[-1].sum()
-    cost, per_time = found.cost * city.cost_unit * vehicles, vehicles / city.mesh.time_step
-    groups = len(city.initial)
-    return {
-        "objective": cost,
-        "total_cost": cost,
+    trips, arrived = assessment.trips(city), pairwise_sum(found.tally.arrived)
+    return assessment.figures(city, found.potential, found.density, found.tally) | {
         "gap": assessment.gap(city, found),
         "status": loop.final_status(record, goal),
-        "trips": trips * vehicles,
-        "remaining_vehicles": remaining * vehicles,
-        "mass_error": ratio(jnp.abs(trips - pairwise_sum(found.tally.arrived) - remaining), trips),
+        "mass_error": ratio(jnp.abs(trips - arrived - found.density[-1].sum()), trips),
         "potential_error": found.error * city.cost_unit,
-        "density": city.cells.field(found.density) * city.law.jam_density,
-        "potential": jnp.where(city.mesh.reaches[None], city.cells.field(found.potential) * city.cost_unit, jnp.inf),
-        "departures": assessment.departures(city).reshape(-1, groups) * per_time,
-        "arrivals": found.tally.arrived.reshape(-1, groups) * per_time,
     }
+
+
+def _changes(solution: Solution, kept: tuple[Array, Array], problem: Problem, change: Problem) -> dict[str, Array]:
+    given = solution.tolerance, solution.converged, Numbers.of(problem), Numbers.of(change)
+    return sensitivity.changes(problem._layout.meshes[-1], *kept, *given)
 
 
 def _report(solution: Solution) -> None:

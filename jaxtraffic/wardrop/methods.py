@@ -7,18 +7,23 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from jax import lax
 
 from jaxtraffic.eikonal.stencils import OSHER_SETHIAN
 from jaxtraffic.errors import require_choice
+from jaxtraffic.numerics.arrays import is_traced, select
 from jaxtraffic.numerics.loop import Goal, Observer, Record, iterate, may_be_running, repeat
-from jaxtraffic.wardrop import adjoint_state, admm, descent, subgradient
-from jaxtraffic.wardrop.certificate import Bounds, Dual, Primal, empty_record
+from jaxtraffic.wardrop import adjoint_state, admm, descent, sensitivity, subgradient
+from jaxtraffic.wardrop.certificate import Bounds, Dual, Primal, empty_record, evaluate, recorded
 from jaxtraffic.wardrop.city import City
 
 # ADMM is the faster down to this gap, provided that it has had this many iterations to shape the metric.
 _HANDOVER_GAP, _HANDOVER_ITERATIONS = 1e-3, 100
 # Either gives way to the other if it cannot halve the gap in so many iterations, and twice as many in each later round.
 _PATIENCE = 160
+# At this tolerance or less, Newton's method then settles the fields, if the gap is within its reach. Its result is kept
+# unless it has a larger gap, and one above rounding.
+_POLISHED, _NEWTONS_REACH, _ROUNDING_GAP = 1e-9, 1e-5, 1e-13
 # The gradient falls by orders of magnitude in the first steps, which a long memory of its square would hold against it.
 _ADAM = optax.adam(lambda count: 0.05 / jnp.sqrt(1 + count / 20), b2=0.9)
 
@@ -62,7 +67,21 @@ def _auto(run: Run) -> Found:
         return _Round(state, run.goal.with_patience(2 * patience))
 
     goal = run.goal.handing_over(at=_HANDOVER_GAP, not_before=_HANDOVER_ITERATIONS).with_patience(_PATIENCE)
-    return _found(repeat(take_turns, _Round(_start(admm.start, run.city), goal), run.goal).state)
+    found = _found(repeat(take_turns, _Round(_start(admm.start, run.city), goal), run.goal).state)
+    tolerance: Any = run.goal.tolerance
+    if not is_traced(tolerance) and tolerance > _POLISHED:
+        return found
+    is_wanted = (tolerance <= _POLISHED) & (found.record.value <= _NEWTONS_REACH)
+    if is_traced(is_wanted):
+        return lax.cond(is_wanted, _polished, lambda _, found: found, run.city, found)
+    return _polished(run.city, found) if is_wanted else found
+
+
+@jax.jit
+def _polished(city: City, found: Found) -> Found:
+    bounds = evaluate(city, sensitivity.polished(city, found.dual.intensity))
+    better = Found(*bounds, recorded(city, found.record, bounds, 0))
+    return select(bounds.gap <= jnp.maximum(found.record.value, _ROUNDING_GAP), better, found)
 
 
 def _admm(run: Run) -> Found:

@@ -75,7 +75,7 @@ class Problem:
         Raises:
             InputError: With the cause and the remedy.
         """
-        if is_traced((grid, origins, demand, parameters)):
+        if is_traced((grid, origins, demand, parameters, jnp.zeros(()))):  # under `jit` even a constant is
             raise InputError(
                 "`Problem.build` checks values, which a trace hides. Build the problem outside `jit` or `vmap`, and "
                 "change its demand or parameters inside with `dataclasses.replace`."

@@ -3,6 +3,8 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +16,14 @@ from jaxtraffic.eikonal.stencils import ROUY_TOURIN, STENCILS
 from jaxtraffic.errors import InputError, InputWarning, require_choice
 from jaxtraffic.numerics import loop
 from jaxtraffic.numerics.arrays import is_traced
-from jaxtraffic.numerics.derivatives import without_derivatives
+from jaxtraffic.numerics.derivatives import implicitly
 from jaxtraffic.numerics.loop import Goal, Record
 from jaxtraffic.numerics.outcome import Progress, Status, warn_unless_converged
 from jaxtraffic.numerics.precision import Tolerances, checked_tolerance, float_dtype
-from jaxtraffic.wardrop import capacity, checks
+from jaxtraffic.wardrop import capacity, checks, sensitivity
 from jaxtraffic.wardrop.certificate import Dual
 from jaxtraffic.wardrop.city import City, prepare
-from jaxtraffic.wardrop.methods import Run, method_for
+from jaxtraffic.wardrop.methods import Found, Run, method_for
 from jaxtraffic.wardrop.problem import Problem
 from jaxtraffic.wardrop.solution import Solution
 
@@ -37,7 +39,7 @@ def solve(
     max_iterations: int | None = None,
     progress: Callable[[Progress], None] | None = None,
 ) -> Solution:
-    """Find the Wardrop equilibrium. Works under `jit` and `vmap`.
+    """Find the Wardrop equilibrium. Works under `jit` and `vmap`, and has first derivatives in both modes.
 
     Args:
         problem: From `Problem.build`.
@@ -59,10 +61,21 @@ def solve(
     stencil = _stencil(name, stencil)
     problem = _with_checked_shapes(problem)
     tolerance = checked_tolerance(tolerance, problem.demand.dtype, TOLERANCES)
-    goal = Goal.of(tolerance, default_iterations if max_iterations is None else max_iterations)
-    criterion = "gradient" if stencil == "factored" else "gap"
+    iterations = default_iterations if max_iterations is None else max_iterations
+    return implicitly(partial(_solved, name, run_method, stencil, iterations, progress), _changes, problem, tolerance)
 
-    city = prepare(without_derivatives(problem, "wardrop.solve"), STENCILS.get(stencil, ROUY_TOURIN), tolerance)
+
+def _solved(
+    method: str,
+    run_method: Callable[[Run], Found],
+    stencil: str,
+    max_iterations: int,
+    progress: Callable[[Progress], None] | None,
+    problem: Problem,
+    tolerance: ArrayLike,
+) -> tuple[Solution, Callable[[], tuple[City, Array]]]:
+    goal, criterion = Goal.of(tolerance, max_iterations), "gradient" if stencil == "factored" else "gap"
+    city = prepare(problem, STENCILS.get(stencil, ROUY_TOURIN), tolerance)
     if not is_traced(city):
         if not city.is_valid:
             checks.validate(problem)
@@ -83,7 +96,7 @@ def solve(
         criterion_value=found.record.value,
         tolerance=jnp.asarray(tolerance),
         history=loop.final_history(found.record),
-        method=name,
+        method=method,
         lower_bound=found.dual.value if is_certified else None,
         total_cost=found.dual.total_cost,
         od_cost=od_cost,
@@ -95,7 +108,17 @@ def solve(
         problem=problem,
     )
     warn_unless_converged(solution)
-    return solution
+    return solution, lambda: (city, found.dual.intensity)
+
+
+def _changes(solution: Solution, kept: tuple[City, Array], problem: Problem, change: Any) -> dict[str, Array]:
+    if solution.stencil != "osher-sethian":
+        raise InputError(
+            f"an equilibrium in the {solution.stencil} stencil lies on a kink, and has no derivative. Use the stencil "
+            "'osher-sethian', with any method but 'adjoint-state'."
+        )
+    accuracy = jnp.sqrt(jnp.minimum(solution.criterion_value, solution.tolerance))
+    return sensitivity.changes(*kept, accuracy, solution.converged, problem, change)
 
 
 def _stencil(method: str, stencil: str | None) -> str:

@@ -53,7 +53,7 @@ def test_marginal_tolls_make_the_system_optimum_an_equilibrium():
 def test_a_run_that_stops_early_says_so_and_still_has_an_honest_gap():
     with pytest.warns(ConvergenceWarning) as caught:
         solution = assignment.solve(town(principle="system"), max_iterations=3)
-    assert ["price of anarchy" in str(warning.message) for warning in caught] == [True, False]
+    assert ["price of anarchy" in str(warning.message) for warning in caught] == [False, True]
     assert solution.status == Status.ITERATION_LIMIT
     assert float(solution.gap) == pytest.approx(plain.audited_gap(solution, solution.marginal_toll), rel=1e-9)
     assert np.isnan(solution.price_of_anarchy)

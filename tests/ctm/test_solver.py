@@ -120,5 +120,5 @@ def test_under_jit_vmap_and_grad():
         return ctm.solve(replace(problem, demand=scale * problem.demand), method=method).total_cost
 
     assert float(jax.grad(cost)(0.1, "simulate")) == pytest.approx(32 * 6)
-    with pytest.raises(NotImplementedError, match="no derivative rule"):
+    with pytest.raises(NotImplementedError, match="cannot be differentiated"):
         jax.grad(cost)(0.1, "rprop")

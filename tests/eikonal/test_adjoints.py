@@ -8,7 +8,6 @@ import pytest
 from jaxtraffic import InputError, eikonal
 from jaxtraffic.eikonal import transport
 from jaxtraffic.eikonal.continuous_adjoint import adjoint_state
-from tests.eikonal.plain import plain_distance
 from tests.eikonal.terrain import MASK, SHAPE, SOURCES, SPACING, STENCILS, rough_metric
 
 WEIGHTS = np.random.default_rng(7).normal(size=(len(SOURCES), *SHAPE))
@@ -30,7 +29,7 @@ def gradient(stencil):
 @cache
 def plain_gradient(stencil):
     def plain_cost(metric, spacing):
-        return weighted(jax.vmap(lambda source: plain_distance(metric, source, spacing, MASK, stencil))(SOURCES))
+        return weighted(eikonal.plain_distance(metric, SOURCES, spacing, stencil=stencil, mask=MASK, steps=2500))
 
     return jax.jit(jax.grad(plain_cost, (0, 1)))
 
@@ -63,7 +62,9 @@ def test_at_a_kink_the_subgradient_is_the_symmetric_one():
     mask, source = np.ones((9, 9), bool), np.array([0, 4])
     mask[4, 2:7] = False
     ours = jax.grad(lambda metric: eikonal.distance(metric, source[None], stencil="rouy-tourin", mask=mask)[0, 8, 4])
-    plain = jax.grad(lambda metric: plain_distance(metric, source, 1.0, mask, "rouy-tourin")[8, 4])
+    plain = jax.grad(
+        lambda metric: eikonal.plain_distance(metric, source[None], stencil="rouy-tourin", mask=mask)[0, 8, 4]
+    )
     found = ours(np.ones(mask.shape))
     np.testing.assert_allclose(found, plain(np.ones(mask.shape)), atol=1e-12)
     np.testing.assert_allclose(found, found[:, ::-1], atol=1e-14)

@@ -5,7 +5,6 @@ import pytest
 
 from jaxtraffic import InputError, eikonal
 from jaxtraffic.numerics import arrays
-from tests.eikonal.plain import norm, plain_distance
 from tests.eikonal.terrain import MASK, SHAPE, SOURCES, SPACING, STENCILS, rough_metric
 
 
@@ -16,11 +15,10 @@ def maps(metric, stencil):
 @pytest.mark.parametrize("stencil", STENCILS)
 def test_agrees_with_the_plain_solver(stencil):
     metric = rough_metric(0)
-    for found, source in zip(maps(metric, stencil), SOURCES, strict=True):
-        np.testing.assert_allclose(
-            found[MASK], plain_distance(metric, source, SPACING, MASK, stencil)[MASK], rtol=1e-12
-        )
-        assert np.all(found[~MASK] == np.inf)
+    found = maps(metric, stencil)
+    plain = eikonal.plain_distance(metric, SOURCES, SPACING, stencil=stencil, mask=MASK, steps=2500)
+    np.testing.assert_allclose(found, plain, rtol=1e-12)
+    assert np.all(np.isinf(found) == ~MASK)
 
 
 @pytest.mark.parametrize("stencil", STENCILS)
@@ -65,7 +63,9 @@ def test_solves_the_scheme_on_any_shape(shape):
     found = np.asarray(eikonal.distance(metric, [[shape[0] // 2, shape[1] // 3]])[0])
     ringed = np.pad(found, 1, constant_values=np.inf)
     slopes = [found - other for other in (ringed[:-2, 1:-1], ringed[2:, 1:-1], ringed[1:-1, :-2], ringed[1:-1, 2:])]
-    np.testing.assert_allclose(norm(slopes, "osher-sethian"), np.where(found > 0, metric, 0), atol=1e-11)
+    np.testing.assert_allclose(
+        np.linalg.norm(np.maximum(slopes, 0), axis=0), np.where(found > 0, metric, 0), atol=1e-11
+    )
     assert np.count_nonzero(found == 0) == 1
 
 

@@ -5,8 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxtraffic.pdue import scheme
+from jaxtraffic import pdue
+from jaxtraffic.pdue import relaxation, scheme
+from jaxtraffic.pdue.adjoint import sweep_transposed
 from jaxtraffic.pdue.fitting import directions_of
+from jaxtraffic.pdue.marching import potential_of, with_start
 from jaxtraffic.pdue.steering import AngleTable, Ellipses
 from tests.pdue.towns import city_of, crowding, lopsided, papers_profile, random_field, star, town, twin_town
 
@@ -90,3 +93,17 @@ def test_a_discomfort_turns_drivers_to_the_shorter_way():
         best = (papers_profile(angles) * (3 * np.cos(fall[:, None] - angles) - toll)).max(axis=1)
         gain = steering.gain(3 * jnp.cos(fall), 3 * jnp.sin(fall), jnp.full(len(fall), toll))
         np.testing.assert_allclose(gain, best, atol=0.015 * (3 + toll))
+
+
+@pytest.mark.parametrize("case", ["ellipses", "discomfort, by the table"])
+def test_the_transposed_sweep_equals_autodiff(case):
+    city, density, potential = pdue.solve(CASES[case](), tolerance=1e-11)._kernel_fields()
+    city = replace(city, terminal=potential[-1])
+    cotangent = np.random.default_rng(6).normal(size=density[1:].shape) * city.reaches[None]
+
+    def swept(later):
+        return relaxation.sweep(city, later, potential_of(city, with_start(city, later)))[0]
+
+    expected = jax.jit(lambda: jax.vjp(swept, density[1:])[1](cotangent)[0])() * city.reaches[None]
+    found = jax.jit(sweep_transposed)(city, density, potential, cotangent) * city.reaches[None]
+    np.testing.assert_allclose(found, expected, atol=1e-6 * np.abs(expected).max())

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 from scipy.optimize.elementwise import find_root
 
-from tests.eikonal.plain import norm
 from tests.wardrop.towns import antiderivative, law
 
 
@@ -51,3 +50,9 @@ def audit(solution):
     assert solution.lower_bound <= solution.objective * (1 + 1e-13)
     assert solution.gap == pytest.approx(1 - solution.lower_bound / solution.objective, abs=1e-12)
     assert solution.converged == (solution.gap <= solution.tolerance)
+
+
+def norm(slopes, stencil):
+    slopes = np.maximum(slopes, 0)
+    kept = slopes if stencil == "osher-sethian" else [slopes[:2].max(axis=0), slopes[2:].max(axis=0)]
+    return np.linalg.norm(kept, axis=0)

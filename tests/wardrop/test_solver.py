@@ -107,15 +107,6 @@ def test_jit_and_vmap_give_the_same_answers_and_report_bad_input_by_status():
     np.testing.assert_allclose(batch.objective[:3], scaled(1.0).objective * np.array([1, 8, 0]), rtol=1e-6)
 
 
-def test_differentiating_the_iterations_is_refused():
-    problem = river()
-    with pytest.raises(NotImplementedError, match="no derivative rule"):
-        jax.jvp(
-            lambda demand: wardrop.solve(dataclasses.replace(problem, demand=demand)).objective,
-            *[(problem.demand,)] * 2,
-        )
-
-
 def test_float32_has_its_own_tolerances():
     single = jax.tree.map(
         lambda leaf: np.asarray(leaf, np.float32) if np.asarray(leaf).dtype == float else leaf, river()

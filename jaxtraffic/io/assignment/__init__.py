@@ -1,9 +1,10 @@
 """Scenarios and results of the `assignment` model."""
 
 from jaxtraffic import assignment
+from jaxtraffic.assignment.verification import verify
 from jaxtraffic.io.assignment.reading import build_problem
 from jaxtraffic.io.assignment.reporting import report
 from jaxtraffic.io.assignment.settings import AssignmentSettings
 from jaxtraffic.io.models import Model
 
-MODEL = Model(AssignmentSettings, build_problem, assignment.solve, report)
+MODEL = Model(AssignmentSettings, build_problem, assignment.solve, report, verify)

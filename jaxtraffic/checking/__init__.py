@@ -1,0 +1,1 @@
+"""Check any adjoint against autodiff and finite differences."""
