@@ -21,7 +21,7 @@ from jaxtraffic.numerics.outcome import Status
 # shrinks by the factor wherever the flow is past the knee although the gap is small.
 _FIRST_MARGIN, _TIGHTENING, _SMALL_GAP = 0.1, 4.0, 1e-2
 # No link costs less than so many rounding errors of the dearest trip, or the trees could close a cycle of free links.
-_LEAST_COST = 16
+LEAST_COST = 16
 
 
 class Traffic(NamedTuple):
@@ -82,7 +82,7 @@ def appraised(
     links = market.graph.links
     true_cost, _ = option_costs(market, traffic.margin, traffic.flow)
     bound = traffic.dearest + jnp.maximum(true_cost - traffic.cost, 0)[:links].sum()
-    cost = true_cost.at[:links].max(_LEAST_COST * market.rounding * jnp.where(bound > 0, bound, 1))
+    cost = true_cost.at[:links].max(LEAST_COST * market.rounding * jnp.where(bound > 0, bound, 1))
     trees = shortest_trees(market, cost[:links])
     dearest = jnp.where(market.demand.volume > 0, trees.od_cost, 0).max()
     gap = relative_gap(market, traffic.flow, cost[:links], trees.od_cost)

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from jaxtraffic.assignment import pool as pools
-from jaxtraffic.assignment.deterministic import Traffic, option_costs, option_count
+from jaxtraffic.assignment.deterministic import LEAST_COST, Traffic, option_costs, option_count
 from jaxtraffic.assignment.frank_wolfe import all_or_nothing
 from jaxtraffic.assignment.market import Market
 from jaxtraffic.assignment.pool import Pool
@@ -53,12 +53,13 @@ def freedom_of(market: Market, traffic: Traffic, pool: Pool) -> Freedom:
     links, routes = market.graph.links, len(market.routes.trip)
     cost, slope = traffic.cost, option_costs(market, traffic.margin, traffic.flow)[1]
     nudge, is_empty = market.rounding**_PROBE_POWER * market.costs.typical, traffic.flow[:links] == 0
+    least = LEAST_COST * market.rounding * traffic.dearest
     pool = pool._replace(hops=pool.hops.at[routes:].multiply(pool.flow[routes:] > 0))
 
     def shortcuts_under(pool: Pool, cost: Array, surcharge: Array) -> tuple[Pool, Trees, Array]:
         """The pool at these costs, the shortest paths if empty links cost more, and which routes those serve better."""
         pool = pools.priced(market, pool, cost)
-        on_links = jnp.maximum(cost[:links] + jnp.where(is_empty, surcharge, 0), _least(market, traffic))
+        on_links = jnp.maximum(cost[:links] + jnp.where(is_empty, surcharge, 0), least)
         trees = shortest_trees(market, on_links)
         known = pool.cost[:routes].at[pool.route[routes:]].min(pool.cost[routes:])
         saves = take_or(trees.od_cost, market.routes.trip, 0) < known - _TIED * nudge
@@ -109,10 +110,6 @@ def response(
     given = jnp.concatenate([jnp.pad(d_cost, (0, options - links)), d_made])
     d_flow, d_forgone, d_od_cost = jnp.split(self_adjoint(respond, given), [links, options])
     return d_flow, d_od_cost, d_made - d_forgone if market.demand.is_elastic else d_made
-
-
-def _least(market: Market, traffic: Traffic) -> Array:
-    return 16 * market.rounding * traffic.dearest
 
 
 def _noise(market: Market, seed: Any) -> Float[Array, " option"]:

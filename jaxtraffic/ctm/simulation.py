@@ -19,6 +19,7 @@ from jaxtraffic.ctm.rates import Capacities, Roads
 from jaxtraffic.ctm.scheme import Inputs, Moment, at_origins, evolve
 from jaxtraffic.errors import InputError
 from jaxtraffic.numerics.arrays import is_traced, ratio
+from jaxtraffic.numerics.derivatives import only_if
 from jaxtraffic.numerics.indexing import take
 
 
@@ -79,18 +80,12 @@ def _checked_model(problem: Problem, shares: Any) -> Model:
 
 @jax.jit(static_argnames="is_plain")
 def _simulated(model: Model, is_plain: bool = False) -> Traffic:
-    poison = _poison(model)
-    return jax.tree.map(lambda values: poison * values, traffic_of(model, path_flows(model, model.shares), is_plain))
+    return only_if(model.is_valid("sum"), traffic_of(model, path_flows(model, model.shares), is_plain))
 
 
 @jax.jit
 def _objective(model: Model) -> Float[Array, ""]:
-    return _poison(model) * cost_of(model, traffic_of(model, path_flows(model, model.shares)))
-
-
-def _poison(model: Model) -> Float[Array, ""]:
-    """A factor, so that derivatives are NaN too."""
-    return jnp.where(model.is_valid("sum"), 1, jnp.nan).astype(model.dtype)
+    return only_if(model.is_valid("sum"), cost_of(model, traffic_of(model, path_flows(model, model.shares))))
 
 
 def path_flows(model: Model, shares: Float[Array, "step trip path"]) -> Float[Array, "step path trip"]:

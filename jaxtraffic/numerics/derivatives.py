@@ -95,9 +95,9 @@ def self_adjoint(operator: Callable[[Array], Array], vector: Array) -> Array:
     return lax.custom_linear_solve(lambda vector: vector, vector, lambda _, vector: operator(vector), symmetric=True)
 
 
-def only_if(is_sound: Array, tangents: Tree) -> Tree:
+def only_if(is_sound: Array, values: Tree) -> Tree:
     """NaN otherwise; and by a product, so that it reaches a gradient too."""
-    return jax.tree.map(lambda leaf: leaf * jnp.where(is_sound, 1, jnp.nan).astype(leaf.dtype), tangents)
+    return jax.tree.map(lambda leaf: leaf * jnp.where(is_sound, 1, jnp.nan).astype(leaf.dtype), values)
 
 
 def linear_tolerance(tolerance: Array) -> Array:
