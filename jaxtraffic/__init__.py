@@ -9,12 +9,14 @@ if TYPE_CHECKING:
     from jaxtraffic import assignment, ctm, eikonal, grid, network, pdue, wardrop
     from jaxtraffic.checking.gradients import check_gradient
     from jaxtraffic.checking.report import GradientReport
+    from jaxtraffic.io.checkpoints import Checkpoints
     from jaxtraffic.io.results import open_result
     from jaxtraffic.io.scenario import Scenario, load
     from jaxtraffic.numerics.outcome import Progress, Status
 
 __version__ = "0.1.0"
 __all__ = [
+    "Checkpoints",
     "ConvergenceWarning",
     "GradientReport",
     "InputError",
@@ -36,6 +38,7 @@ __all__ = [
 
 # Imported on first use, so that `jaxtraffic --help` does not wait for JAX, nor a model for the file readers.
 _HOMES = {
+    "Checkpoints": "io.checkpoints",
     "GradientReport": "checking.report",
     "Progress": "numerics.outcome",
     "Scenario": "io.scenario",

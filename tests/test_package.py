@@ -33,7 +33,7 @@ def test_the_public_names():
     public = {name: getattr(getattr(jaxtraffic, name), "__all__", None) for name in jaxtraffic.__all__}
     assert public == {
         **dict.fromkeys(["ConvergenceWarning", "InputError", "InputWarning", "Progress", "Scenario", "Status"]),
-        **dict.fromkeys(["GradientReport", "check_gradient", "load", "open_result"]),
+        **dict.fromkeys(["Checkpoints", "GradientReport", "check_gradient", "load", "open_result"]),
         "assignment": ["ExpectedMinimum", "Logit", "Probit", "Problem", "Solution", "bpr", "plain_od_cost", "solve"],
         "ctm": [
             *["Background", "Incident", "Origin", "Problem", "Solution", "Split", "Traffic", "Trip"],

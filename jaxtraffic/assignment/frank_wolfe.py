@@ -14,7 +14,8 @@ from jaxtraffic.assignment.market import Market
 from jaxtraffic.assignment.trees import Trees, walk
 from jaxtraffic.numerics import loop
 from jaxtraffic.numerics.indexing import TRUSTED, block, for_blocks, take_or
-from jaxtraffic.numerics.loop import NEVER, Goal, Observer, Record
+from jaxtraffic.numerics.loop import NEVER, Goal, Record
+from jaxtraffic.numerics.supervision import Supervisor
 
 # Conjugacy needs an exact line search. After a step this near to its target, the earlier directions are forgotten.
 _SLACK, _FULL_STEP = 1e-5, 0.99
@@ -35,18 +36,30 @@ class State(NamedTuple):
     record: Record
 
 
-def run(market: Market, record: Record, goal: Goal, observe: Observer | None, by_destination: bool) -> State:
-    return loop.iterate(_step, market, _start(market, record, by_destination), goal, observe)
+def run(market: Market, record: Record, goal: Goal, supervisor: Supervisor, by_destination: bool) -> State:
+    return loop.iterate(_step, market, _start(market, record, by_destination), goal, supervisor)
 
 
 def all_or_nothing(market: Market, trees: Trees, by_destination: bool) -> Flows:
     """Every trip on its shortest path. Of elastic demand, those that are made at its cost (Evans 1976)."""
-    graph, width = market.graph, market.routes.block
-    made = market.demand.made(trees.od_cost)
-    columns = market.batches.destination.shape[1]
+    hardware, made = market.hardware, market.demand.made(trees.od_cost)
+    turns = jnp.arange(hardware.count, dtype=jnp.int32)
+    flows = hardware.whole(hardware.sum(partial(_loaded, by_destination), (market, trees, made), turns))
+    total = flows.sum(axis=1) if by_destination else flows
+    if market.demand.is_elastic:
+        total = jnp.concatenate([total, market.demand.volume - made])
+    return Flows(total, flows if by_destination else None)
+
+
+def _loaded(
+    by_destination: bool, shared: tuple[Market, Trees, Array], turn: Array
+) -> Float[Array, "link *destination"]:
+    """By one device. They take the blocks of routes in turn, since later ones have longer paths."""
+    market, trees, made = shared
+    graph, width, columns = market.graph, market.block, market.batches.destination.shape[1]
 
     def load(first: Array, flows: Array) -> Array:
-        routes = jax.tree.map(lambda field: block(field, first, width), market.routes)
+        routes = jax.tree.map(lambda field: block(field, first + turn * width, width), market.routes)
         volume = take_or(made, routes.trip, 0)[None]
         column = (routes.batch * columns + routes.column)[None]
 
@@ -55,12 +68,10 @@ def all_or_nothing(market: Market, trees: Trees, by_destination: bool) -> Flows:
 
         return walk(market, trees, routes, graph.nodes, add, flows)[0]
 
-    shape = (graph.tail.size, market.batches.destination.size)[: 1 + by_destination]
-    flows = for_blocks(len(market.routes.trip), width, load, jnp.zeros(shape, market.dtype))[: graph.links]
-    total = flows.sum(axis=1) if by_destination else flows
-    if market.demand.is_elastic:
-        total = jnp.concatenate([total, market.demand.volume - made])
-    return Flows(total, flows if by_destination else None)
+    nothing = jnp.zeros((graph.tail.size, market.batches.destination.size)[: 1 + by_destination], market.dtype)
+    return for_blocks(len(market.routes.trip) - turn * width, market.hardware.count * width, load, nothing)[
+        : graph.links
+    ]
 
 
 @partial(jax.jit, static_argnames="by_destination")

@@ -12,8 +12,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
+from jaxtraffic.assignment.arrangement import Batches
 from jaxtraffic.assignment.choice import Logit
-from jaxtraffic.assignment.layout import Batches
 from jaxtraffic.assignment.market import Market
 from jaxtraffic.network.elimination import Sweep
 from jaxtraffic.network.graph import Graph

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
+from jaxtraffic.assignment.arrangement import Batches, Junctions, Routes, block_of
 from jaxtraffic.assignment.choice import Choice, is_uniform_logit
 from jaxtraffic.assignment.costs import CostFaults, LinkCosts, link_costs
 from jaxtraffic.assignment.demand import Demand, DemandFaults, ShareFunction
-from jaxtraffic.assignment.layout import Batches, Junctions, Routes
 from jaxtraffic.network.graph import Graph
+from jaxtraffic.numerics.hardware import Hardware
 from jaxtraffic.numerics.laws import CostFunction
 
 if TYPE_CHECKING:
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 
 class Market(NamedTuple):
+    hardware: Hardware
     graph: Graph
     batches: Batches
     routes: Routes
@@ -32,6 +34,10 @@ class Market(NamedTuple):
     @property
     def dtype(self) -> Any:
         return self.demand.volume.dtype
+
+    @property
+    def block(self) -> int:
+        return block_of(len(self.routes.trip), self.hardware.is_wide)
 
     @property
     def rounding(self) -> float:
@@ -60,11 +66,11 @@ def survey(problem: "Problem", marginal: float | None) -> Survey:
     )
 
 
-def market_of(problem: "Problem", found: Survey) -> Market:
-    layout, choice = problem._layout, problem.choice
-    junctions = () if choice is None or is_uniform_logit(choice) else layout.junctions
+def market_of(problem: "Problem", found: Survey, hardware: Hardware) -> Market:
+    own, choice = problem._layout.arranged(hardware), problem.choice
+    junctions = () if choice is None or is_uniform_logit(choice) else own.junctions
     return Market(
-        layout.graph, layout.batches, layout.routes, junctions, found.costs, found.demand, choice, found.is_valid
+        hardware, own.graph, own.batches, own.routes, junctions, found.costs, found.demand, choice, found.is_valid
     )
 
 

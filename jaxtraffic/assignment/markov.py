@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from jaxtraffic.assignment.arrangement import Batches, Junctions
 from jaxtraffic.assignment.choice import UNREACHABLE, Costs, Curvature, Logit, at_nodes, may_be_deterministic
-from jaxtraffic.assignment.layout import Batches, Junctions
 from jaxtraffic.assignment.market import Market
 from jaxtraffic.network.linear import Factors, factorised, row_sums
 from jaxtraffic.network.shortest import distances, is_destination, shortcuts

@@ -9,17 +9,17 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxtraffic.assignment import deterministic, frank_wolfe, path_newton, saturation, stochastic
+from jaxtraffic.assignment.arrangement import Junctions
 from jaxtraffic.assignment.choice import may_be_deterministic
-from jaxtraffic.assignment.layout import Junctions
 from jaxtraffic.assignment.loading import Loading, destination_flows, load
 from jaxtraffic.assignment.market import Market
 from jaxtraffic.assignment.trees import shortest_trees
 from jaxtraffic.errors import InputError, require_choice
 from jaxtraffic.numerics import loop
 from jaxtraffic.numerics.arrays import is_traced, ratio
-from jaxtraffic.numerics.loop import Goal, Observer, Record
-from jaxtraffic.numerics.memory import require_memory
+from jaxtraffic.numerics.loop import Goal, Record
 from jaxtraffic.numerics.outcome import Status
+from jaxtraffic.numerics.supervision import Supervisor
 
 METHODS = ("auto", "newton", "frank-wolfe", "msa", "msa-newton")
 # The paper's relative precision at which MSA gives way to Newton's method.
@@ -31,7 +31,7 @@ HEAVY_CYCLING = 0.25
 class Run(NamedTuple):
     market: Market
     goal: Goal
-    observer: Callable[[str], Observer | None]  # for the stage of that name
+    supervisor: Supervisor
     by_destination: bool
     longest_path: int
     pool_scale: float
@@ -74,7 +74,7 @@ def _first_record(market: Market) -> Record:
 def _path_newton(run: Run) -> Found:
     market = run.market
     state = path_newton.run(
-        market, _first_record(market), run.goal, run.observer("newton"), run.longest_path, run.pool_scale
+        market, _first_record(market), run.goal, run.supervisor.at("newton"), run.longest_path, run.pool_scale
     )
     parts = path_newton.destination_flows(market, state) if run.by_destination else None
     return _certified(market, state.traffic, state.record, run.goal)._replace(
@@ -84,7 +84,9 @@ def _path_newton(run: Run) -> Found:
 
 def _frank_wolfe(run: Run) -> Found:
     market = run.market
-    state = frank_wolfe.run(market, _first_record(market), run.goal, run.observer("frank-wolfe"), run.by_destination)
+    state = frank_wolfe.run(
+        market, _first_record(market), run.goal, run.supervisor.at("frank-wolfe"), run.by_destination
+    )
     return _certified(market, state.traffic, state.record, run.goal)._replace(destination_flow=state.by_destination)
 
 
@@ -110,21 +112,22 @@ def _certified(market: Market, traffic: deterministic.Traffic, record: Record, g
 
 def _markovian(run: Run, averages: Goal | None, ends_with_newton: bool) -> Found:
     market, task = run.market, stochastic.Task(run.market, jnp.asarray(run.goal.tolerance))
-    if ends_with_newton:
-        _require_room_for_chains(market)
     state = stochastic.start(market, _first_record(market))
     if averages is not None:
-        state = loop.iterate(stochastic.msa_step, task, state, averages, run.observer("msa"))
+        state = loop.iterate(stochastic.msa_step, task, state, averages, run.supervisor.at("msa"))
         state = stochastic.handed_to_newton(state) if ends_with_newton else state
     if ends_with_newton and loop.may_be_running(state.record, run.goal):
-        state = loop.iterate(stochastic.newton_step, task, state, run.goal, run.observer("newton"))
+        state = loop.iterate(stochastic.newton_step, task, state, run.goal, run.supervisor.at("newton"))
     found = _concluded(market, state, run.by_destination)._replace(kept=(market.junctions, state.point.sharpness))
     if market.junctions or is_traced(found):
         return found
 
     # The shared elimination also counts the loops through a destination, which no trip makes.
     if state.point.loading.is_singular and state.record.value > run.goal.tolerance:
-        return _markovian(run._replace(market=market._replace(junctions=run.junctions())), averages, ends_with_newton)
+        again = run._replace(
+            market=market._replace(junctions=run.junctions()), supervisor=run.supervisor.at("again ", "")
+        )
+        return _markovian(again, averages, ends_with_newton)
     if state.point.loading.cycling > HEAVY_CYCLING and state.point.loading.is_sound:
         cycling = _cycling(market._replace(junctions=run.junctions()), state.point)
         return found._replace(loading=state.point.loading._replace(cycling=cycling))
@@ -134,17 +137,6 @@ def _markovian(run: Run, averages: Goal | None, ends_with_newton: bool) -> Found
 @jax.jit
 def _cycling(market: Market, point: stochastic.Point) -> Float[Array, ""]:
     return load(market, market.costs.at(point.flow), point.sharpness, is_rough=False)[0].cycling
-
-
-def _require_room_for_chains(market: Market) -> None:
-    plan = market.graph.plan
-    per_destination = plan.lower.slot.size + plan.upper.slot.size + market.graph.tail.size + 4 * plan.nodes
-    per_destination += sum(len(group.arc) * group.arc.size for group in market.junctions)
-    require_memory(
-        per_destination * market.batches.destination.size * market.dtype.itemsize,
-        "Newton's method, which keeps the factors of every destination,",
-        'Use the method "msa", which keeps none, or float32.',
-    )
 
 
 @jax.jit(static_argnames="by_destination")

@@ -18,9 +18,10 @@ from jaxtraffic.assignment.swaps import BLOCK, merged_swaps, shared_out, written
 from jaxtraffic.numerics import loop
 from jaxtraffic.numerics.arrays import is_traced
 from jaxtraffic.numerics.indexing import block, rounded_up, with_block
-from jaxtraffic.numerics.loop import Goal, Observer, Record
+from jaxtraffic.numerics.loop import Goal, Record
 from jaxtraffic.numerics.memory import require_memory
 from jaxtraffic.numerics.outcome import Status
+from jaxtraffic.numerics.supervision import Supervisor
 
 _PATIENCE = 100
 # The pool starts with so many spares to a route, though no more than the second number unless the routes are more.
@@ -29,8 +30,8 @@ _SPARES_PER_ROUTE, _AMPLE_SPARES = 16, 2**16
 _DETOUR, _EXTRA_HOPS = 2, 16
 # The most swaps to a batch.
 _WIDEST_BATCH = 2**14
-# Of the pool's table, at the peak: between chunks, and within one.
-_COPIES = 3
+# Of the pool's table, at the peak: between chunks, and within one. Then what a row has beside, with its swap.
+_COPIES, _BYTES_PER_ROW = 3, 200
 
 
 class State(NamedTuple):
@@ -45,16 +46,23 @@ class _Task(NamedTuple):
     may_grow: np.bool_
 
 
-def run(market: Market, record: Record, goal: Goal, observe: Observer | None, longest: int, scale: float) -> State:
-    """`longest` counts the hops of the longest path at free flow, and `scale` multiplies the pool's first size."""
-    routes = len(market.routes.trip)
+def first_size(routes: int, longest: int, nodes: int, scale: float) -> tuple[int, int]:
+    """The pool's spares and hops. `longest` counts the hops of the longest path at free flow."""
     spares = int(np.ceil(scale * max(routes, min(_SPARES_PER_ROUTE * routes, _AMPLE_SPARES))))
-    hops = min(int(np.ceil(scale * (_DETOUR * longest + _EXTRA_HOPS))), market.graph.nodes)
+    return spares, min(int(np.ceil(scale * (_DETOUR * longest + _EXTRA_HOPS))), nodes)
+
+
+def pool_bytes(rows: int, hops: int, options: int) -> int:
+    return rows * (_COPIES * hops * pools.option_dtype(options).itemsize + _BYTES_PER_ROW)
+
+
+def run(market: Market, record: Record, goal: Goal, supervisor: Supervisor, longest: int, scale: float) -> State:
+    spares, hops = supervisor.recall(" pool", first_size(len(market.routes.trip), longest, market.graph.nodes, scale))
     may_grow = not is_traced((market, record, goal))
-    _require_room(market, spares, hops)
     state = _start(market, record, spares, hops)
     while True:
-        state = loop.iterate(_step, _Task(market, np.bool_(may_grow)), state, goal, observe)
+        supervisor.note(" pool", (spares, hops))
+        state = loop.iterate(_step, _Task(market, np.bool_(may_grow)), state, goal, supervisor)
         if not may_grow:
             is_cramped = state.shortage.is_felt() & ~(state.record.value <= goal.tolerance)
             return state._replace(
@@ -76,9 +84,10 @@ def run(market: Market, record: Record, goal: Goal, observe: Observer | None, lo
 def _require_room(market: Market, spares: int, hops: int) -> None:
     rows = len(market.routes.trip) + spares
     require_memory(
-        _COPIES * rows * hops * pools.option_dtype(market).itemsize,
+        pool_bytes(rows, hops, option_count(market)),
         f"a pool of {rows:,} paths of up to {hops:,} links",
         'Use the method "frank-wolfe", which keeps no paths.',
+        market.hardware,
     )
 
 

@@ -9,13 +9,14 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxtraffic.assignment import checks
+from jaxtraffic.assignment.arrangement import Junctions
 from jaxtraffic.assignment.choice import UNREACHABLE, Logit, at_nodes, may_be_deterministic
-from jaxtraffic.assignment.layout import Junctions
 from jaxtraffic.assignment.market import Market, market_of, survey
 from jaxtraffic.assignment.problem import Problem
 from jaxtraffic.assignment.stochastic import sharpest
 from jaxtraffic.assignment.trees import by_trip
 from jaxtraffic.errors import InputError
+from jaxtraffic.numerics.hardware import Hardware
 
 _SETTLED_ROUNDINGS = 256
 
@@ -30,7 +31,8 @@ def plain_od_cost(problem: Problem, cost: ArrayLike, sweeps: int = 500) -> Float
         raise InputError(
             f"the costs have the shape {jnp.shape(cost)}. Give one for each link: {problem.fixed_cost.shape}."
         )
-    market = market_of(problem, survey(problem, None))._replace(junctions=problem._layout.junctions)
+    market = market_of(problem, survey(problem, None), Hardware())
+    market = market._replace(junctions=problem._layout.arranged(Hardware()).junctions)
     return _iterated(market, jnp.asarray(cost, market.dtype), sweeps)
 
 

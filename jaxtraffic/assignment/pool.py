@@ -54,16 +54,16 @@ class Shortage(NamedTuple):
         return (self.rows > 0) | self.lacks_hops
 
 
-def option_dtype(market: Market) -> np.dtype:
-    return np.dtype(np.uint16 if option_count(market) < 2**16 else np.int32)
+def option_dtype(options: int) -> np.dtype:
+    return np.dtype(np.uint16 if options < 2**16 else np.int32)
 
 
 def empty_pool(market: Market, spares: int, hops: int) -> Pool:
     routes = len(market.routes.trip)
-    rows = routes + rounded_up(spares, market.routes.block)
+    rows = routes + rounded_up(spares, market.block)
     zero = jnp.zeros(rows, jnp.int32)
     return Pool(
-        options=jnp.full((rows, rounded_up(hops, STRIDE)), option_count(market), option_dtype(market)),
+        options=jnp.full((rows, rounded_up(hops, STRIDE)), option_count(market), option_dtype(option_count(market))),
         hops=zero,
         route=jnp.arange(rows, dtype=jnp.int32) % routes,
         key=zero,
@@ -120,7 +120,7 @@ def priced(market: Market, pool: Pool, cost: Float[Array, " option"]) -> Pool:
 
 def with_new_paths(market: Market, pool: Pool, trees: Trees, cost: Float[Array, " option"]) -> tuple[Pool, Shortage]:
     """Take in each route's best path, with no flow, if the pool lacks it. A route's first path is its main one."""
-    routes, width, none = len(market.routes.trip), market.routes.block, option_count(market)
+    routes, width, none = len(market.routes.trip), market.block, option_count(market)
     has_main = pool.hops[:routes] > 0
     best = take_or(trees.od_cost, market.routes.trip, 0)
     price = take_or(jnp.pad(cost[market.graph.links :], (0, 1), constant_values=jnp.inf), market.routes.trip, np.inf)
@@ -167,7 +167,7 @@ def with_new_paths(market: Market, pool: Pool, trees: Trees, cost: Float[Array, 
 
 def with_spare_flows(market: Market, pool: Pool, flow: Float[Array, " spare"]) -> Pool:
     """Give the spares these flows and the main paths the rest; make the busiest main, and free the rows left idle."""
-    routes, width = len(market.routes.trip), market.routes.block
+    routes, width = len(market.routes.trip), market.block
     route = pool.route[routes:]
     main = jnp.maximum(route_volumes(market) - summed_at(route, flow, routes), 0)
     pool = pool._replace(flow=jnp.concatenate([main, flow]))
@@ -200,7 +200,7 @@ def _for_strides(
     market: Market, pool: Pool, visit: Callable[[Array, Int[Array, "row hop"], Carry], Carry], carry: Carry
 ) -> Carry:
     """Call `visit(first row, options, carry)` on tiles that cover all paths. Empty rows among them have no flow."""
-    width = market.routes.block
+    width = market.block
 
     def along(first: Array, carry: Carry) -> Carry:
         def tile(hop: Array, carry: Carry) -> Carry:

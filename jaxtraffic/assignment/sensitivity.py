@@ -16,6 +16,7 @@ from jaxtyping import Bool, Float
 from jaxtraffic.assignment import rebalancing
 from jaxtraffic.assignment.choice import Choice
 from jaxtraffic.assignment.costs import external_cost
+from jaxtraffic.assignment.demand import Demand
 from jaxtraffic.assignment.loading import differentiable_load, hessian_product, load
 from jaxtraffic.assignment.market import Market
 from jaxtraffic.assignment.problem import Problem
@@ -71,8 +72,7 @@ def changes(at: Equilibrium, numbers: Numbers, change: Numbers, by_destination: 
         return time(flow, parameters) + (external_cost(time, flow, parameters) if numbers.is_system else 0)
 
     def made(cost: Array, demand: tuple[Array, Any]) -> Array:
-        own = replace(market.demand, volume=at.is_routed.astype(cost.dtype), parameters=demand[1])
-        return demand[0] * own.made(cost)
+        return _varied(at, demand).made(cost)
 
     def fixed(numbers: Numbers) -> Array:
         return jnp.where(is_open, numbers.fixed_cost, 0).astype(flow.dtype)
@@ -87,7 +87,7 @@ def changes(at: Equilibrium, numbers: Numbers, change: Numbers, by_destination: 
         unknown = jnp.nan * responded[0][:, None] * jnp.ones((1, market.batches.destination.size), flow.dtype)
         response = Response(*responded, unknown if by_destination else None)
     else:
-        response = _stochastic(at, made, (numbers.choice, demand), (change.choice, d_demand), d_cost, by_destination)
+        response = _stochastic(at, (numbers.choice, demand), (change.choice, d_demand), d_cost, by_destination)
 
     def figures(given: tuple[Array, Numbers]) -> dict[str, Array]:
         flow, numbers = given
@@ -110,17 +110,21 @@ def changes(at: Equilibrium, numbers: Numbers, change: Numbers, by_destination: 
         d_weighed = d_cost + market.costs.slope(flow) * response.flow
         d_objective += (made(at.od_cost, demand) * response.od_cost).sum() - (at.flow * d_weighed).sum()
     fields = pushed(figures, (flow, numbers), (response.flow, change)) | response._asdict()
-    return only_if(at.converged, fields | {"objective": d_objective})
+    return market.hardware.whole(only_if(at.converged, fields | {"objective": d_objective}))
 
 
-def _stochastic(at: Equilibrium, made: Any, given: Any, change: Any, d_cost: Array, by_destination: bool) -> Response:
+def _varied(at: Equilibrium, demand: tuple[Array, Any]) -> Demand:
+    return replace(at.market.demand, volume=at.is_routed * demand[0], parameters=demand[1])
+
+
+def _stochastic(at: Equilibrium, given: Any, change: Any, d_cost: Array, by_destination: bool) -> Response:
     """With H = −∂w̃/∂t and q = √S′: if the data alone move w̃ by r, costs move by q y, where (I + q H q) y = q r."""
     market, cost = at.market, at.market.costs.at(at.flow)
 
     def loaded(given: tuple[Array, tuple[Choice, Any]]) -> Response:
         cost, (choice, demand) = given
-        own = market._replace(choice=choice)
-        return Response(*differentiable_load(own, cost, at.choices, lambda od: made(od, demand), by_destination))
+        own = market._replace(choice=choice, demand=_varied(at, demand))
+        return Response(*differentiable_load(own, cost, at.choices, by_destination))
 
     function, values, tangents = restricted(loaded, (cost, given), (d_cost, change))
     _, linear = jax.linearize(function, values)

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 
 from jaxtraffic.assignment import checks, choice_checks, rebalancing
 from jaxtraffic.assignment.costs import external_cost
+from jaxtraffic.assignment.footprint import footprint_of
 from jaxtraffic.assignment.market import Market, market_of, survey
 from jaxtraffic.assignment.methods import HEAVY_CYCLING, Found, Run, method_for
 from jaxtraffic.assignment.problem import Problem
@@ -26,10 +27,12 @@ from jaxtraffic.network.roads import describe_link
 from jaxtraffic.numerics import loop
 from jaxtraffic.numerics.arrays import is_traced
 from jaxtraffic.numerics.derivatives import implicitly
-from jaxtraffic.numerics.laws import CostFunction
+from jaxtraffic.numerics.hardware import Devices, Hardware
+from jaxtraffic.numerics.laws import CostFunction, sampled
 from jaxtraffic.numerics.loop import Goal
 from jaxtraffic.numerics.outcome import Progress, Status, warn_unless_converged
 from jaxtraffic.numerics.precision import Tolerances, checked_tolerance
+from jaxtraffic.numerics.supervision import Keeper, supervised
 
 TOLERANCES = {"float64": Tolerances(default=1e-8, smallest=1e-15), "float32": Tolerances(default=1e-4, smallest=1e-6)}
 # Frank–Wolfe would take days to the default of the others.
@@ -45,6 +48,9 @@ def solve(
     max_iterations: int | None = None,
     by_destination: bool = False,
     pool_scale: float = 1.0,
+    devices: Devices = None,
+    wide: bool | None = None,
+    checkpoints: Keeper | None = None,
     progress: Callable[[Progress], None] | None = None,
 ) -> Solution:
     """Find the equilibrium; for the system optimum, that of the users too. Works under `jit`, `vmap`, `grad` and `jvp`.
@@ -58,6 +64,9 @@ def solve(
         by_destination: Whether to give the flows by destination too.
         pool_scale: Multiplies the first size of the deterministic Newton method's pool of paths. The pool grows by
             itself, except under a trace, where one that is too small ends in `Status.OVERFLOW`.
+        devices: A number, a list or a `Mesh`. They share the destinations.
+        wide: Whether to take destinations, paths and the elimination in large chunks. By default, unless on a CPU.
+        checkpoints: A `jaxtraffic.Checkpoints`. None are written under a trace.
         progress: Called about twice a second, unless under a trace.
 
     Raises:
@@ -76,28 +85,57 @@ def solve(
     if not 0 < pool_scale < math.inf:
         raise InputError(f"pool_scale is {pool_scale}. Give a positive number, such as 2.")
 
-    layout = problem._layout
+    identity = partial(_identity, problem, method, by_destination)
+    with supervised(Hardware.of(devices, wide), progress, checkpoints, identity, (problem, tolerance)) as supervisor:
+        # The pool of paths is laid out for the one variant or the other.
+        hardware = replace(supervisor.hardware, is_wide=supervisor.recall("wide", supervisor.hardware.is_wide))
+        footprint_of(problem, hardware, method, pool_scale).require(hardware)
+        layout = problem._layout
 
-    def solved(marginal: float | None, problem: Problem, tolerance: ArrayLike) -> tuple[Solution, Callable]:
-        goal, market, is_aside = Goal.of(tolerance, iterations), _checked_market(problem, marginal), marginal == 0
+        def solved(marginal: float | None, problem: Problem, tolerance: ArrayLike) -> tuple[Solution, Callable]:
+            goal, market, is_aside = (
+                Goal.of(tolerance, iterations),
+                _checked_market(problem, marginal, hardware),
+                marginal == 0,
+            )
+            own = supervisor.at("users' ", "users' equilibrium by ") if is_aside else supervisor
+            longest = int(layout.hops.max())
+            found = run_method(
+                Run(market, goal, own, by_destination, longest, pool_scale, lambda: layout.arranged(hardware).junctions)
+            )
+            solution = _solution(problem, hardware.whole(found._replace(kept=None)), goal, method)
+            if not is_traced(solution):
+                _raise_if_unsolvable(problem, market, found, Status(int(solution.status)))
+            warn_unless_converged(solution, "The users' equilibrium, for the price of anarchy: " * is_aside)
+            return solution, partial(_equilibrium, solution, market, found)
 
-        def observer(stage: str) -> loop.Observer | None:
-            return loop.observer(progress, "users' equilibrium by " * is_aside + stage, "gap", goal)
-
-        found = run_method(
-            Run(market, goal, observer, by_destination, int(layout.hops.max()), pool_scale, lambda: layout.junctions)
-        )
-        solution = _solution(problem, found._replace(kept=None), goal, method)
-        if not is_traced(solution):
-            _raise_if_unsolvable(problem, market, found, Status(int(solution.status)))
-        warn_unless_converged(solution, "The users' equilibrium, for the price of anarchy: " * is_aside)
-        return solution, partial(_equilibrium, solution, market, found)
-
-    if problem.principle == "user":
-        return implicitly(partial(solved, None), _changes, problem, tolerance)
-    optimum = implicitly(partial(solved, 1.0), _changes, problem, tolerance)
-    alone = implicitly(partial(solved, 0.0), _changes, replace(problem, principle="user"), tolerance)
+        if problem.principle == "user":
+            return implicitly(partial(solved, None), _changes, problem, tolerance)
+        optimum = implicitly(partial(solved, 1.0), _changes, problem, tolerance)
+        alone = implicitly(partial(solved, 0.0), _changes, replace(problem, principle="user"), tolerance)
     return replace(optimum, user_equilibrium=alone)
+
+
+def _identity(problem: Problem, method: str, by_destination: bool) -> dict[str, Any]:
+    layout, network, choice = problem._layout, problem.network, problem.choice
+    usual = problem.demand.sum() / len(network.zone_id)
+    costs = sampled(problem.cost, problem.parameters, layout.is_open, usual)
+    everywhere = np.ones(problem.demand.shape, bool)
+    share = problem.travel_share and sampled(problem.travel_share, problem.share_parameters, everywhere, costs[0].max())
+    return {
+        "model": "assignment",
+        "method": "newton" if method == "auto" else method,
+        "precision": problem.demand.dtype.name,
+        "principle": problem.principle,
+        "by_destination": by_destination and method == "frank-wolfe",
+        "network": (network.from_node, network.to_node, network.passable, network.node_zone),
+        "list of trips": (layout.origins, layout.destinations),
+        "demand": problem.demand,
+        "cost": (costs, problem.fixed_cost),
+        "kind of choice": type(choice).__name__,
+        "choice": choice,
+        "travel_share": share,
+    }
 
 
 def _equilibrium(solution: Solution, market: Market, found: Found) -> Equilibrium:
@@ -125,7 +163,7 @@ def _changes(solution: Solution, at: Equilibrium, problem: Problem, change: Prob
     return fields
 
 
-def _checked_market(problem: Problem, marginal: float | None) -> Market:
+def _checked_market(problem: Problem, marginal: float | None, hardware: Hardware) -> Market:
     found = survey(problem, marginal)
     if not is_traced((found, problem.choice)):
         checks.require_sound(problem, found)
@@ -133,7 +171,7 @@ def _checked_market(problem: Problem, marginal: float | None) -> Market:
         nodes = np.arange(len(problem.network.node_id))
         is_sound = choice_checks.is_well_formed(problem.choice, nodes, found.costs.typical).all()
         found = found._replace(is_valid=found.is_valid & is_sound)
-    return market_of(problem, found)
+    return market_of(problem, found, hardware)
 
 
 def _raise_if_unsolvable(problem: Problem, market: Market, found: Found, status: Status) -> None:

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jaxtraffic.assignment.layout import Batches, Routes
+from jaxtraffic.assignment.arrangement import Batches, Routes
 from jaxtraffic.assignment.market import Market
+from jaxtraffic.network.graph import Graph
 from jaxtraffic.network.shortest import distances, next_arcs, shortcuts
 from jaxtraffic.numerics.indexing import take
 
@@ -28,11 +29,12 @@ def shortest_trees(market: Market, cost: Float[Array, " link"]) -> Trees:
     arc_cost = graph.arc_costs(cost)
     shortcut = shortcuts(graph, arc_cost)
 
-    def grow(batch: Batches) -> tuple[Array, Array]:
+    def grow(shared: tuple[Graph, Array, Array], batch: Batches) -> tuple[Array, Array]:
+        graph, arc_cost, shortcut = shared
         distance = distances(graph, shortcut, batch.destination)
         return next_arcs(graph, arc_cost, distance, batch.destination), take(distance, (batch.origin, batch.column))
 
-    next_arc, od_cost = lax.map(grow, market.batches)
+    next_arc, od_cost = market.hardware.whole(market.hardware.map(grow, (graph, arc_cost, shortcut), market.batches))
     return Trees(next_arc, by_trip(market, market.batches.trip, od_cost))
 
 
@@ -69,13 +71,17 @@ def walk(
 
 def path_sums(market: Market, trees: Trees, values: Float[Array, " link"]) -> Float[Array, " trip"]:
     """Along each trip's shortest path."""
-    on_arcs, width = market.graph.on_arcs(values).ravel(), market.routes.block
 
-    def add(_: Array, arcs: Array, sums: Array) -> Array:
-        return sums + take(on_arcs, arcs).sum(axis=0)
+    def along(shared: tuple[Market, Trees, Array], routes: Routes) -> Array:
+        market, trees, on_arcs = shared
 
-    def along(routes: Routes) -> Array:
-        return walk(market, trees, routes, market.graph.nodes, add, jnp.zeros(width, values.dtype))[0]
+        def add(_: Array, arcs: Array, sums: Array) -> Array:
+            return sums + take(on_arcs, arcs).sum(axis=0)
 
-    sums = lax.map(along, Routes(*(column.reshape(-1, width) for column in market.routes)))
+        return walk(market, trees, routes, market.graph.nodes, add, jnp.zeros(market.block, on_arcs.dtype))[0]
+
+    blocks = Routes(*(column.reshape(-1, market.block) for column in market.routes))
+    sums = market.hardware.whole(
+        market.hardware.map(along, (market, trees, market.graph.on_arcs(values).ravel()), blocks)
+    )
     return by_trip(market, market.routes.trip, sums.ravel())

@@ -21,6 +21,7 @@ from jaxtraffic.assignment.trees import shortest_trees
 from jaxtraffic.checking.generic import random_factors, scaled
 from jaxtraffic.checking.gradients import check_gradient
 from jaxtraffic.checking.report import GradientReport
+from jaxtraffic.numerics.hardware import Hardware
 
 # The plain solver is given the trips to so many destinations, and the first of these numbers of sweeps that settles it.
 _DESTINATIONS, _SWEEPS = 8, (300, 3000, 30_000)
@@ -54,7 +55,7 @@ def _to_a_few_destinations(problem: Problem, random: np.random.Generator) -> Pro
 
 
 def _loading(problem: Problem, cost: Array) -> Iterator[tuple[str, GradientReport]]:
-    market = market_of(problem, survey(problem, None))
+    market = market_of(problem, survey(problem, None), Hardware())
     sweeps = next((count for count in _SWEEPS if np.isfinite(plain_od_cost(problem, cost, count)).all()), _SWEEPS[-1])
 
     def plain(cost: Array) -> Array:

@@ -1,6 +1,7 @@
 """The commands and their options. Each imports what it needs when it runs, so `--help` does not wait for JAX."""
 
 import enum
+import os
 import tomllib
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,7 +9,8 @@ from typing import Annotated, Any
 import typer
 
 from jaxtraffic import __version__
-from jaxtraffic.cli.terminal import NOT_CONVERGED, reporting_faults, say, show_table
+from jaxtraffic.cli.cluster import cluster_of
+from jaxtraffic.cli.terminal import NOT_CONVERGED, reporting_faults, say, show_table, speak_as
 from jaxtraffic.errors import InputError
 from jaxtraffic.examples import example_names, example_text
 
@@ -29,6 +31,8 @@ Set = Annotated[
 ]
 NoPlots = Annotated[bool, typer.Option("--no-plots", help="Draw no figures.")]
 Quiet = Annotated[bool, typer.Option("--quiet", help="Print only warnings and errors.")]
+Devices = Annotated[int | None, typer.Option(metavar="N", min=1, help="Divide the work among so many devices.")]
+Wide = Annotated[bool | None, typer.Option("--wide/--narrow", help="Kernels for a GPU, or a CPU. By default as fits.")]
 
 
 def _print_version(asked: bool) -> None:
@@ -51,14 +55,37 @@ def _options(
 
 @app.command()
 def run(
-    scenario: Source, out: Out = None, changes: Set = None, no_plots: NoPlots = False, quiet: Quiet = False
+    scenario: Source,
+    out: Out = None,
+    changes: Set = None,
+    no_plots: NoPlots = False,
+    quiet: Quiet = False,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only check it, and estimate its memory.")] = False,
+    resume: Annotated[bool, typer.Option("--resume", help="Go on from the checkpoint, if there is one.")] = False,
+    checkpoint_every: Annotated[float, typer.Option(metavar="SECONDS", min=0, help="Between checkpoints.")] = 300,
+    start_from: Annotated[Path | None, typer.Option(metavar="DIR", help="Start from a coarser result.")] = None,
+    devices: Devices = None,
+    wide: Wide = None,
+    distributed: Annotated[
+        bool, typer.Option("--distributed", help="Run as one of several processes, by Slurm or the next three.")
+    ] = False,
+    coordinator: Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Where process 0 listens.")] = None,
+    processes: Annotated[int | None, typer.Option(metavar="N", min=1, help="How many there are.")] = None,
+    process_id: Annotated[int | None, typer.Option(metavar="K", min=0, help="Which this is, from 0.")] = None,
 ) -> None:
     """Solve a scenario, and write its summary, result and figures."""
     with reporting_faults() as warnings:
-        overrides = _overrides(changes)
-        from jaxtraffic.cli.running import run_scenario
+        overrides, given = _overrides(changes), (coordinator, processes, process_id)
+        if not distributed and given != (None, None, None):
+            raise InputError("--coordinator, --processes and --process-id serve --distributed. Add it.")
+        cluster = cluster_of(*given, os.environ) if distributed else None
+        speak_as(cluster.process_id if cluster else 0)
+        from jaxtraffic.cli.running import RunOptions, run_scenario
 
-        converged = run_scenario(scenario, overrides, out, warnings, plots=not no_plots, quiet=quiet)
+        options = RunOptions(
+            out, not no_plots, quiet, dry_run, resume, checkpoint_every, start_from, devices, wide, cluster
+        )
+        converged = run_scenario(scenario, overrides, options, warnings)
     raise typer.Exit(0 if converged else NOT_CONVERGED)
 
 
@@ -120,13 +147,17 @@ def refine(
     changes: Set = None,
     no_plots: NoPlots = False,
     quiet: Quiet = False,
+    devices: Devices = None,
+    wide: Wide = None,
 ) -> None:
     """Estimate the error of the grid, by solving on finer ones."""
     with reporting_faults():
         overrides = _overrides(changes)
         from jaxtraffic.cli.refining import refine_scenario
 
-        converged = refine_scenario(scenario, overrides, levels, out, plots=not no_plots, quiet=quiet)
+        converged = refine_scenario(
+            scenario, overrides, levels, out, plots=not no_plots, quiet=quiet, devices=devices, wide=wide
+        )
     raise typer.Exit(0 if converged else NOT_CONVERGED)
 
 

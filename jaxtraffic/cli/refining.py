@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from jaxtraffic.cli.runtime import configure_jax, output_folder
+from jaxtraffic.cli.runtime import configure_jax, hardware_of, output_folder
 from jaxtraffic.cli.terminal import progress_bar, say, show_table
 from jaxtraffic.errors import InputError, located
 from jaxtraffic.io.models import model_named
@@ -13,16 +13,26 @@ from jaxtraffic.io.scenario import Scenario, load
 from jaxtraffic.io.staging import staged
 from jaxtraffic.io.versions import FORMAT_VERSION
 from jaxtraffic.numerics.extrapolation import extrapolate, observed_order
+from jaxtraffic.numerics.hardware import Hardware
 from jaxtraffic.plot.saving import save_figures
 
 _STUDY_FILE = "refine.json"
 
 
 def refine_scenario(
-    source: str, overrides: Mapping[str, Any], count: int, out: Path | None, *, plots: bool, quiet: bool
+    source: str,
+    overrides: Mapping[str, Any],
+    count: int,
+    out: Path | None,
+    *,
+    plots: bool,
+    quiet: bool,
+    devices: int | None,
+    wide: bool | None,
 ) -> bool:
     """Run a mesh study and write it. Returns whether every solve converged."""
     configure_jax()
+    hardware = hardware_of(devices, wide)
     coarsest = load(source, overrides)
     model = model_named(coarsest.model)
     if model.error_orders is None:
@@ -37,8 +47,9 @@ def refine_scenario(
         others = model.refined(coarsest.problem, 2**level) if model.refined else {}
         with located(f"at the spacing {spacing:g}"):
             scenarios.insert(1, load(source, {**overrides, **others, "grid.spacing": spacing}))
+            model.footprint(scenarios[1].problem, hardware).require(hardware)
 
-    levels = [_solved(scenario, quiet) for scenario in scenarios]
+    levels = [_solved(scenario, hardware, quiet) for scenario in scenarios]
     study = _study(coarsest, levels)
     with staged(folder) as scratch:
         write_json(scratch / _STUDY_FILE, study)
@@ -53,10 +64,10 @@ def refine_scenario(
     return study["converged"]
 
 
-def _solved(scenario: Scenario, quiet: bool) -> dict[str, Any]:
+def _solved(scenario: Scenario, hardware: Hardware, quiet: bool) -> dict[str, Any]:
     grid = scenario.problem.grid
     with progress_bar(f"spacing {grid.spacing:g}", quiet) as progress:
-        solution = scenario.solve(progress=progress)
+        solution = scenario.solve(devices=hardware.mesh, wide=hardware.is_wide, progress=progress)
     figures = {key: getattr(solution, key) for key in ("gap", "iterations", "converged")}
     return {"objective": float(solution.objective)} | plain({"spacing": grid.spacing, "nodes": grid.shape, **figures})
 

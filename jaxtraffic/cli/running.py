@@ -4,15 +4,25 @@ import json
 import time
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from jaxtraffic.cli.runtime import configure_jax, output_folder
+import jax
+
+from jaxtraffic.cli.cluster import Cluster
+from jaxtraffic.cli.runtime import configure_jax, hardware_of, output_folder
 from jaxtraffic.cli.terminal import progress_bar, say, show_table
-from jaxtraffic.io.results import RESULT_FILE, SUMMARY_FILE
+from jaxtraffic.errors import InputError, located
+from jaxtraffic.io.archive import partial_path
+from jaxtraffic.io.checkpoints import Checkpoints
+from jaxtraffic.io.models import Report, model_named
+from jaxtraffic.io.results import RESULT_FILE, SUMMARY_FILE, open_result
 from jaxtraffic.io.saving import full_report, save
-from jaxtraffic.io.scenario import load
+from jaxtraffic.io.scenario import Scenario, load
+from jaxtraffic.io.signals import held_signals
+from jaxtraffic.numerics.hardware import Hardware
 from jaxtraffic.plot.saving import result_figures, save_figures
 
+CHECKPOINT_FILE, _SET_ASIDE = "checkpoint.npz", "checkpoint-earlier.npz"
 # The entries of a summary that are printed where it has them, with their formats.
 _SHOWN = {
     "initial_objective": ".10g",
@@ -37,27 +47,55 @@ _SHOWN = {
 }
 
 
-def run_scenario(
-    source: str, overrides: Mapping[str, Any], out: Path | None, warnings: list[str], *, plots: bool, quiet: bool
-) -> bool:
+class RunOptions(NamedTuple):
+    out: Path | None
+    plots: bool
+    quiet: bool
+    dry_run: bool
+    resume: bool
+    checkpoint_every: float
+    start_from: Path | None
+    devices: int | None
+    wide: bool | None
+    cluster: Cluster | None
+
+
+def run_scenario(source: str, overrides: Mapping[str, Any], options: RunOptions, warnings: list[str]) -> bool:
     """Solve and write. Returns whether the solver converged."""
     configure_jax()
+    hardware = hardware_of(options.devices, options.wide, options.cluster)
     scenario = load(source, overrides)
-    folder = output_folder(out, scenario.name)
-    started = time.perf_counter()
-    with progress_bar(scenario.model, quiet) as progress:
-        solution = scenario.solve(progress=progress)
-    report = full_report(scenario, solution, time.perf_counter() - started, warnings)
+    folder, start = output_folder(options.out, scenario.name), _start(scenario, options.start_from)
+    checkpoints = Checkpoints(folder / CHECKPOINT_FILE, every=options.checkpoint_every, resume=options.resume)
+    plan = _plan(scenario, hardware, options)
+    if options.dry_run:
+        return True
+    if hardware.is_leader:
+        _attend_to_checkpoint(Path(checkpoints.path), options)
 
-    left_over = [name for name in _earlier_tables(folder) if name not in report.tables and (folder / name).exists()]
-    save(report, folder)
-    if left_over:
-        say(f"warning: {', '.join(left_over)} in {folder} is from an earlier run.", aside=True)
-    figures = save_figures(result_figures(report.dataset), folder) if plots else []
-    if not plots and (folder / "convergence.png").exists():  # every model draws this one
+    started = time.perf_counter()
+    with progress_bar(scenario.model, options.quiet or not hardware.is_leader) as progress:
+        try:
+            solution = scenario.solve(
+                devices=hardware.mesh, wide=hardware.is_wide, checkpoints=checkpoints, progress=progress, **start
+            )
+        except KeyboardInterrupt as stop:
+            if Path(checkpoints.path).exists():
+                stop.add_note(f"To go on from {checkpoints.path}, run the same command with --resume.")
+            raise
+    with held_signals():
+        solution = solution if hardware.mesh is None else jax.device_get(solution)
+        if options.cluster:
+            jax.distributed.shutdown()  # or the others would wait for the figures, and time out
+        if not hardware.is_leader:
+            return solution.converged
+        report = full_report(scenario, solution, plan | {"seconds": time.perf_counter() - started}, warnings)
+        _save(report, folder)
+    figures = save_figures(result_figures(report.dataset), folder) if options.plots else []
+    if not options.plots and (folder / "convergence.png").exists():  # every model draws this one
         say(f"warning: the figures in {folder} show an earlier run. Redraw them: jaxtraffic plot {folder}", aside=True)
 
-    if not quiet:
+    if not options.quiet:
         say(f"{scenario.name}: {solution.message}")
         shown = [(key, report.summary.get(key), style) for key, style in _SHOWN.items()]
         show_table(
@@ -65,6 +103,68 @@ def run_scenario(
         )
         say(f"Wrote {', '.join([SUMMARY_FILE, RESULT_FILE, *report.tables, *figures])} to {folder}")
     return solution.converged
+
+
+def _start(scenario: Scenario, earlier: Path | None) -> dict[str, Any]:
+    """The solver's option, if any."""
+    if earlier is None:
+        return {}
+    start, dataset = model_named(scenario.model).start, open_result(earlier)
+    if start is None:
+        raise InputError(
+            f"the model {scenario.model!r} has no grid, and cannot start from a result. Omit --start-from."
+        )
+    with located(earlier):
+        if dataset.attrs["model"] != scenario.model:
+            raise InputError(f"this is a result of {dataset.attrs['model']}. Give one of {scenario.model}.")
+        return {"start": start(dataset, scenario.problem)}
+
+
+def _plan(scenario: Scenario, hardware: Hardware, options: RunOptions) -> dict[str, Any]:
+    """Say what the solve will take, or refuse it. Returns entries for the summary."""
+    footprint = model_named(scenario.model).footprint(scenario.problem, hardware, **scenario._options)
+    footprint.require(hardware)
+    needed, platform = footprint.needed_bytes(hardware), hardware.local_devices[0].platform
+    if options.dry_run or not options.quiet:
+        place = f"{hardware.count} {platform} device{'s' * (hardware.count > 1)}"
+        each = " a host" * bool(options.cluster) if platform == "cpu" else " a device"
+        say(
+            f"{scenario.name}: {footprint.describe(1)}, on {place}. About {needed / 1e9:,.1f} GB{each}, and a "
+            f"sequential depth of {footprint.depth:,}.",
+            aside=not options.dry_run,
+        )
+    return {
+        "devices": hardware.count,
+        "processes": options.cluster.processes if options.cluster else 1,
+        "platform": platform,
+        "wide": hardware.is_wide,
+        "estimated_bytes": int(needed),
+        "sequential_depth": footprint.depth,
+    }
+
+
+def _attend_to_checkpoint(path: Path, options: RunOptions) -> None:
+    if options.resume and not options.quiet:
+        say(
+            f"Resuming from {path}" if path.exists() else f"There is no {path} yet, so this run starts afresh.",
+            aside=True,
+        )
+    elif path.exists() and not options.resume:
+        path.replace(path.with_name(_SET_ASIDE))
+        say(
+            f"warning: without --resume this run starts afresh. {path} is now {_SET_ASIDE}: to go on from it, give it "
+            "its name back and add --resume.",
+            aside=True,
+        )
+
+
+def _save(report: Report, folder: Path) -> None:
+    left_over = [name for name in _earlier_tables(folder) if name not in report.tables and (folder / name).exists()]
+    save(report, folder)
+    for path in folder / CHECKPOINT_FILE, partial_path(folder / CHECKPOINT_FILE):
+        path.unlink(missing_ok=True)
+    if left_over:
+        say(f"warning: {', '.join(left_over)} in {folder} is from an earlier run.", aside=True)
 
 
 def _earlier_tables(folder: Path) -> list[str]:

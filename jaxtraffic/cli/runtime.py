@@ -1,12 +1,15 @@
 """The JAX settings that the command makes, and the library never does."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
 
 import jax
 
+from jaxtraffic.cli.cluster import Cluster
 from jaxtraffic.errors import InputError
 from jaxtraffic.io.staging import require_writable
+from jaxtraffic.numerics.hardware import Hardware
 
 
 def configure_jax() -> None:
@@ -20,6 +23,22 @@ def configure_jax() -> None:
         except (InputError, RuntimeError):  # no home, or a read-only one, as on some clusters: compile each time
             return
         jax.config.update("jax_compilation_cache_dir", str(cache))
+
+
+def hardware_of(devices: int | None, wide: bool | None, cluster: Cluster | None = None) -> Hardware:
+    """A CPU is divided into as many devices as are asked for. A cluster uses all that it has, by default."""
+    processes = cluster.processes if cluster else 1
+    if devices and devices > processes:
+        with suppress(RuntimeError):  # JAX is running already
+            jax.config.update("jax_num_cpu_devices", -(-devices // processes))
+    if cluster:
+        if devices and devices % processes:
+            raise InputError(
+                f"{processes} processes cannot share {devices} devices. Ask for a multiple of {processes}."
+            )
+        jax.config.update("jax_enable_preemption_service", False)  # it would take SIGTERM from the checkpoints
+        jax.distributed.initialize(**cluster.arguments())
+    return Hardware.of(jax.devices() if cluster and devices is None else devices, wide)
 
 
 def output_folder(out: Path | None, name: str) -> Path:

@@ -1,11 +1,13 @@
 """What the command prints. Users' words stay plain text: no markup is read in them, and no control character passes."""
 
 import math
+import signal
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn, TextIO
 
 import typer
 
@@ -14,12 +16,27 @@ from jaxtraffic.errors import ConvergenceWarning, InputError, InputWarning
 if TYPE_CHECKING:
     from jaxtraffic.numerics.outcome import Progress
 
-FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
+FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED, TERMINATED = 1, 2, 3, 130, 143
+_process_id = 0
+
+
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM, which ends the command as Ctrl-C does."""
+
+
+def speak_as(process_id: int) -> None:
+    """Of several processes, the first prints. The others print only errors, which may be their own."""
+    global _process_id
+    _process_id = process_id
 
 
 def say(text: str, *, aside: bool = False) -> None:
     """Print one line, to standard error if it is an `aside`."""
-    stream = sys.stderr if aside else sys.stdout
+    if _process_id == 0:
+        _print(text, sys.stderr if aside else sys.stdout)
+
+
+def _print(text: str, stream: TextIO) -> None:
     shown = "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
     encoding = stream.encoding or "utf-8"
     print(shown.encode(encoding, "replace").decode(encoding), file=stream, flush=True)
@@ -42,10 +59,11 @@ def reporting_faults() -> Iterator[list[str]]:
             say(f"warning: {message}", aside=True)
 
     def fail(message: str, status: int) -> NoReturn:
-        say(f"error: {message}", aside=True)
+        if _process_id == 0 or status < INTERRUPTED:
+            _print(f"error{f' in process {_process_id}' * (_process_id > 0)}: {message}", sys.stderr)
         raise typer.Exit(status)
 
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _termination_raised():
         warnings.simplefilter("always", InputWarning)
         warnings.simplefilter("always", ConvergenceWarning)
         warnings.showwarning = show
@@ -55,8 +73,25 @@ def reporting_faults() -> Iterator[list[str]]:
             fail(str(error), BAD_INPUT)
         except OSError as error:
             fail(f"{error}. Check the path, its permissions and the free space. Earlier results are unharmed.", FAILED)
-        except KeyboardInterrupt:
-            fail("interrupted.", INTERRUPTED)
+        except KeyboardInterrupt as stop:
+            word, status = (
+                ("terminated.", TERMINATED) if isinstance(stop, _Terminated) else ("interrupted.", INTERRUPTED)
+            )
+            fail(" ".join([word, *getattr(stop, "__notes__", ())]), status)
+
+
+@contextmanager
+def _termination_raised() -> Iterator[None]:
+    def terminate(*_: Any) -> NoReturn:
+        raise _Terminated
+
+    is_main = threading.current_thread() is threading.main_thread()
+    usual = signal.signal(signal.SIGTERM, terminate) if is_main else None
+    try:
+        yield
+    finally:
+        if usual is not None:
+            signal.signal(signal.SIGTERM, usual)
 
 
 @contextmanager

@@ -1,10 +1,12 @@
 """Projected descent on the advice, by optax, from one start or many.
 
-The *advice* is the shares of the vehicles that follow it, [step, path, trip]. Starts run side by side under `vmap`, in
-as many rounds as keep the memory bounded.
+The *advice* is the shares of the vehicles that follow it, [step, path, trip]. Starts run side by side, under `vmap` and
+across the devices, in as many rounds as keep the memory bounded.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +19,8 @@ from jaxtraffic.ctm.model import Model
 from jaxtraffic.ctm.simulation import cost_of, traffic_of
 from jaxtraffic.numerics import simplex
 from jaxtraffic.numerics.arrays import ratio, select
+from jaxtraffic.numerics.hardware import Hardware
+from jaxtraffic.numerics.indexing import rounded_up
 from jaxtraffic.numerics.loop import Record
 from jaxtraffic.numerics.outcome import STATIC, Status
 
@@ -48,6 +52,7 @@ RPROP = _rprop()
 @dataclass(frozen=True)
 class Task:
     model: Model
+    hardware: Hardware
     first: Advice  # the first start; the others are random
     seed: Int[Array, ""]
     tolerance: Float[Array, ""]
@@ -60,10 +65,18 @@ class Task:
     def rounds(self) -> int:
         return -(-self.starts // self.width)
 
-    def over_starts(self, function: Any, *batches: Any) -> Any:
-        if self.width > 1:
-            return jax.vmap(function)(*batches)
-        return jax.tree.map(lambda leaf: leaf[None], function(*jax.tree.map(lambda leaf: leaf[0], batches)))
+    @property
+    def lanes(self) -> Int[Array, " lane"]:
+        """Those past the width are padding, for the devices to have equal shares."""
+        return jnp.arange(rounded_up(self.width, self.hardware.count), dtype=jnp.int32)
+
+    def over_starts(self, function: Callable[["Task", Array, Any], Any], count: Array, batch: Any) -> Any:
+        def on_device(shared: tuple[Task, Array], batch: Any) -> Any:
+            if self.width > self.hardware.count:
+                return jax.vmap(partial(function, *shared))(batch)
+            return jax.tree.map(lambda leaf: leaf[None], function(*shared, jax.tree.map(lambda leaf: leaf[0], batch)))
+
+        return self.hardware.on_parts(on_device, (self, count), batch)
 
 
 class _Walker(NamedTuple):
@@ -108,8 +121,10 @@ def start(task: Task) -> State:
 
 
 def step(task: Task, state: State) -> State:
-    walkers = task.over_starts(lambda walker: _walked(task, walker, state.age), state.walkers)
-    costs = jnp.stack([walkers.cost.min(), walkers.cost.mean()])
+    walkers = task.over_starts(_walked, state.age, state.walkers)
+    is_real = (task.lanes < task.width) & (state.number * task.width + task.lanes < task.starts)
+    own = jnp.where(is_real, task.hardware.whole(walkers.cost), jnp.inf)
+    costs = jnp.stack([own.min(), own.mean(where=is_real)])
     earlier = state.recent[state.age % WINDOW]
     improvement = jnp.where(
         earlier == costs, 0, (earlier - costs) / jnp.maximum(jnp.abs(earlier), jnp.abs(costs))
@@ -117,7 +132,7 @@ def step(task: Task, state: State) -> State:
     age = state.age + 1
     improvement = jnp.where(age > WINDOW + _HELD_FOR * (task.starts > 1), improvement, 1)
 
-    leader = Best(walkers.best[walkers.cost.argmin()], costs[0], improvement)
+    leader = Best(task.hardware.whole(walkers.best[own.argmin()]), costs[0], improvement)
     best = select(leader.cost <= state.best.cost, leader, state.best)
     is_over = (improvement <= task.tolerance) | (age >= task.max_iterations)
     is_last = state.number + 1 == task.rounds
@@ -137,7 +152,7 @@ def step(task: Task, state: State) -> State:
     )
 
 
-def _walked(task: Task, walker: _Walker, age: Array) -> _Walker:
+def _walked(task: Task, age: Array, walker: _Walker) -> _Walker:
     """Evaluate the advice, keep it if it is the best, and take a step."""
     is_allowed = task.model.mesh.is_path.T[None] & ~(walker.is_held & (age < _HELD_FOR))
 
@@ -166,24 +181,23 @@ def _walked(task: Task, walker: _Walker, age: Array) -> _Walker:
 
 
 def _walkers(task: Task, number: Int[Array, ""]) -> _Walker:
-    """The starts of a round. Each is drawn from the seed and its own index, whatever the width of the rounds."""
-    model, shape = task.model, task.first.shape
+    """The starts of a round."""
+    return task.over_starts(_walker, number, task.lanes)
 
-    def walker(index: Array) -> _Walker:
-        advice, is_held = task.first, jnp.zeros(shape, bool)
-        if task.starts > 1:
-            weight_key, hold_key = jax.random.split(jax.random.fold_in(jax.random.key(task.seed), index))
-            weight = jax.random.exponential(weight_key, shape, model.dtype) * model.mesh.is_path.T[None]
-            is_held = jax.random.bernoulli(hold_key, _HELD_PART, shape) & (weight < weight.max(axis=1, keepdims=True))
-            is_random = (
-                (index > 0) & (index < task.starts) & ((model.demand > 0) & (model.controlled_share > 0)[None])[:, None]
-            )
-            is_held &= is_random & (index % 2 == 1)
-            weight = jnp.where(is_held, 0, weight)
-            advice = jnp.where(is_random, ratio(weight, weight.sum(axis=1, keepdims=True)), advice)
-        return _Walker(advice, task.optimizer.init(advice), is_held, advice, jnp.array(jnp.inf, model.dtype))
 
-    return task.over_starts(walker, number * task.width + jnp.arange(task.width, dtype=jnp.int32))
+def _walker(task: Task, number: Int[Array, ""], lane: Int[Array, ""]) -> _Walker:
+    """It is drawn from the seed and its own index, whatever the width of the rounds."""
+    model, shape, index = task.model, task.first.shape, number * task.width + lane
+    advice, is_held = task.first, jnp.zeros(shape, bool)
+    if task.starts > 1:
+        weight_key, hold_key = jax.random.split(jax.random.fold_in(jax.random.key(task.seed), index))
+        weight = jax.random.exponential(weight_key, shape, model.dtype) * model.mesh.is_path.T[None]
+        is_held = jax.random.bernoulli(hold_key, _HELD_PART, shape) & (weight < weight.max(axis=1, keepdims=True))
+        is_random = (index > 0) & ((model.demand > 0) & (model.controlled_share > 0)[None])[:, None]
+        is_held &= is_random & (index % 2 == 1)
+        weight = jnp.where(is_held, 0, weight)
+        advice = jnp.where(is_random, ratio(weight, weight.sum(axis=1, keepdims=True)), advice)
+    return _Walker(advice, task.optimizer.init(advice), is_held, advice, jnp.array(jnp.inf, model.dtype))
 
 
 @jax.jit

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from jaxtyping import Float
 
 from jaxtraffic.ctm import bounds, checks, descent
 from jaxtraffic.ctm.descent import Advice, Task
+from jaxtraffic.ctm.footprint import footprint_of, round_width
 from jaxtraffic.ctm.layout import floats_to_store
 from jaxtraffic.ctm.model import Model
 from jaxtraffic.ctm.problem import Problem
@@ -21,18 +23,17 @@ from jaxtraffic.ctm.simulation import Traffic, cost_of, traffic_of, travel_time
 from jaxtraffic.ctm.solution import Solution
 from jaxtraffic.errors import ConvergenceWarning, InputError, InputWarning, require_choice
 from jaxtraffic.numerics import loop
-from jaxtraffic.numerics.arrays import is_traced, is_wide_platform, ratio
+from jaxtraffic.numerics.arrays import is_traced, ratio
 from jaxtraffic.numerics.derivatives import without_derivatives
+from jaxtraffic.numerics.hardware import Devices, Hardware
 from jaxtraffic.numerics.loop import Goal, Record
-from jaxtraffic.numerics.memory import available_bytes, require_memory
 from jaxtraffic.numerics.outcome import Progress, Status, warn_unless_converged
 from jaxtraffic.numerics.precision import Tolerances, checked_tolerance
+from jaxtraffic.numerics.supervision import Keeper, Supervisor, supervised
 
 METHODS, BOUNDS = ("rprop", "simulate"), ("auto", "lp", "free-flow")
 TOLERANCES = {"float64": Tolerances(default=1e-4, smallest=1e-14), "float32": Tolerances(default=1e-4, smallest=1e-6)}
 _ITERATIONS = 2000
-# The starts of a round take at most so many bytes on a CPU, where more fall out of the cache; or this share of a GPU.
-_ROUND_BYTES, _ROUND_SHARE = 2**26, 0.25
 # An "auto" curve has so many points, if the starts together store fewer than so many numbers.
 _CURVE_POINTS, _CHEAP_CURVE = 6, 1_500_000
 # Vehicles that remain at the horizon are warned of above this share of the most that were ever present.
@@ -49,6 +50,9 @@ def solve(
     max_iterations: int | None = None,
     bound: str = "auto",
     curve_points: int | str = 0,
+    devices: Devices = None,
+    wide: bool | None = None,
+    checkpoints: Keeper | None = None,
     progress: Callable[[Progress], None] | None = None,
 ) -> Solution:
     """Find the advice that minimises the objective. Works under `jit` and `vmap`, and "simulate" under `grad` too.
@@ -64,6 +68,9 @@ def solve(
             leaves at one node and it is not too large. Under a trace there is only "free-flow".
         curve_points: Also solve for so many controlled shares, from 0 to 1, each the same for all trips. "auto" is 6
             for a small problem and 0 for a large one.
+        devices: A number, a list or a `Mesh`. They share the starts.
+        wide: Whether to run as many starts at once as a quarter of the memory holds. By default, unless on a CPU.
+        checkpoints: A `jaxtraffic.Checkpoints`. None are written under a trace.
         progress: Called about twice a second, unless under a trace.
 
     Raises:
@@ -80,7 +87,8 @@ def solve(
     if not is_traced(problem):
         checks.validate(problem)
     model = Model.of(problem)
-    name, width = method if isinstance(method, str) else "optax", _round_width(model, starts)
+    name, hardware = method if isinstance(method, str) else "optax", Hardware.of(devices, wide)
+    footprint_of(problem, hardware, starts).require(hardware)
     advice, curve = jnp.swapaxes(model.shares, 1, 2), None
     initial = final = _evaluated(model, advice)
 
@@ -88,24 +96,18 @@ def solve(
         record = _simulation_record(model, initial.objective)
     else:
         fixed, first = without_derivatives((model, advice), "the advice of `ctm.solve`, as opposed to `ctm.objective`,")
-        task = Task(
-            fixed,
-            first,
-            jnp.int32(seed),
-            jnp.asarray(tolerance),
-            jnp.asarray(goal.max_iterations),
-            optimizer,
-            starts,
-            width,
-        )
-        advice, record = _descend(task, loop.observer(progress, name, "improvement", goal))
-        final = _evaluated(model, advice)
         if curve_points == "auto":
             curve_points = _CURVE_POINTS if starts * floats_to_store(model.mesh) < _CHEAP_CURVE else 0
-        if curve_points:
-            curve = _curve(
-                task, int(curve_points), initial.objective, loop.observer(progress, "curve", "improvement", goal)
-            )
+        identity = partial(_identity, problem, name, starts, seed, initial.objective)
+        with supervised(hardware, progress, checkpoints, identity, (model, tolerance)) as supervisor:
+            supervisor = supervisor._replace(criterion="improvement")
+            limits = jnp.asarray(tolerance), jnp.asarray(goal.max_iterations)
+            width = supervisor.recall("width", round_width(problem, hardware, starts))
+            task = Task(fixed, hardware, first, jnp.int32(seed), *limits, optimizer, starts, width)
+            advice, record = _descend(task, supervisor.at("descent", name))
+            final = _evaluated(model, advice)
+            if curve_points:
+                curve = _curve(task, int(curve_points), initial.objective, supervisor)
 
     bound, lower_bound = _bound(problem, model, bound)
     solution = Solution(
@@ -153,28 +155,37 @@ def _optimizer(
     return descent.RPROP if method == "rprop" else None
 
 
-def _round_width(model: Model, starts: int) -> int:
-    """Rounds of equal width, so that little of the last is padding."""
-    each = floats_to_store(model.mesh) * model.dtype.itemsize
-    require_memory(each, "the simulation with its adjoint", checks.LESS_MEMORY)
-    budget = _ROUND_SHARE * available_bytes() if is_wide_platform() else _ROUND_BYTES
-    rounds = -(-starts // max(1, int(budget // each)))
-    return -(-starts // rounds)
+def _identity(problem: Problem, method: str, starts: int, seed: int, objective: Array) -> dict[str, Any]:
+    """A cost of the user's is known by its value without advice."""
+    numbers = {name: value for name, value in vars(problem).items() if isinstance(value, jax.Array)}
+    layout = problem._layout
+    return {
+        "model": "ctm",
+        "method": method,
+        "precision": problem.demand.dtype.name,
+        "starts": int(starts),
+        "seed": int(seed),
+        "network": (layout.network.from_node, layout.network.to_node, layout.cells),
+        "set of paths": np.array([link for paths in layout.paths for path in paths for link in (*path, -1)]),
+        "cost without advice": np.asarray(objective, np.float32),
+        **numbers,
+    }
 
 
-def _descend(task: Task, observe: loop.Observer | None) -> tuple[Advice, Record]:
+def _descend(task: Task, supervisor: Supervisor) -> tuple[Advice, Record]:
     """The steps end the run themselves, when the last round is over."""
-    state = loop.iterate(descent.step, task, descent.start(task), Goal.of(task.tolerance, int(loop.NEVER)), observe)
-    return state.best.advice, state.record
+    goal = Goal.of(task.tolerance, int(loop.NEVER))
+    state = loop.iterate(descent.step, task, descent.start(task), goal, supervisor)
+    return task.hardware.whole(state.best.advice), state.record
 
 
-def _curve(task: Task, points: int, without_advice: Array, observe: loop.Observer | None) -> dict[str, Array]:
+def _curve(task: Task, points: int, without_advice: Array, supervisor: Supervisor) -> dict[str, Array]:
     """Each point starts from the result of the one before, which it can copy, so the curve never rises."""
     controlled = (np.arange(points) / (points - 1)).astype(task.model.dtype)
     shares, objectives, is_settled = task.first, [without_advice], [jnp.array(True)]
     for share in controlled[1:]:
         task = descent.with_control(task, share, shares)
-        advice, record = _descend(task, observe)
+        advice, record = _descend(task, supervisor.at(f"curve at {share:.6g} of {points}", "curve"))
         result = _evaluated(task.model, advice)
         shares = jnp.swapaxes(result.shares, 1, 2)
         objectives.append(result.objective)

@@ -17,7 +17,7 @@ from jaxtraffic.numerics.arrays import ratio
 
 
 def adjoint_state(
-    distance: Float[Array, "nx ny"], source: Int[Array, "2"], arrivals: Float[Array, "nx ny"]
+    distance: Float[Array, "nx ny"], source: Int[Array, "2"], arrivals: Float[Array, "nx ny"], is_wide: bool
 ) -> Float[Array, "nx ny"]:
     """λ by the upwind scheme (3.30), for the trips that end at each node, h²R.
 
@@ -31,7 +31,7 @@ def adjoint_state(
     diagonal = each(lambda drop, face: drop * (face + 2 * (cells - face)), downhill, on_faces).total()
     scale = ratio(1, jnp.where(cells > 0, diagonal, 0))
     weights = each(lambda rise, face: scale * face * rise, facing(downhill), on_faces)
-    state = gather_from_neighbours(weights, scale * cells * arrivals)
+    state = gather_from_neighbours(weights, scale * cells * arrivals, is_wide)
 
     reached = (distance < jnp.inf).astype(distance.dtype)
     return jnp.where(cells > 0, state, ratio(neighbours(state, 0).total(), neighbours(reached, 0).total()))

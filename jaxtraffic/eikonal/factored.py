@@ -5,6 +5,8 @@ pₖ the slope of T₁ coming from neighbour k, the one-sided slope of T is (r +
 is (τ − sₖ τₖ) / sₖ, with the stretch sₖ = r / (r + pₖ), and the scheme is Rouy–Tourin's with the step cost ξ / r.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -20,9 +22,11 @@ from jaxtraffic.numerics.arrays import larger, ratio, smaller
 _LEAST_DENOMINATOR = 1e-6
 
 
-def factored_map(metric: Float[Array, "nx ny"], source: Int[Array, "2"], spacing: Array) -> Float[Array, "nx ny"]:
+def factored_map(
+    metric: Float[Array, "nx ny"], source: Int[Array, "2"], spacing: Array, is_wide: bool
+) -> Float[Array, "nx ny"]:
     """The distance T from the node `source`. `metric` is ξ, and ∞ on obstacles."""
-    correction = _correction(metric, source)
+    correction = _correction(is_wide, metric, source)
     reached = correction != jnp.inf
     euclidean = spacing * radius(source, metric)
     return jnp.where(reached, euclidean * jnp.where(reached, correction, 0), jnp.inf)
@@ -44,13 +48,13 @@ def _stretches(source: Array, like: Array) -> Neighbours:
     return each(lambda along: square / larger(square + along, _LEAST_DENOMINATOR), Neighbours(x, -x, y, -y))
 
 
-@jax.custom_jvp
-def _correction(metric: Array, source: Array) -> Array:
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _correction(is_wide: bool, metric: Array, source: Array) -> Array:
     """τ, which is ξ at the source."""
     cells = radius(source, metric)
     step_cost = jnp.where(cells > 0, metric / cells, jnp.inf)
     start = jnp.where(cells > 0, jnp.inf, metric)
-    return sweep(_update, start, (_stretches(source, metric), step_cost), outside=jnp.inf)
+    return sweep(_update, start, (_stretches(source, metric), step_cost), outside=jnp.inf, is_wide=is_wide)
 
 
 def _update(correction: Array, around: Neighbours, fields: tuple[Neighbours, Array]) -> Array:
@@ -77,10 +81,10 @@ def _update(correction: Array, around: Neighbours, fields: tuple[Neighbours, Arr
 
 
 @_correction.defjvp
-def _correction_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+def _correction_jvp(is_wide: bool, primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     """With wₖ the upwind slopes,  Σₖ wₖ (δτ / sₖ − δτₖ) = ξ δξ / r²,  and ξ / r is the magnitude of w."""
     metric, source = primals
-    correction = _correction(metric, source)
+    correction = _correction(is_wide, metric, source)
     cells, stretches = radius(source, metric), _stretches(source, metric)
     here = jnp.where((correction < jnp.inf) & (cells > 0), correction, 0)
 
@@ -91,4 +95,4 @@ def _correction_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array])
     scale = ratio(1, each(jnp.divide, weights, stretches).total())
     shares = each(lambda weight: weight * scale, weights)
     gain = jnp.where(cells > 0, ratio(ROUY_TOURIN.magnitude(shares), cells), 1)
-    return correction, propagate(shares, gain * tangents[0])
+    return correction, propagate(shares, gain * tangents[0], is_wide)

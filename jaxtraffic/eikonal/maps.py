@@ -13,7 +13,7 @@ from jaxtraffic.eikonal.inputs import checked
 from jaxtraffic.eikonal.stencils import STENCILS
 from jaxtraffic.eikonal.unfactored import distance_map
 from jaxtraffic.errors import InputError, require_choice
-from jaxtraffic.numerics.arrays import map_batch
+from jaxtraffic.numerics.hardware import Devices, Hardware
 
 
 def distance(
@@ -23,6 +23,8 @@ def distance(
     *,
     stencil: str = "osher-sethian",
     mask: ArrayLike | None = None,
+    devices: Devices = None,
+    wide: bool | None = None,
 ) -> Float[Array, "source nx ny"]:
     """The least cost of travel from each source to every node: the solution of |∇T| = ξ, by fast sweeping.
 
@@ -36,6 +38,8 @@ def distance(
         stencil: "osher-sethian", which is differentiable; "rouy-tourin", the scheme of fast marching, which has kinks
             where two shortest paths meet; or "factored", for point sources only, which is the most accurate.
         mask: True where a path may pass, [nx, ny].
+        devices: That share the sources: a number, a list or a `Mesh`.
+        wide: Whether to take all sources and nodes at once, by Jacobi updates. By default, unless on a CPU.
 
     Returns:
         The distances, ∞ wherever a source cannot reach. Bad input raises `InputError`; under a trace, where it cannot
@@ -45,25 +49,27 @@ def distance(
     metric, sources, spacing, mask = checked(metric, sources, spacing, mask)
     if stencil == "factored" and sources.dtype == bool:
         raise InputError("the factored stencil takes the cone out of a point source. For regions, use another stencil.")
-    return _distance(metric, sources, spacing, mask, stencil)
+    return _distance(metric, sources, spacing, mask, stencil, Hardware.of(devices, wide))
 
 
 @partial(jax.jit, static_argnames="stencil")
-def _distance(metric: Array, sources: Array, spacing: Array, mask: Array, stencil: str) -> Array:
+def _distance(metric: Array, sources: Array, spacing: Array, mask: Array, stencil: str, hardware: Hardware) -> Array:
     is_valid = jnp.all((metric >= 0) | ~mask) & (spacing > 0)
     is_open = mask & (metric >= 0) & (metric < jnp.inf)
     metric = jnp.where(is_open, metric, 0)
 
-    def from_source(source: Array) -> Array:
+    def from_source(shared: tuple[Array, ...], source: Array) -> Array:
+        metric, spacing, is_open, is_valid = shared
         region = is_open & (source if source.dtype == bool else single_node(source, metric.shape))
         if stencil == "factored":
-            distances = factored_map(jnp.where(is_open, metric, jnp.inf), source, spacing)
+            distances = factored_map(jnp.where(is_open, metric, jnp.inf), source, spacing, hardware.is_wide)
         else:
-            distances = distance_map(STENCILS[stencil], jnp.where(is_open, spacing * metric, jnp.inf), region)
+            step_cost = jnp.where(is_open, spacing * metric, jnp.inf)
+            distances = distance_map(STENCILS[stencil], hardware.is_wide, step_cost, region)
         # A product, unlike `where`, carries the NaN into derivatives too.
         return distances * jnp.where(is_valid & region.any(), 1, jnp.nan).astype(metric.dtype)
 
-    return map_batch(from_source, sources)
+    return hardware.whole(hardware.map(from_source, (metric, spacing, is_open, is_valid), sources))
 
 
 def single_node(node: Int[Array, "2"], shape: tuple[int, ...]) -> Bool[Array, "nx ny"]:

@@ -1,4 +1,4 @@
-"""Gauss–Seidel sweeps over a grid, vectorised along its diagonals.
+"""Gauss–Seidel sweeps over a grid, vectorised along its diagonals; or in the wide variant, Jacobi updates of all of it.
 
 Nodes on one diagonal are not neighbours, so a sweep may update them together. The grid is stored skewed, with node
 (i, j) in lane i of row (i + j) mod (ny + 1): a diagonal is then contiguous, and its four neighbours are slices of the
@@ -15,8 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxtraffic.grid.neighbours import Neighbours
-from jaxtraffic.numerics.arrays import is_wide_platform
+from jaxtraffic.grid.neighbours import Neighbours, neighbours
 
 # A CPU takes the lanes in strips of at most this many. Short diagonals then waste less than they would at full width,
 # and a step is still long enough to pay for its overhead.
@@ -24,6 +23,8 @@ _STRIP_LANES = 128
 _VECTOR_LANES = 8
 # A round that moves no value by more than this many roundings ends the sweeps.
 _SETTLED_ROUNDINGS = 16
+# Jacobi updates to a round.
+_JACOBI_STEPS = 16
 
 Update = Callable[[Array, Neighbours, Any], Array]
 
@@ -36,7 +37,7 @@ class _Layout(NamedTuple):
 
     @classmethod
     def of(cls, nx: int, ny: int) -> "_Layout":
-        strips = 1 if is_wide_platform() else -(-nx // min(_STRIP_LANES, 2 * ny))
+        strips = -(-nx // min(_STRIP_LANES, 2 * ny))
         return cls(nx, ny, strips, _VECTOR_LANES * -(-nx // (strips * _VECTOR_LANES)))
 
     @property
@@ -72,7 +73,7 @@ class _Layout(NamedTuple):
 
 
 class _Round(NamedTuple):
-    values: Float[Array, " slot"]
+    values: Float[Array, "*slot"]
     number: Int[Array, ""]
     changed: Array
 
@@ -83,6 +84,7 @@ def sweep(
     fields: tuple[Array | Neighbours, ...],
     *,
     outside: float,
+    is_wide: bool,
     scale: Array | float = 0.0,
 ) -> Float[Array, "nx ny"]:
     """Iterate `value = update(value, neighbours, fields)` until nothing changes.
@@ -92,14 +94,52 @@ def sweep(
         start: The first values.
         fields: Coefficients of the rule, each [nx, ny] or one such array for each direction.
         outside: The value, and every field's, beyond the edge of the grid.
+        is_wide: Whether to update all nodes at once: far more work, in fewer steps.
         scale: Changes are measured against a value's own size plus this.
 
     Returns:
         The fixed point, or NaN if there are as many rounds as nodes without one, which no causal rule needs.
     """
-    layout = _Layout.of(*start.shape)
-    schedule, mirror = jnp.asarray(layout.schedule()), layout.mirror()
     tolerance = _SETTLED_ROUNDINGS * float(jnp.finfo(start.dtype).eps)
+
+    def settled(one_round: Callable[[_Round], Array], then: Callable[[Array], Array], values: Array) -> _Round:
+        def advance(state: _Round) -> _Round:
+            values = one_round(state)
+            changed = jnp.any(jnp.abs(values - state.values) > tolerance * (jnp.abs(values) + scale))
+            return _Round(then(values), state.number + 1, changed)
+
+        first = _Round(values, jnp.int32(0), jnp.bool(True))
+        return lax.while_loop(lambda state: state.changed & (state.number < start.size + 2), advance, first)
+
+    def all_at_once(state: _Round) -> Array:
+        return lax.fori_loop(
+            0, _JACOBI_STEPS, lambda _, values: update(values, neighbours(values, outside), fields), state.values
+        )
+
+    if is_wide:
+        last = settled(all_at_once, lambda values: values, start)
+        return jnp.where(last.changed, jnp.nan, last.values)
+
+    layout = _Layout.of(*start.shape)
+    mirror = layout.mirror()
+    last = settled(
+        _by_diagonals(update, fields, layout, outside),
+        lambda values: _take(values, mirror),
+        layout.skew(start, outside),
+    )
+    return jnp.where(last.changed, jnp.nan, layout.unskew(last.values, mirrored=last.number % 2 == 1))
+
+
+def steps_of_a_round(nx: int, ny: int) -> int:
+    """Of the sweeps along diagonals."""
+    layout = _Layout.of(nx, ny)
+    return 2 * layout.strips * (ny + layout.width - 1)
+
+
+def _by_diagonals(
+    update: Update, fields: tuple[Array | Neighbours, ...], layout: _Layout, outside: float
+) -> Callable[[_Round], Array]:
+    schedule = jnp.asarray(layout.schedule())
     both_ways = jax.tree.map(
         lambda field, swapped: jnp.stack([layout.skew(field, outside), layout.skew(swapped, outside, mirrored=True)]),
         fields,
@@ -109,7 +149,7 @@ def sweep(
     def diagonal(slots: Array, first: Array, extra: int = 0) -> Array:
         return lax.dynamic_slice(slots, (first,), (layout.width + extra,), allow_negative_indices=False)
 
-    def one_round(state: _Round) -> _Round:
+    def one_round(state: _Round) -> Array:
         skewed_fields = jax.tree.map(lambda pair: pair[state.number % 2], both_ways)
 
         # A scan over the rows would copy them; this loop writes each diagonal in place.
@@ -120,13 +160,9 @@ def sweep(
             new = update(diagonal(values, here), around, jax.tree.map(lambda f: diagonal(f, here), skewed_fields))
             return lax.dynamic_update_slice(values, new, (here,), allow_negative_indices=False)
 
-        values = lax.fori_loop(0, len(schedule), step, state.values)
-        changed = jnp.any(jnp.abs(values - state.values) > tolerance * (jnp.abs(values) + scale))
-        return _Round(_take(values, mirror), state.number + 1, changed)
+        return lax.fori_loop(0, len(schedule), step, state.values)
 
-    first = _Round(layout.skew(start, outside), jnp.int32(0), jnp.bool(True))
-    last = lax.while_loop(lambda state: state.changed & (state.number < start.size + 2), one_round, first)
-    return jnp.where(last.changed, jnp.nan, layout.unskew(last.values, mirrored=last.number % 2 == 1))
+    return one_round
 
 
 def _swap_y(field: Array | Neighbours) -> Array | Neighbours:

@@ -13,27 +13,27 @@ from jaxtraffic.eikonal.sweeping import sweep
 from jaxtraffic.grid.neighbours import Neighbours, each, facing, neighbours
 
 
-def propagate(shares: Neighbours, source: Float[Array, "nx ny"]) -> Float[Array, "nx ny"]:
+def propagate(shares: Neighbours, source: Float[Array, "nx ny"], is_wide: bool) -> Float[Array, "nx ny"]:
     """Solve the linearised equation. JAX transposes this into `throughput`, and never looks inside the sweeps."""
     return lax.custom_linear_solve(
         lambda values: values - each(jnp.multiply, shares, neighbours(values, 0)).total(),
         source,
-        solve=lambda _, source: gather_from_neighbours(shares, source),
-        transpose_solve=lambda _, load: throughput(shares, load),
+        solve=lambda _, source: gather_from_neighbours(shares, source, is_wide),
+        transpose_solve=lambda _, load: throughput(shares, load, is_wide),
     )
 
 
-def throughput(shares: Neighbours, load: Float[Array, "nx ny"]) -> Float[Array, "nx ny"]:
+def throughput(shares: Neighbours, load: Float[Array, "nx ny"], is_wide: bool) -> Float[Array, "nx ny"]:
     """Solve the adjoint equation."""
     return lax.custom_linear_solve(
         lambda values: values - facing(each(lambda share: share * values, shares)).total(),
         load,
-        solve=lambda _, load: gather_from_neighbours(facing(shares), load),
-        transpose_solve=lambda _, source: gather_from_neighbours(shares, source),
+        solve=lambda _, load: gather_from_neighbours(facing(shares), load, is_wide),
+        transpose_solve=lambda _, source: gather_from_neighbours(shares, source, is_wide),
     )
 
 
-def gather_from_neighbours(weights: Neighbours, source: Float[Array, "nx ny"]) -> Float[Array, "nx ny"]:
+def gather_from_neighbours(weights: Neighbours, source: Float[Array, "nx ny"], is_wide: bool) -> Float[Array, "nx ny"]:
     """Solve  u = source + Σₖ weightₖ uₖ."""
 
     def update(_: Array, around: Neighbours, fields: tuple[Neighbours, Array]) -> Array:
@@ -41,4 +41,4 @@ def gather_from_neighbours(weights: Neighbours, source: Float[Array, "nx ny"]) -
         return source + each(jnp.multiply, weights, around).total()
 
     size = jnp.sqrt(jnp.sum(source**2))
-    return sweep(update, jnp.zeros_like(source), (weights, source), outside=0.0, scale=size)
+    return sweep(update, jnp.zeros_like(source), (weights, source), outside=0.0, is_wide=is_wide, scale=size)

@@ -14,9 +14,9 @@ from jaxtraffic.grid.neighbours import Neighbours, each, neighbours
 from jaxtraffic.numerics.arrays import ratio, smaller
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def distance_map(
-    stencil: Stencil, step_cost: Float[Array, "nx ny"], source: Bool[Array, "nx ny"]
+    stencil: Stencil, is_wide: bool, step_cost: Float[Array, "nx ny"], source: Bool[Array, "nx ny"]
 ) -> Float[Array, "nx ny"]:
     """The distance T from the nodes in `source`. `step_cost` is hξ, and ∞ on obstacles."""
 
@@ -24,17 +24,17 @@ def distance_map(
         return smaller(stencil.update(around, *fields), distance)
 
     start = jnp.where(source, 0, jnp.full_like(step_cost, jnp.inf))
-    return sweep(update, start, (step_cost,), outside=jnp.inf)
+    return sweep(update, start, (step_cost,), outside=jnp.inf, is_wide=is_wide)
 
 
 @distance_map.defjvp
 def _distance_map_jvp(
-    stencil: Stencil, primals: tuple[Array, Array], tangents: tuple[Array, Array]
+    stencil: Stencil, is_wide: bool, primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     """Differentiating the scheme gives  Σₖ wₖ (δT − δTₖ) = hξ δ(hξ),  and hξ is the magnitude of the weights w."""
-    distance = distance_map(stencil, *primals)
+    distance = distance_map(stencil, is_wide, *primals)
     shares = upwind_shares(stencil, distance)
-    return distance, propagate(shares, stencil.magnitude(shares) * tangents[0])
+    return distance, propagate(shares, stencil.magnitude(shares) * tangents[0], is_wide)
 
 
 def drops(distance: Float[Array, "nx ny"]) -> Neighbours:

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxtraffic.errors import InputWarning, located
+from jaxtraffic.errors import InputError, InputWarning, located
 from jaxtraffic.grid import Box, Disc, Grid, Polygon
-from jaxtraffic.grid.lattice import node_counts
+from jaxtraffic.grid.lattice import describe_point, node_counts
 from jaxtraffic.grid.shapes import Shape
 from jaxtraffic.io.fields import Fields
 from jaxtraffic.io.schema import GridSection, ShapeSection
@@ -58,3 +58,14 @@ def coarser_grids(section: GridSection, most_cells: int) -> Iterator[dict[str, A
         spacing = factor * section.spacing
         yield {"grid.spacing": spacing, "grid.size": (spacing * -(-cells // factor)).tolist()}
         factor = 2 * factor // 3
+
+
+def require_same_rectangle(result: Any, grid: Grid) -> None:
+    """To within the coarser spacing."""
+    stored = np.array([result[axis].values[[0, -1]] for axis in "xy"])
+    own = grid.corner[:, None] + grid.spacing * np.outer(np.array(grid.shape) - 1, [0, 1])
+    if np.abs(stored - own).max() > max(grid.spacing, result.attrs["spacing"]):
+        raise InputError(
+            f"this result reaches from {describe_point(stored[:, 0])} to {describe_point(stored[:, 1])}, and the "
+            f"scenario from {describe_point(own[:, 0])} to {describe_point(own[:, 1])}. Give one of the same city."
+        )

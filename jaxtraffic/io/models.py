@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
     from jaxtraffic.checking.report import GradientReport
     from jaxtraffic.io.schema import Settings
+    from jaxtraffic.numerics.memory import Footprint
 
 # Each has a module of its name in `io`, which defines MODEL, and one in `plot`, which defines `figures`.
 MODEL_NAMES = ("wardrop", "assignment", "ctm", "pdue")
@@ -44,6 +45,8 @@ class Model:
         solve: (problem, **the keys of [solver]) → solution.
         report: (settings, solution) → what to store.
         verify: (problem, a random generator) → the titles and reports of the checks of its derivatives.
+        footprint: (problem, hardware, **the keys of [solver]) → what the solve takes.
+        start: (a stored result, problem) → the `start` of `solve`, if that has one.
         smaller: (settings, problem) → changes of keys that shrink a large scenario for those, the boldest first.
         error_orders: problem → the powers of the spacing that lead the objective's error, or None if it has no limit.
             A model without a grid has no such function.
@@ -55,6 +58,8 @@ class Model:
     solve: Callable[..., Any]
     report: Callable[[Any, Any], Report]
     verify: Callable[[Any, np.random.Generator], Iterable[tuple[str, "GradientReport"]]]
+    footprint: Callable[..., "Footprint"]
+    start: Callable[["xarray.Dataset", Any], NDArray] | None = None
     smaller: Callable[[Any, Any], Iterable[Mapping[str, Any]]] | None = None
     error_orders: Callable[[Any], tuple[float, ...] | None] | None = None
     refined: Callable[[Any, int], Mapping[str, Any]] | None = None

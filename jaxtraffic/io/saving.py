@@ -23,10 +23,9 @@ from jaxtraffic.io.versions import FORMAT_VERSION
 from jaxtraffic.numerics.outcome import Outcome, Status
 
 
-def full_report(scenario: Scenario, solution: Outcome, seconds: float, warnings: Sequence[str]) -> Report:
+def full_report(scenario: Scenario, solution: Outcome, about_run: Mapping[str, Any], warnings: Sequence[str]) -> Report:
     """The model's report, with what all models share added to it."""
     own = model_named(scenario.model).report(scenario._settings, solution)
-    devices = solution.objective.devices()
     summary = plain(
         {
             "format_version": FORMAT_VERSION,
@@ -44,9 +43,8 @@ def full_report(scenario: Scenario, solution: Outcome, seconds: float, warnings:
             "method": solution.method,
             "precision": solution.objective.dtype.name,
             "iterations": solution.iterations,
-            "seconds": seconds,
-            "devices": len(devices),
-            "platform": next(iter(devices)).platform,
+            **about_run,
+            "peak_device_bytes": (jax.local_devices()[0].memory_stats() or {}).get("peak_bytes_in_use"),
             "warnings": list(warnings),
             "tables": list(own.tables),
             "versions": {

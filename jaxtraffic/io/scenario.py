@@ -38,8 +38,11 @@ class Scenario:
 
     def solve(self, **options: Any) -> Any:
         """The model's `solve` on `problem`, with the options under [solver] unless `options` has others."""
-        from_file = self._settings.solver.model_dump(exclude={"precision"}, exclude_none=True)
-        return model_named(self.model).solve(self.problem, **(from_file | options))
+        return model_named(self.model).solve(self.problem, **(self._options | options))
+
+    @property
+    def _options(self) -> dict[str, Any]:
+        return self._settings.solver.model_dump(exclude={"precision"}, exclude_none=True)
 
 
 def load(source: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Scenario:

@@ -23,6 +23,8 @@ from jaxtraffic.numerics.outcome import STATIC
 
 # The most operations to a chunk. Wider ones fall out of the cache, and waste more on padding the narrow levels.
 _SWEEP_CHUNK, _FILL_CHUNK = 32, 256
+# In the wide variant a chunk holds a level of the mean size, up to so many times more.
+_WIDENING = 256
 # At the peak of the planning, for each operation of the fill.
 _BYTES_PER_FILL = 100
 
@@ -64,7 +66,7 @@ class _Step(NamedTuple):
     outward: list[int]
 
 
-def plan_elimination(tail: NDArray, head: NDArray, nodes: int) -> Plan:
+def plan_elimination(tail: NDArray, head: NDArray, nodes: int, is_wide: bool) -> Plan:
     """`nodes` counts the dummy. Arcs that are not to be used loop at it."""
     lower, upper, fill = [], [], []
     for level in _levels(tail, head, nodes):
@@ -83,12 +85,13 @@ def plan_elimination(tail: NDArray, head: NDArray, nodes: int) -> Plan:
     def slot(row: NDArray, column: NDArray) -> NDArray:
         return np.where(row == column, row, nodes + np.searchsorted(entries, row * nodes + column))
 
-    dummy = nodes - 1
+    dummy, widening = nodes - 1, _WIDENING if is_wide else 1
+    in_fill, in_sweeps = _chunk(fill, widening * _FILL_CHUNK), _chunk(lower + upper, widening * _SWEEP_CHUNK)
     return Plan(
         arc_slot=jax.device_put(slot(tail.astype(np.int64), head).astype(np.int32)),
-        fill=Fill(*_packed([[slot(i, j), slot(i, k), slot(k, j), k] for i, k, j in fill], _FILL_CHUNK, dummy)),
-        lower=Sweep(*_packed([[i, k, slot(i, k), k] for i, k in lower], _SWEEP_CHUNK, dummy)),
-        upper=Sweep(*_packed([[k, j, slot(k, j), k] for k, j in reversed(upper)], _SWEEP_CHUNK, dummy)),
+        fill=Fill(*_packed([[slot(i, j), slot(i, k), slot(k, j), k] for i, k, j in fill], in_fill, dummy)),
+        lower=Sweep(*_packed([[i, k, slot(i, k), k] for i, k in lower], in_sweeps, dummy)),
+        upper=Sweep(*_packed([[k, j, slot(k, j), k] for k, j in reversed(upper)], in_sweeps, dummy)),
         nodes=nodes,
         slots=nodes + len(entries),
     )
@@ -134,10 +137,13 @@ def _flattened(lists: list[list[int]]) -> tuple[NDArray, NDArray]:
     return np.array([len(items) for items in lists]), np.array([item for items in lists for item in items], np.int64)
 
 
-def _packed(levels: list[list[NDArray]], widest: int, padding: int) -> list[Array]:
+def _chunk(levels: list[NDArray], widest: int) -> int:
+    mean = sum(level.shape[1] for level in levels) // len(levels)
+    return min(widest, 1 << max(mean, 2).bit_length())
+
+
+def _packed(levels: list[list[NDArray]], width: int, padding: int) -> list[Array]:
     """The levels' columns in chunks, [step, chunk], none of which spans two levels."""
-    mean = sum(len(level[0]) for level in levels) // len(levels)
-    width = min(widest, 1 << max(mean, 2).bit_length())
     padded = [
         np.pad(level, ((0, 0), (0, rounded_up(len(level[0]), width) - len(level[0]))), constant_values=padding)
         for level in levels

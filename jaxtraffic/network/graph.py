@@ -13,7 +13,7 @@ from jaxtraffic.network.routing import Routing
 from jaxtraffic.numerics.indexing import rounded_up
 from jaxtraffic.numerics.outcome import STATIC
 
-# Arcs are taken so many at a time, so that what is gathered for them stays in the cache.
+# Arcs are taken so many at a time, so that what is gathered for them stays in the cache; in the wide variant, all.
 _ARC_CHUNK = 32
 
 
@@ -28,11 +28,13 @@ class Graph:
     links: int = field(metadata=STATIC)
 
     @classmethod
-    def of(cls, routing: Routing, links: int) -> "Graph":
+    def of(cls, routing: Routing, links: int, is_wide: bool = False) -> "Graph":
         padding = rounded_up(len(routing.tail) + 1, _ARC_CHUNK) - len(routing.tail)
         tail, head = np.pad([routing.tail, routing.head], ((0, 0), (0, padding)), constant_values=routing.dummy)
-        chunked = jax.device_put([ends.astype(np.int32).reshape(-1, _ARC_CHUNK) for ends in (tail, head)])
-        return cls(chunked[0], chunked[1], plan_elimination(tail, head, routing.dummy + 1), links)
+        chunked = jax.device_put(
+            [ends.astype(np.int32).reshape((1, -1) if is_wide else (-1, _ARC_CHUNK)) for ends in (tail, head)]
+        )
+        return cls(chunked[0], chunked[1], plan_elimination(tail, head, routing.dummy + 1, is_wide), links)
 
     @property
     def nodes(self) -> int:

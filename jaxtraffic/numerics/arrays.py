@@ -1,38 +1,16 @@
 """Small array helpers for the kernels."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is under `jit`, `vmap` or `grad`, where the host cannot look at its value."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def is_wide_platform() -> bool:
-    """Whether the device prefers few large operations (a GPU) to many that stay in its cache (a CPU)."""
-    return jax.default_backend() != "cpu"
-
-
-def map_batch(function: Callable[..., Any], *batches: Any) -> Any:
-    """Apply `function` along the leading axis: all at once on a wide platform, else one item at a time."""
-    if is_wide_platform():
-        return jax.vmap(function)(*batches)
-    return lax.map(lambda items: function(*items), batches)
-
-
-def sum_batch(function: Callable[..., Any], *batches: Any) -> Any:
-    """The sum of `map_batch` over the leading axis, which a CPU finds faster by not storing the terms."""
-    if is_wide_platform():
-        return jax.tree.map(lambda terms: terms.sum(axis=0), jax.vmap(function)(*batches))
-    item = jax.tree.map(lambda batch: jax.ShapeDtypeStruct(batch.shape[1:], batch.dtype), batches)
-    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *item))
-    return lax.scan(lambda total, items: (jax.tree.map(jnp.add, total, function(*items)), None), zero, batches)[0]
 
 
 def smaller(a: ArrayLike, b: ArrayLike) -> Array:

@@ -98,6 +98,12 @@ def varied_cost(function: CostFunction, mask: Bool[Array, "*place"]) -> CostFunc
     return cost
 
 
+def sampled(function: CostFunction, parameters: Any, mask: ArrayLike, usual: Array) -> list[Array]:
+    """The function's values about the `usual` argument, by which it can be told from another."""
+    shares = (0, 1e-3, 0.03, 0.3, 1, 3, 30)
+    return [jnp.where(mask, function(jnp.full(np.shape(mask), share * usual), parameters), 0) for share in shares]
+
+
 def integral_change(function: CostFunction, upper: Array, parameters: Any, change: Any) -> Float[Array, ""]:
     """That of Σ ∫₀ᵘᵖᵖᵉʳ function, for a change of its parameters."""
     filled, values, tangents = restricted(lambda parameters: parameters, parameters, change)

@@ -1,8 +1,8 @@
 """The one loop that drives every iterative solver.
 
 A solver is a pure `step(data, state) -> state`, whose state carries a `Record`. On the host, `iterate` runs the steps
-in compiled chunks, between which it reports progress and can be interrupted. Under a trace it is a single `while_loop`.
-The iterates do not depend on where the chunks end.
+in compiled chunks, between which it reports progress, writes checkpoints and can be interrupted. Under a trace it is a
+single `while_loop`. The iterates do not depend on where the chunks end.
 """
 
 import time
@@ -19,6 +19,7 @@ from jaxtyping import Float, Int
 from jaxtraffic.errors import InputError
 from jaxtraffic.numerics.arrays import is_traced
 from jaxtraffic.numerics.outcome import Progress, Status
+from jaxtraffic.numerics.supervision import Supervisor
 
 NEVER = np.int32(2**31 - 1)
 _RUNNING = -1
@@ -150,16 +151,6 @@ class _HasRecord(Protocol):
 
 
 State = TypeVar("State", bound=_HasRecord)
-Observer = Callable[[Record], None]
-
-
-def observer(progress: Callable[[Progress], None] | None, method: str, criterion: str, goal: Goal) -> Observer | None:
-    """Adapt the user's `progress` function to `iterate`."""
-    if progress is None:
-        return None
-    return lambda record: progress(
-        Progress(method, int(record.iterations), criterion, float(record.value), float(np.asarray(goal.tolerance)))
-    )
 
 
 def iterate(
@@ -167,7 +158,7 @@ def iterate(
     data: Any,
     state: State,
     goal: Goal,
-    observe: Observer | None,
+    supervisor: Supervisor,
     donate: bool = False,
 ) -> State:
     """Step until the goal says to stop. `step` keys the compilation cache, so define it once, at module level.
@@ -175,17 +166,28 @@ def iterate(
     If the state is donated it is updated in place, and the one that was given can no longer be read.
     """
     if is_traced((data, state, goal)):
-        return _chunk(step, data, state, goal, NEVER)
-    steps = 1
-    while True:
+        return _chunk(step, data, state, goal, NEVER, None)
+    hardware, journal, steps, placement = supervisor.hardware, supervisor.journal, 1, None
+    if hardware.mesh is not None:
+        state = jax.tree.map(lambda leaf: leaf if _is_on_mesh(leaf) else hardware.whole(leaf), state)
+        placement = tuple(leaf.sharding for leaf in jax.tree.leaves(state))
+    state = journal.recall(supervisor.name, state)
+    goes_on = may_be_running(state.record, goal)
+    while goes_on:
         started = time.perf_counter()
-        state = (_chunk_in_place if donate else _chunk)(step, data, state, goal, np.int32(steps))
+        state = (_chunk_in_place if donate else _chunk)(step, data, state, goal, np.int32(steps), placement)
         goes_on = may_be_running(state.record, goal)
-        if observe:
-            observe(state.record)
-        if not goes_on:
-            return state
-        steps = max(1, int(steps * min(_CHUNK_GROWTH, _CHUNK_SECONDS / (time.perf_counter() - started))))
+        (steps,) = hardware.agreed(
+            max(1, int(steps * min(_CHUNK_GROWTH, _CHUNK_SECONDS / (time.perf_counter() - started))))
+        )
+        if supervisor.progress:
+            iterations, value, tolerance = jax.device_get((state.record.iterations, state.record.value, goal.tolerance))
+            supervisor.progress(
+                Progress(supervisor.title, int(iterations), supervisor.criterion, float(value), float(tolerance))
+            )
+        journal.note(supervisor.name, state)
+        journal.pause()
+    return state
 
 
 def repeat(stages: Callable[[State], State], state: State, goal: Goal) -> State:
@@ -197,7 +199,15 @@ def repeat(stages: Callable[[State], State], state: State, goal: Goal) -> State:
     return state
 
 
-def _steps(step: Callable[[Any, State], State], data: Any, state: State, goal: Goal, steps: Array) -> State:
+def _is_on_mesh(leaf: Any) -> bool:
+    return isinstance(getattr(leaf, "sharding", None), jax.sharding.NamedSharding)
+
+
+def _steps(
+    step: Callable[[Any, State], State], data: Any, state: State, goal: Goal, steps: Array, placement: tuple | None
+) -> State:
+    """The leaves keep their `placement` on the devices, or the next chunk would be compiled again."""
+
     def goes_on(carry: tuple[State, Array]) -> Array:
         state, remaining = carry
         return (remaining > 0) & is_running(state.record, goal)
@@ -206,8 +216,11 @@ def _steps(step: Callable[[Any, State], State], data: Any, state: State, goal: G
         state, remaining = carry
         return step(data, state), remaining - 1
 
-    return lax.while_loop(goes_on, advance, (state, steps))[0]
+    state = lax.while_loop(goes_on, advance, (state, steps))[0]
+    if placement is None:
+        return state
+    return lax.with_sharding_constraint(state, jax.tree.unflatten(jax.tree.structure(state), placement))
 
 
-_chunk = jax.jit(_steps, static_argnames="step")
-_chunk_in_place = jax.jit(_steps, static_argnames="step", donate_argnames="state")
+_chunk = jax.jit(_steps, static_argnames=("step", "placement"))
+_chunk_in_place = jax.jit(_steps, static_argnames=("step", "placement"), donate_argnames="state")

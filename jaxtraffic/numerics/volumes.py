@@ -1,12 +1,16 @@
-"""The demand of any model: a volume for each trip."""
+"""Traffic that a user gives any model: a volume for each trip, or an earlier solution's to start from."""
 
 from collections.abc import Callable
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxtraffic.errors import InputError
+from jaxtraffic.numerics.arrays import is_traced
 
 
 def checked_demand(
@@ -24,3 +28,13 @@ def checked_demand(
             f"{name(wrong[0])}: the volume is {volumes[wrong[0]]}. Demand must be finite and not negative."
         )
     return volumes
+
+
+def checked_start(start: Any, axes: str, dtype: np.dtype) -> Array:
+    """The traffic of an earlier solution, to start from. The answer does not depend on it, so it has no derivative."""
+    values = lax.stop_gradient(jnp.asarray(start if is_traced(start) else np.asarray(start), dtype))
+    if values.ndim != len(axes.split()) or not values.size:
+        raise InputError(f"start has the shape {values.shape}. Give an array [{', '.join(axes.split())}].")
+    if not is_traced(values) and not np.isfinite(np.asarray(values)).all():
+        raise InputError("start holds numbers that are not finite. Give the traffic of a solution.")
+    return jnp.maximum(values, 0)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtraffic.numerics.indexing import fold, stored
+from jaxtraffic.numerics.indexing import fold
 from jaxtraffic.pdue.city import City
 from jaxtraffic.pdue.marching import Snapshots, between, velocity_of
 from jaxtraffic.pdue.scheme import (
@@ -74,11 +74,11 @@ def _conservation_transposed(city: City, price: Field, *interval: Array) -> tupl
 
     def step(state: tuple[Field, Any], item: tuple[Array, ...]) -> tuple[Field, Any]:
         (price, sums), (share, density, keeps_some) = state, item
-        price = stored(keeps_some * price)
+        price = city.cells.stored(keeps_some * price)
         gain = fall_of(city, price)
         local, fall = jax.vjp(within_cells, density, between(*falls, share))[1]((-gain.x, -gain.y, -price))
         earlier = city.cells.with_inner(price, inner(price + local) + spread(city, city.rises(price)))
-        return earlier, _added(sums, Fall(*map(stored, fall)), share)
+        return earlier, _added(sums, Fall(*map(city.cells.stored, fall)), share)
 
     _, kept = lax.scan(replay, start, (shares, profile))
     price, sums = fold(step, (price, _no_sums(falls[0])), (shares, *kept), reverse=True)
@@ -104,8 +104,10 @@ def _potential_transposed(city: City, weight: Field, *interval: Array) -> tuple[
         local, flux, now = jax.vjp(within_cells, potential, fall_of(city, potential), between(first, last, share))[1](
             weight
         )
-        later = transported(city, weight, stored(flux.x), stored(flux.y)) - city.cells.inner(local)
-        return city.cells.with_inner(weight, later), _added(sums, jax.tree.map(stored, now), share)
+        later = transported(city, weight, city.cells.stored(flux.x), city.cells.stored(flux.y)) - city.cells.inner(
+            local
+        )
+        return city.cells.with_inner(weight, later), _added(sums, jax.tree.map(city.cells.stored, now), share)
 
     _, kept = lax.scan(replay, potential, shares, reverse=True)
     weight, sums = fold(step, (weight * city.reaches, _no_sums(first)), (shares, kept))

@@ -9,11 +9,12 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxtraffic.numerics import loop
-from jaxtraffic.numerics.loop import Goal, Observer, Record
+from jaxtraffic.numerics.loop import Goal, Record
 from jaxtraffic.numerics.outcome import Status
+from jaxtraffic.numerics.supervision import Supervisor
 from jaxtraffic.pdue.assessment import Assessment, assess
 from jaxtraffic.pdue.city import City
-from jaxtraffic.pdue.marching import Snapshots, advanced, potential_of, steady_potential, with_start
+from jaxtraffic.pdue.marching import Snapshots, advanced, least_cost, potential_of, steady_potential, with_start
 from jaxtraffic.pdue.scheme import Field
 
 # The paper's (69), after its first step of 1, which takes the reactive start's potential.
@@ -31,8 +32,13 @@ class State(NamedTuple):
     record: Record
 
 
-def run(city: City, is_valid: Array, goal: Goal, observe: Observer | None) -> tuple[Assessment, Record]:
-    state = loop.iterate(_step, city, _start(city, assess(city, _reactive_start(city)), is_valid), goal, observe)
+def run(
+    city: City, is_valid: Array, goal: Goal, supervisor: Supervisor, density: Snapshots | None
+) -> tuple[Assessment, Record]:
+    """From the potential of a density after the first snapshot, if one is given."""
+    potential = _reactive_start(city) if density is None else least_cost(city, density)
+    stage = supervisor.at("msa", f"msa on {city.cells.nx} × {city.cells.ny}")._replace(criterion="residual")
+    state = loop.iterate(_step, city, _start(city, assess(city, potential), is_valid), goal, stage)
     return state.found, state.record
 
 

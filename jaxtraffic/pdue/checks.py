@@ -18,18 +18,13 @@ from jaxtraffic.grid import Grid
 from jaxtraffic.grid.lattice import describe_point, positions
 from jaxtraffic.grid.shapes import Shape
 from jaxtraffic.numerics.laws import require_cost_function
-from jaxtraffic.numerics.memory import require_memory
 from jaxtraffic.numerics.precision import float_dtype
 from jaxtraffic.pdue.city import Numbers
 from jaxtraffic.pdue.districts import Districts
 from jaxtraffic.pdue.groups import Group
-from jaxtraffic.pdue.relaxation import MEMORY
 
 if TYPE_CHECKING:
     from jaxtraffic.pdue.problem import Problem
-
-# The peak of a solve, in arrays over all snapshots: Anderson's two rings, and the rest. Then Python and JAX.
-_SNAPSHOT_ARRAYS, _BASE_BYTES = 2 * MEMORY + 16, 0.8e9
 
 # The user is warned if the time step must allow for speeds so many times the usual one.
 _CONTRAST = 2.5
@@ -65,20 +60,6 @@ def require_buildable(grid: Any, groups: Any, horizon: float, snapshots: Any, to
             raise InputError(f"{name} is {value}. Give a positive number.")
     if snapshots is not None and not (isinstance(snapshots, int | np.integer) and snapshots >= 1):
         raise InputError(f"snapshots is {snapshots!r}. Give a whole number, 1 or more.")
-
-
-def peak_bytes(shape: Sequence[int], groups: int, snapshots: int, dtype: np.dtype) -> float:
-    return (
-        _BASE_BYTES + _SNAPSHOT_ARRAYS * (snapshots + 1.0) * groups * (shape[0] + 2) * (shape[1] + 1) * dtype.itemsize
-    )
-
-
-def require_room(shape: Sequence[int], groups: int, snapshots: int, dtype: np.dtype) -> None:
-    what = f"a grid of {shape[0]:,} × {shape[1]:,} cells" + (f" with {snapshots:,} snapshots" if snapshots > 1 else "")
-    remedy = "Use a larger spacing (twice as large needs a quarter), or fewer snapshots or groups"
-    require_memory(
-        peak_bytes(shape, groups, snapshots, dtype), what, remedy + ", or float32" * (dtype.itemsize > 4) + "."
-    )
 
 
 def with_checked_shapes(problem: "Problem") -> "Problem":

@@ -13,9 +13,10 @@ from jaxtyping import Bool, Float
 
 from jaxtraffic.grid.neighbours import Neighbours, each
 from jaxtraffic.numerics.arrays import ratio
+from jaxtraffic.numerics.hardware import Hardware
 from jaxtraffic.numerics.laws import CostFunction
 from jaxtraffic.numerics.outcome import STATIC
-from jaxtraffic.pdue.cells import Cells
+from jaxtraffic.pdue.cells import Cells, cells_of
 from jaxtraffic.pdue.congestion import Congestion
 from jaxtraffic.pdue.layout import Mesh
 
@@ -51,8 +52,8 @@ class Numbers:
 class City:
     mesh: Mesh
     law: Congestion
-    to_east: Float[Array, "1 cell"]  # 1 where the face is open, and 0 at a wall or a centre
-    to_north: Float[Array, "1 cell"]
+    hardware: Hardware
+    faces: Any
     reaches: Float[Array, "group cell"]
     sink: Float[Array, "group cell"]
     speed: Float[Array, "1 cell"]
@@ -64,7 +65,7 @@ class City:
 
     @property
     def cells(self) -> Cells:
-        return Cells(*self.mesh.is_open.shape)
+        return cells_of(self.mesh.is_open.shape, self.hardware)
 
     @property
     def dtype(self) -> Any:
@@ -77,10 +78,7 @@ class City:
 
     def doors(self) -> Neighbours:
         """Whether each of an inner cell's faces is open."""
-        inner, (west, _, south, _) = self.cells.inner, self.cells.offsets
-        return Neighbours(
-            inner(self.to_east, west), inner(self.to_east), inner(self.to_north, south), inner(self.to_north)
-        )
+        return self.cells.doors(self.faces)
 
     def rises(self, values: Float[Array, "group cell"]) -> Neighbours:
         """From each inner cell to its neighbours; 0 across a closed face."""
@@ -93,9 +91,9 @@ class City:
         return None if toll is None else toll * (self.mesh.spacing / self.mesh.time_step)
 
 
-def city_of(numbers: Numbers, mesh: Mesh, is_open: Bool[Array, "fine_x fine_y"]) -> City:
+def city_of(numbers: Numbers, mesh: Mesh, is_open: Bool[Array, "fine_x fine_y"], hardware: Hardware) -> City:
     """`is_open` is on the problem's own grid, where the fields are given."""
-    dtype, cells = numbers.demand.dtype, Cells(*mesh.is_open.shape)
+    dtype, cells = numbers.demand.dtype, cells_of(mesh.is_open.shape, hardware)
     mesh = jax.tree.map(lambda leaf: leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf, mesh)
 
     def total(field: Array) -> Array:
@@ -118,10 +116,10 @@ def city_of(numbers: Numbers, mesh: Mesh, is_open: Bool[Array, "fine_x fine_y"])
     inside, reaches = cells.flat(mesh.is_open[None].astype(dtype)), cells.flat(mesh.reaches.astype(dtype))
     cost_unit = numbers.value_of_time * mesh.time_step
     return City(
-        mesh=mesh,
+        mesh=hardware.whole(mesh),
         law=numbers.law(),
-        to_east=inside * jnp.roll(inside, -cells.row, axis=1),
-        to_north=inside * jnp.roll(inside, -1, axis=1),
+        hardware=hardware,
+        faces=cells.faces(inside),
         reaches=reaches,
         sink=cells.flat(mesh.sink),
         speed=mean(numbers.speed[None]) * (mesh.time_step / mesh.spacing),
@@ -129,5 +127,5 @@ def city_of(numbers: Numbers, mesh: Mesh, is_open: Bool[Array, "fine_x fine_y"])
         entry=mean(numbers.entry_cost) / cost_unit,
         initial=conserved(numbers.initial_density),
         cost_unit=cost_unit,
-        terminal=jnp.zeros_like(reaches),
+        terminal=cells.placed(jnp.zeros_like(reaches)),
     )

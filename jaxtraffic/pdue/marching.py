@@ -63,6 +63,12 @@ def potential_of(city: City, density: Snapshots, followed: Snapshots | None = No
     return jnp.concatenate([lax.scan(_replayed(interval), city.terminal, ends, reverse=True)[1], city.terminal[None]])
 
 
+@jax.jit
+def least_cost(city: City, later: Snapshots) -> Snapshots:
+    """The potential of a density that is given at the snapshots after the first."""
+    return potential_of(city, with_start(city, later))
+
+
 def velocity_of(city: City, fall: Fall, now: Conditions) -> Velocity:
     return city.mesh.steering.velocity(fall.x, fall.y, now.toll)
 

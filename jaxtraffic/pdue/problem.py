@@ -21,6 +21,7 @@ from jaxtraffic.pdue import checks
 from jaxtraffic.pdue.city import Numbers
 from jaxtraffic.pdue.districts import districts_of
 from jaxtraffic.pdue.fitting import Profile, directions_of
+from jaxtraffic.pdue.footprint import footprint
 from jaxtraffic.pdue.groups import Group, checked_profile
 from jaxtraffic.pdue.layout import HEADROOM, Layout, Plan, default_snapshots, lay_out, steps_needed
 
@@ -102,7 +103,7 @@ class Problem:
         """
         precision = requested_dtype(dtype)
         checks.require_buildable(grid, groups, horizon, snapshots, top_speed)
-        checks.require_room(grid.shape, len(groups), snapshots or 1, precision)
+        footprint(grid.shape, len(groups), snapshots or 1, precision).require_anywhere()
         directions = directions_of(direction, discomfort is not None, angle_table)
         districts = districts_of(grid, [group.destination for group in groups], directions)
         fields: dict[str, list[NDArray]] = {name: [] for name in ("demand", "entry_cost", "initial_density")}
@@ -129,7 +130,7 @@ class Problem:
         plan = Plan([group.destination for group in groups], profiles, directions, float(horizon), 1, fastest)
         usual = min(default_snapshots(districts, horizon, fastest), math.ceil(steps_needed(districts, plan)))
         plan = plan._replace(snapshots=snapshots or usual)
-        checks.require_room(grid.shape, len(groups), plan.snapshots, precision)
+        footprint(grid.shape, len(groups), plan.snapshots, precision).require_anywhere()
         problem = cls(**vars(numbers), _layout=lay_out(districts, plan))
         checks.require_traffic(problem)
         return problem

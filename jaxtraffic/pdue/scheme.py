@@ -13,7 +13,6 @@ from jaxtyping import Float
 
 from jaxtraffic.grid.neighbours import Neighbours
 from jaxtraffic.numerics.arrays import larger, smaller
-from jaxtraffic.numerics.indexing import stored_both_ways
 from jaxtraffic.pdue.city import City
 from jaxtraffic.pdue.steering import Velocity
 
@@ -36,8 +35,8 @@ class Fall(NamedTuple):
 
 
 def conditions(city: City, density: Field) -> Conditions:
-    total = density if len(density) == 1 else stored_both_ways(reduce(jnp.add, jnp.split(density, len(density))))
-    factor = stored_both_ways(city.law.factor(total))
+    total = density if len(density) == 1 else city.cells.stored(reduce(jnp.add, jnp.split(density, len(density))))
+    factor = city.cells.stored(city.law.factor(total))
     return Conditions(city.speed * factor, city.speed * city.law.exit_factor(total, factor), city.toll(total))
 
 
@@ -50,9 +49,7 @@ def conservation_step(
 ) -> tuple[Field, Array]:
     """The density a step later, and what has entered the centres from each inner cell."""
     cells, moving = city.cells, density * now.speed
-    flux = stored_both_ways(
-        lax.complex(moving * velocity.x, moving * velocity.y)
-    )  # as one array, both are made in one pass
+    flux = cells.stored(lax.complex(moving * velocity.x, moving * velocity.y))  # as one array, both take one pass
     own, moved = cells.inner(density), transported(city, density, flux.real, flux.imag)
     # The cap keeps the density from going negative. It binds only where traffic drives away from its own centre.
     arrived = smaller(larger(0, moved), cells.inner(city.sink * now.exit_speed) * own)
@@ -63,8 +60,7 @@ def transported(city: City, density: Field, flux_x: Field, flux_y: Field) -> Flo
     """By these fluxes and the scheme's viscosity."""
     cells, doors, (along_x, along_y) = city.cells, city.doors(), city.mesh.viscosity
     own, beside, own_x, own_y = cells.inner(density), cells.around(density), cells.inner(flux_x), cells.inner(flux_y)
-    west, east = cells.around(flux_x)[:2]
-    south, north = cells.around(flux_y)[2:]
+    (west, east), (south, north) = cells.along_x(flux_x), cells.along_y(flux_y)
     gained = (
         doors.west * (along_x * (beside.west - own) + (west + own_x))
         + doors.east * (along_x * (beside.east - own) - (east + own_x))

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxtraffic.numerics.anderson import Anderson
 from jaxtraffic.numerics.arrays import ratio
 from jaxtraffic.numerics.derivatives import linear_tolerance, only_if, restricted
+from jaxtraffic.numerics.hardware import Hardware
 from jaxtraffic.pdue import assessment
 from jaxtraffic.pdue.adjoint import sweep_transposed
 from jaxtraffic.pdue.city import City, Numbers, city_of
@@ -31,11 +32,20 @@ _LOOSER = 100.0
 
 @jax.jit
 def changes(
-    mesh: Mesh, terminal: Array, density: Snapshots, tolerance: Array, converged: Array, numbers: Numbers, change: Any
+    mesh: Mesh,
+    hardware: Hardware,
+    terminal: Array,
+    density: Snapshots,
+    tolerance: Array,
+    converged: Array,
+    numbers: Numbers,
+    change: Any,
 ) -> dict[str, Array]:
     """Those of a solution's fields. `density` is at the snapshots after the first."""
-    city = replace(city_of(numbers, mesh, mesh.is_open), terminal=terminal)
-    city_with, values, tangents = restricted(lambda numbers: city_of(numbers, mesh, mesh.is_open), numbers, change)
+    city = replace(city_of(numbers, mesh, mesh.is_open, hardware), terminal=terminal)
+    city_with, values, tangents = restricted(
+        lambda numbers: city_of(numbers, mesh, mesh.is_open, hardware), numbers, change
+    )
 
     def at_rest(city: City, potential: Array) -> Array:
         return potential_step(city, potential, conditions(city, 0 * city.initial)) * city.reaches
@@ -44,7 +54,7 @@ def changes(
         return relaxed(lambda change: change + (right - operator(change)), right)
 
     def accelerate(operator: Callable[[Array], Array], right: Array) -> Array:
-        return _accelerated(operator, right, city.mesh.damping, _LOOSER * linear_tolerance(tolerance))
+        return _accelerated(city, operator, right, _LOOSER * linear_tolerance(tolerance))
 
     def accelerate_back(_: Callable[[Array], Array], right: Array) -> Array:
         whole = with_start(city, density)
@@ -65,7 +75,7 @@ def changes(
     d_density = _fixed_point_change(
         lambda density: outcome(values, terminal, density)[0], density, direct, accelerate, accelerate_back
     )
-    return only_if(converged, linear(tangents, d_terminal, d_density)[1])
+    return hardware.whole(only_if(converged, linear(tangents, d_terminal, d_density)[1]))
 
 
 def _fixed_point_change(function: Callable[[Array], Array], point: Array, direct: Array, *solves: Callable) -> Array:
@@ -73,7 +83,7 @@ def _fixed_point_change(function: Callable[[Array], Array], point: Array, direct
     return lax.custom_linear_solve(lambda change: change - linear(change), direct, *solves)
 
 
-def _accelerated(operator: Callable[[Array], Array], right: Array, damping: Array, tolerance: Array) -> Array:
+def _accelerated(city: City, operator: Callable[[Array], Array], right: Array, tolerance: Array) -> Array:
     """Solve operator(x) = right, for an operator that is the identity less a sweep's derivative. NaN if that fails."""
     size = jnp.abs(right).max()
     right = ratio(right, size)
@@ -82,8 +92,8 @@ def _accelerated(operator: Callable[[Array], Array], right: Array, damping: Arra
     def step(state: tuple[Array, Anderson, Array]) -> tuple[Array, Anderson, Array]:
         point, anderson, _ = state
         residual = right - operator(point)
-        return *anderson.stepped(point, point + residual, damping), jnp.linalg.norm(residual)
+        return *anderson.stepped(point, point + residual, city.mesh.damping), jnp.linalg.norm(residual)
 
-    start = right, Anderson.empty(right, MEMORY), jnp.linalg.norm(right)
+    start = right, Anderson.empty(right, MEMORY, city.hardware), jnp.linalg.norm(right)
     point, _, error = lax.while_loop(lambda state: (state[2] > goal) & (state[1].steps < _MOST_SWEEPS), step, start)
     return jnp.where(error <= goal, size * point, jnp.nan)

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxtraffic.errors import InputError
+from jaxtraffic.numerics.hardware import Hardware
 from jaxtraffic.numerics.outcome import Outcome
 from jaxtraffic.pdue.city import City, Numbers, city_of
 from jaxtraffic.pdue.layout import Mesh
@@ -90,7 +91,7 @@ class Solution(Outcome):
 def _in_kernel_units(
     numbers: Numbers, mesh: Mesh, density: Array, potential: Array
 ) -> tuple[City, Snapshots, Snapshots]:
-    city = city_of(numbers, mesh, mesh.is_open)
+    city = city_of(numbers, mesh, mesh.is_open, Hardware())
     potential = jnp.where(mesh.reaches[None], potential, 0) / city.cost_unit
     return city, city.cells.flat(density / numbers.jam_density), city.cells.flat(potential)
 

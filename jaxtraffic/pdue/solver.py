@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +17,16 @@ from jaxtraffic.grid.lattice import describe_point, positions
 from jaxtraffic.numerics import loop
 from jaxtraffic.numerics.arrays import is_traced, pairwise_sum, ratio
 from jaxtraffic.numerics.derivatives import implicitly
+from jaxtraffic.numerics.hardware import Devices, Hardware
 from jaxtraffic.numerics.loop import Goal, Record
 from jaxtraffic.numerics.outcome import Progress, Status, warn_unless_converged
 from jaxtraffic.numerics.precision import Tolerances, checked_tolerance
+from jaxtraffic.numerics.supervision import Keeper, Supervisor, supervised
+from jaxtraffic.numerics.volumes import checked_start
 from jaxtraffic.pdue import assessment, averaging, checks, relaxation, sensitivity
 from jaxtraffic.pdue.assessment import Assessment
 from jaxtraffic.pdue.city import City, Numbers, city_of
+from jaxtraffic.pdue.footprint import footprint_of
 from jaxtraffic.pdue.layout import Mesh
 from jaxtraffic.pdue.marching import steady_potential
 from jaxtraffic.pdue.problem import Problem
@@ -40,6 +45,10 @@ def solve(
     method: str = "auto",
     tolerance: ArrayLike | None = None,
     max_iterations: int | None = None,
+    start: ArrayLike | None = None,
+    devices: Devices = None,
+    wide: bool | None = None,
+    checkpoints: Keeper | None = None,
     progress: Callable[[Progress], None] | None = None,
 ) -> Solution:
     """Find the predictive dynamic equilibrium. Works under `jit`, `vmap`, `grad` and `jvp`.
@@ -49,6 +58,10 @@ def solve(
         method: "auto", which is "anderson" on the density from coarse grids to fine; or "msa", the paper's.
         tolerance: The residual to reach, relative to the mean cost of a trip: by default 1e-5.
         max_iterations: On the problem's own grid; by default 300.
+        start: The `density` of a solution on any grid of the same rectangle and horizon, in place of the coarse grids.
+        devices: A number, a list or a `Mesh`. Each takes a strip of the grid.
+        wide: Whether to leave the fusing of a step to XLA, which suits a GPU. By default, unless on a CPU.
+        checkpoints: A `jaxtraffic.Checkpoints`. None are written under a trace.
         progress: Called about twice a second, or after each iteration if that is slower; unless under a trace.
 
     Raises:
@@ -62,40 +75,43 @@ def solve(
     problem = checks.with_checked_shapes(problem)
     tolerance = checked_tolerance(tolerance, problem.demand.dtype, TOLERANCES)
     iterations = _ITERATIONS if max_iterations is None else max_iterations
-    return implicitly(partial(_solved, method, iterations, progress), _changes, problem, tolerance)
+    hardware, groups = Hardware.of(devices, wide), len(problem.demand)
+    first = None if start is None else checked_start(start, "time group mx my", problem.demand.dtype)
+    if first is not None and first.shape[1] != groups:
+        raise InputError(f"start has {first.shape[1]} groups, and the problem {groups}. Give a density of this city.")
+    footprint_of(problem, hardware).require(hardware)
+    identity = partial(_identity, problem, method)
+    with supervised(hardware, progress, checkpoints, identity, (problem, tolerance, first)) as supervisor:
+        return implicitly(partial(_solved, method, iterations, supervisor, first), _changes, problem, tolerance)
 
 
 def _solved(
-    method: str, iterations: int, progress: Callable[[Progress], None] | None, problem: Problem, tolerance: ArrayLike
-) -> tuple[Solution, Callable[[], tuple[Array, Array]]]:
-    layout, numbers, goal = problem._layout, Numbers.of(problem), Goal.of(tolerance, iterations)
-    districts, finest = layout.districts, layout.meshes[-1]
+    method: str, iterations: int, supervisor: Supervisor, start: Array | None, problem: Problem, tolerance: ArrayLike
+) -> tuple[Solution, Callable[[], tuple[Hardware, Array, Array]]]:
+    layout, numbers, hardware = problem._layout, Numbers.of(problem), supervisor.hardware
+    districts, finest, goal = layout.districts, layout.meshes[-1], Goal.of(tolerance, iterations)
     if is_traced(numbers):
         faults, _ = checks.faults(numbers, districts.is_open, districts.reaches, layout.plan.top_speed)
         is_valid = ~jnp.stack([fault.any() for fault in faults.values()]).any()
     else:
         checks.validate(numbers, districts, layout.plan.top_speed)
-        checks.require_room(districts.grid.shape, len(problem.demand), layout.plan.snapshots, problem.demand.dtype)
         is_valid = jnp.array(True)
 
-    def observer(city: City) -> loop.Observer | None:
-        name = "msa" if method == "msa" else "anderson"
-        criterion = "residual" if method == "msa" else "estimated residual"
-        return loop.observer(progress, f"{name} on {city.cells.nx} × {city.cells.ny}", criterion, goal)
-
-    cities = [
-        _prepared(numbers, mesh, finest.is_open) for mesh in (layout.meshes[-1:] if method == "msa" else layout.meshes)
-    ]
+    # A checkpoint may be of a coarse grid, although there is a start now.
+    coarsest = supervisor.recall("coarsening", layout.meshes[0].coarsening if method != "msa" and start is None else 1)
+    meshes = [mesh for mesh in layout.meshes if mesh.coarsening <= coarsest]
+    cities = [_prepared(numbers, mesh, finest.is_open, hardware) for mesh in meshes]
+    density = None if start is None else relaxation.interpolated(cities[0], start)
     if method == "msa":
-        found, record = averaging.run(cities[-1], is_valid, goal, observer(cities[-1]))
+        found, record = averaging.run(cities[0], is_valid, goal, supervisor, density)
         density = found.density[1:]
     else:
-        found, record, density = relaxation.run(cities, is_valid, goal, observer)
+        found, record, density = relaxation.run(cities, is_valid, goal, supervisor, density)
     solution = Solution(
         iterations=record.iterations,
         criterion="residual",
         criterion_value=record.value,
-        tolerance=jnp.asarray(tolerance),
+        tolerance=jnp.asarray(goal.tolerance),
         history=loop.final_history(record),
         method=method,
         problem=problem,
@@ -104,12 +120,31 @@ def _solved(
     if not is_traced(solution):
         _report(solution)
     warn_unless_converged(solution)
-    return solution, lambda: (cities[-1].terminal, density)
+    return solution, lambda: (hardware, cities[-1].terminal, density)
+
+
+def _identity(problem: Problem, method: str) -> dict[str, Any]:
+    layout, law = problem._layout, Numbers.of(problem).law()
+    densities, angles = (jnp.linspace(0, end, 17, dtype=problem.demand.dtype) for end in (1, 6))
+    gains = layout.meshes[-1].steering.gain(jnp.cos(angles), jnp.sin(angles), None)
+    fields = ("demand", "speed", "entry_cost", "initial_density", "jam_density", "value_of_time")
+    return {
+        "model": "pdue",
+        "method": "msa" if method == "msa" else "anderson",
+        "precision": problem.demand.dtype.name,
+        "grid": (problem.grid.spacing, problem.grid.mask),
+        "destination": layout.districts.centres,
+        "horizon or snapshots": problem.times,
+        "time step or profile": np.asarray(layout.meshes[-1].profile, np.float32),
+        "direction": np.asarray(gains, np.float32),
+        "congestion or discomfort": (law.factor(densities), law.toll(densities)),
+        **{name: getattr(problem, name) for name in fields},
+    }
 
 
 @jax.jit
-def _prepared(numbers: Numbers, mesh: Mesh, is_open: Array) -> City:
-    city = city_of(numbers, mesh, is_open)
+def _prepared(numbers: Numbers, mesh: Mesh, is_open: Array, hardware: Hardware) -> City:
+    city = city_of(numbers, mesh, is_open, hardware)
     least_entry = jnp.where(city.sink > 0, city.entry, jnp.inf).min(axis=1, keepdims=True)
     return replace(city, terminal=steady_potential(city, 0 * city.initial, least_entry * city.reaches))
 
@@ -117,15 +152,18 @@ def _prepared(numbers: Numbers, mesh: Mesh, is_open: Array) -> City:
 @jax.jit
 def _figures(city: City, found: Assessment, record: Record, goal: Goal) -> dict[str, Array]:
     trips, arrived = assessment.trips(city), pairwise_sum(found.tally.arrived)
-    return assessment.figures(city, found.potential, found.density, found.tally) | {
+    figures = assessment.figures(city, found.potential, found.density, found.tally) | {
         "gap": assessment.gap(city, found),
         "status": loop.final_status(record, goal),
         "mass_error": ratio(jnp.abs(trips - arrived - found.density[-1].sum()), trips),
         "potential_error": found.error * city.cost_unit,
     }
+    return city.hardware.whole(figures)
 
 
-def _changes(solution: Solution, kept: tuple[Array, Array], problem: Problem, change: Problem) -> dict[str, Array]:
+def _changes(
+    solution: Solution, kept: tuple[Hardware, Array, Array], problem: Problem, change: Problem
+) -> dict[str, Array]:
     given = solution.tolerance, solution.converged, Numbers.of(problem), Numbers.of(change)
     return sensitivity.changes(problem._layout.meshes[-1], *kept, *given)
 

@@ -18,7 +18,7 @@ from jaxtraffic.eikonal.factored import factored_map
 from jaxtraffic.eikonal.unfactored import drops
 from jaxtraffic.grid.flux import net_flux
 from jaxtraffic.grid.neighbours import each
-from jaxtraffic.numerics.arrays import map_batch, select
+from jaxtraffic.numerics.arrays import select
 from jaxtraffic.numerics.descent import decreases_enough
 from jaxtraffic.numerics.loop import Record
 from jaxtraffic.numerics.outcome import Status
@@ -44,9 +44,11 @@ class State(NamedTuple):
 
 
 @jax.jit
-def start(city: City) -> State:
+def start(city: City, intensity: Array | None) -> State:
     record = empty_record(city, ("objective", "gradient"))
-    dual = _dual(city, city.typical_intensity())
+    dual = _dual(
+        city, city.typical_intensity() if intensity is None else jnp.maximum(intensity, city.cost.inverse(_floor(city)))
+    )
     direction, flux, record = _direction(city, dual, record, iterations=0)
     return State(
         dual, direction, flux, city.metric_scale / city.intensity_scale, jnp.full_like(dual.value, -jnp.inf), record
@@ -92,7 +94,11 @@ def _floor(city: City) -> Array:
 
 def _dual(city: City, intensity: Array) -> Dual:
     metric = jnp.where(city.mask, city.cost(intensity), jnp.inf)
-    distance = map_batch(lambda origin: factored_map(metric, origin, city.spacing), city.origins)
+
+    def for_origin(shared: tuple[Array, Array], origin: Array) -> Array:
+        return factored_map(shared[0], origin, shared[1], city.hardware.is_wide)
+
+    distance = city.hardware.map(for_origin, (metric, city.spacing), city.origins)
     total_cost = travel_cost(city.balance, distance)
     return Dual(total_cost - city.conjugate(intensity), intensity, distance, total_cost)
 
@@ -100,11 +106,11 @@ def _dual(city: City, intensity: Array) -> Dual:
 def _direction(city: City, dual: Dual, record: Record, iterations: int) -> tuple[Array, Array, Record]:
     """The direction ξ̃ = ξ Σ λ − H*′(ξ), the flux λ ∇T, and the record with the direction's norm."""
 
-    def for_origin(origin: Array, balance: Array, distance: Array) -> tuple[Array, Array]:
-        state = adjoint_state(distance, origin, jnp.maximum(balance, 0))
-        return state, net_flux(each(lambda drop: state * drop / city.spacing, drops(distance)))
+    def for_origin(spacing: Array, origin: Array, balance: Array, distance: Array) -> tuple[Array, Array]:
+        state = adjoint_state(distance, origin, jnp.maximum(balance, 0), city.hardware.is_wide)
+        return state, net_flux(each(lambda drop: state * drop / spacing, drops(distance)))
 
-    states, flux = map_batch(for_origin, city.origins, city.balance, dual.distance)
+    states, flux = city.hardware.map(for_origin, city.spacing, city.origins, city.balance, dual.distance)
     metric = city.cost(dual.intensity)
     traffic = metric * states.sum(axis=0)
     direction = traffic - dual.intensity

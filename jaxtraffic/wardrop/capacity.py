@@ -36,8 +36,9 @@ def _point_loads(city: City) -> dict[str, tuple[Array, Array]]:
     else:
         ways_in = jnp.maximum(doors.west, doors.east) + jnp.maximum(doors.south, doors.north)
     capacity = city.spacing * jnp.where(city.mask, city.cost.limit, 0)
-    return {
+    loads = {
         # Arrivals count at the node, and least when they come evenly by all ways. Departures count at its neighbours.
         "ends": (jnp.maximum(city.balance, 0).sum(axis=0), jnp.sqrt(ways_in) * capacity),
         "starts": (jnp.maximum(-city.balance, 0).sum(axis=0), neighbours(capacity, 0).total()),
     }
+    return city.hardware.whole(loads)

@@ -15,7 +15,7 @@ from jaxtraffic.eikonal.transport import throughput
 from jaxtraffic.eikonal.unfactored import distance_map, upwind_shares
 from jaxtraffic.grid.flux import inflows, net_flux, signed_inflows
 from jaxtraffic.grid.neighbours import each
-from jaxtraffic.numerics.arrays import map_batch, ratio, select, sum_batch
+from jaxtraffic.numerics.arrays import ratio, select
 from jaxtraffic.numerics.loop import Record
 from jaxtraffic.numerics.outcome import Status
 from jaxtraffic.wardrop.city import City
@@ -49,7 +49,17 @@ class Bounds(NamedTuple):
     def unknown(cls, city: City) -> "Bounds":
         nothing, infinity = jnp.zeros_like(city.balance), jnp.full_like(city.spacing, jnp.inf)
         dual = Dual(-infinity, city.typical_intensity(), nothing, jnp.full_like(infinity, jnp.nan))
-        return cls(dual, Primal(infinity, nothing[0], jnp.stack([nothing, nothing], axis=1)))
+        return cls(dual, Primal(infinity, jnp.zeros_like(dual.intensity), jnp.stack([nothing] * 2, axis=1))).placed(
+            city
+        )
+
+    def placed(self, city: City) -> "Bounds":
+        """On the devices."""
+        (dual, primal), whole = self, city.hardware.whole
+        return Bounds(
+            dual._replace(intensity=whole(dual.intensity), distance=city.by_origin(dual.distance)),
+            primal._replace(intensity=whole(primal.intensity), flux=city.by_origin(primal.flux)),
+        )
 
     @property
     def gap(self) -> Float[Array, ""]:
@@ -73,22 +83,23 @@ def evaluate(
     city: City, intensity: Float[Array, "nx ny"], flux: Float[Array, "origin 2 nx ny"] | None = None
 ) -> Bounds:
     """Bounds from the metric g(intensity): by sending the demand, or what `flux` misses, along its shortest paths."""
-    step_cost = jnp.where(city.mask, city.spacing * city.cost(intensity), jnp.inf)
+    step_cost, is_wide = jnp.where(city.mask, city.spacing * city.cost(intensity), jnp.inf), city.hardware.is_wide
 
-    def for_origin(origin: Array, balance: Array, flux: Array | None) -> tuple[Array, ...]:
-        distance = distance_map(city.stencil, step_cost, single_node(origin, balance.shape))
-        shares, missing = upwind_shares(city.stencil, distance), balance / city.spacing
+    def for_origin(shared: tuple[Array, Array], origin: Array, balance: Array, flux: Array | None) -> tuple[Array, ...]:
+        step_cost, spacing = shared
+        distance = distance_map(city.stencil, is_wide, step_cost, single_node(origin, balance.shape))
+        shares, missing = upwind_shares(city.stencil, distance), balance / spacing
         if flux is not None:
             flux = jnp.where(distance[None] < jnp.inf, flux, 0)
             missing -= signed_inflows(flux).total()
-        passing = throughput(shares, missing)
+        passing = throughput(shares, missing, is_wide)
         routed = net_flux(each(lambda share: share * passing, shares))
         return distance, travel_cost(balance, distance), routed if flux is None else flux + routed
 
-    distance, costs, flux = map_batch(for_origin, city.origins, city.balance, flux)
+    distance, costs, flux = city.hardware.map(for_origin, (step_cost, city.spacing), city.origins, city.balance, flux)
     return Bounds(
         Dual(costs.sum() - city.conjugate(intensity), intensity, distance, costs.sum()), flow_bound(city, flux)
-    )
+    ).placed(city)
 
 
 def travel_cost(balance: Array, distance: Array) -> Float[Array, ""]:
@@ -99,11 +110,11 @@ def travel_cost(balance: Array, distance: Array) -> Float[Array, ""]:
 def flow_bound(city: City, flux: Float[Array, "origin 2 nx ny"]) -> Primal:
     """The upper bound from a flux: ∞ unless it meets the demand, so that no failure upstream can give a false one."""
 
-    def for_origin(flux: Array, balance: Array) -> tuple[Array, Array]:
-        defect = jnp.abs(signed_inflows(flux).total() - balance / city.spacing).sum()
+    def for_origin(spacing: Array, flux: Array, balance: Array) -> tuple[Array, Array]:
+        defect = jnp.abs(signed_inflows(flux).total() - balance / spacing).sum()
         return city.stencil.magnitude(inflows(flux)), defect
 
-    intensity, defect = sum_batch(for_origin, flux, city.balance)
+    intensity, defect = city.hardware.sum(for_origin, city.spacing, flux, city.balance)
     conserves = defect <= _CONSERVATION_ROUNDINGS * float(jnp.finfo(flux.dtype).eps) * intensity.sum()
     return Primal(jnp.where(conserves, city.integral(intensity), jnp.inf), intensity, flux)
 

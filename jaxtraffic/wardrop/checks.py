@@ -1,6 +1,5 @@
 """Find what would keep a problem from having an equilibrium, before any long work."""
 
-import math
 import warnings
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -12,33 +11,15 @@ from jaxtyping import Float
 from scipy import ndimage
 
 from jaxtraffic.errors import InputError, InputWarning
-from jaxtraffic.grid.lattice import describe_point, describe_shape, positions
-from jaxtraffic.numerics.memory import require_memory
+from jaxtraffic.grid.lattice import describe_point, positions
 from jaxtraffic.numerics.volumes import checked_demand
 from jaxtraffic.wardrop.city import ceiling, cost_law
 
 if TYPE_CHECKING:
     from jaxtraffic.wardrop.problem import Problem
 
-# Peak memory of a solve, in arrays of one float a node. Measured for the hungriest method, and rounded up.
-_ARRAYS_PER_ORIGIN, _SHARED_ARRAYS = 70, 100
-# Python, JAX and the compiler.
-_BASE_BYTES = 0.8e9
 # Powers of the intensity that count as linear growth, and as none.
 _LINEAR, _BOUNDED = 0.999, 0.1
-
-
-def peak_bytes(shape: tuple[int, ...], origins: int, dtype: np.dtype) -> float:
-    floats = math.prod(shape) * (_ARRAYS_PER_ORIGIN * origins + _SHARED_ARRAYS) + 4 * sum(n**2 for n in shape)
-    return _BASE_BYTES + floats * dtype.itemsize
-
-
-def require_room(shape: tuple[int, ...], origins: int, dtype: np.dtype) -> None:
-    require_memory(
-        peak_bytes(shape, origins, dtype),
-        describe_shape(shape) + (f" with {origins:,} origins" if origins > 1 else ""),
-        "Use a larger spacing (twice as large needs a quarter), fewer distinct origins, or float32.",
-    )
 
 
 def validate(problem: "Problem") -> float:

@@ -1,8 +1,8 @@
 """A problem in the form that the kernels work on."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,16 @@ from jaxtraffic.eikonal.maps import single_node
 from jaxtraffic.eikonal.stencils import Stencil
 from jaxtraffic.grid.neighbours import Neighbours, each, neighbours
 from jaxtraffic.grid.poisson import Poisson
-from jaxtraffic.numerics.arrays import map_batch, ratio
+from jaxtraffic.numerics.arrays import ratio
+from jaxtraffic.numerics.hardware import Hardware, padded_to
+from jaxtraffic.numerics.indexing import rounded_up
 from jaxtraffic.numerics.laws import CostLaw, examined
 from jaxtraffic.numerics.outcome import STATIC
 
 if TYPE_CHECKING:
     from jaxtraffic.wardrop.problem import Problem
+
+Tree = TypeVar("Tree")
 
 # H is integrated to this share of the solver's tolerance.
 _QUADRATURE_SHARE = 1e-2
@@ -32,6 +36,7 @@ class City:
     """All that stays fixed during a solve.
 
     Attributes:
+        origins: Where the devices share them, they end with copies of the last, which have no trips.
         balance: The volume from each origin that ends at each node, and minus their sum at the origin itself.
         open_edges: Whether a node and that neighbour are both open.
         origin_scale: The size of each origin's flow relative to the metric: ‖iₛ‖ / ‖ξ‖.
@@ -39,6 +44,7 @@ class City:
     """
 
     stencil: Stencil = field(metadata=STATIC)
+    hardware: Hardware
     spacing: Float[Array, ""]
     origins: Int[Array, "origin 2"]
     balance: Float[Array, "origin nx ny"]
@@ -54,6 +60,14 @@ class City:
     @property
     def mask(self) -> Bool[Array, "nx ny"]:
         return self.cost.mask
+
+    @property
+    def shares_grid(self) -> bool:
+        """Whether there are too few origins for the devices, which then take strips of the grid in ADMM."""
+        return len(self.origins) < self.hardware.count
+
+    def by_origin(self, arrays: Tree) -> Tree:
+        return self.hardware.whole(arrays) if self.shares_grid else self.hardware.split(arrays)
 
     def integral(self, intensity: Float[Array, "nx ny"]) -> Float[Array, ""]:
         """Σ h² H(i), the primal objective (2.4) of Luo et al."""
@@ -78,31 +92,36 @@ def cost_law(problem: "Problem") -> tuple[CostLaw, Bool[Array, "nx ny"]]:
 
 
 @partial(jax.jit, static_argnames="stencil")
-def prepare(problem: "Problem", stencil: Stencil, tolerance: Array) -> City:
+def prepare(problem: "Problem", stencil: Stencil, tolerance: Array, hardware: Hardware) -> City:
     demand, shape = problem.demand, problem.grid.shape
     spacing = jnp.asarray(problem.grid.spacing, demand.dtype)
     law, falls = cost_law(problem)
     poisson = Poisson.of(*shape)
 
-    def for_origin(origin: Array, arrivals: Array) -> tuple[Array, Array]:
+    def for_origin(shared: tuple[Poisson, Array, Array], origin: Array, arrivals: Array) -> tuple[Array, Array]:
         """The balance, and the intensity of the potential flow that meets it, which sets the scales."""
+        poisson, spacing, mask = shared
         elsewhere = jnp.where(single_node(origin, shape), 0, arrivals)
         balance = jnp.where(single_node(origin, shape), -elsewhere.sum(), elsewhere)
         flow = each(lambda rise: jnp.maximum(rise, 0), differences(poisson.solve(balance / spacing)))
-        return balance, jnp.where(law.mask, stencil.magnitude(flow), 0)
+        return balance, jnp.where(mask, stencil.magnitude(flow), 0)
 
-    balance, intensities = map_batch(for_origin, problem.origins, problem._trips.arrivals(demand, shape))
-    intensity = intensities.sum(axis=0)
+    count = padded_origins(len(problem.origins), hardware.count)
+    origins = padded_to(jnp.asarray(problem.origins), count, mode="edge")
+    arrivals = problem._trips.arrivals(demand, (count, *shape))
+    balance, intensities = hardware.map(for_origin, (poisson, spacing, law.mask), origins, arrivals)
+    intensity = hardware.whole(intensities.sum(axis=0))
     intensity_scale = ratio(jnp.sum(intensity**2), intensity.sum())
     metric = law(jnp.minimum(intensity, _typical(intensity_scale, law)))
     # Traffic will avoid a zone of prohibitive cost, which must not set the scales. A geometric mean hardly sees it.
     usual = jnp.exp(ratio(jnp.sum(intensity * jnp.log(jnp.where(metric > 0, metric, 1))), intensity.sum()))
     metric = jnp.minimum(metric, _PROHIBITIVE * usual)
     free_flow = law.free_flow()
-    return City(
+    city = City(
         stencil=stencil,
+        hardware=hardware,
         spacing=spacing,
-        origins=jnp.asarray(problem.origins),
+        origins=origins,
         balance=balance,
         cost=law,
         open_edges=each(lambda is_open: law.mask & is_open, neighbours(law.mask, False)),
@@ -115,6 +134,11 @@ def prepare(problem: "Problem", stencil: Stencil, tolerance: Array) -> City:
         & jnp.all(law.mask[tuple(problem.origins.T)])
         & jnp.all(jnp.isfinite(free_flow) & (free_flow >= 0) & ~falls),
     )
+    return replace(hardware.whole(replace(city, balance=None)), balance=city.by_origin(balance))  # type: ignore[arg-type]
+
+
+def padded_origins(origins: int, devices: int) -> int:
+    return origins if origins < devices else rounded_up(origins, devices)
 
 
 def differences(potential: Float[Array, "nx ny"]) -> Neighbours:

@@ -7,18 +7,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import lax
+from jax import Array, lax
 
 from jaxtraffic.eikonal.stencils import OSHER_SETHIAN
 from jaxtraffic.errors import require_choice
 from jaxtraffic.numerics.arrays import is_traced, select
-from jaxtraffic.numerics.loop import Goal, Observer, Record, iterate, may_be_running, repeat
+from jaxtraffic.numerics.loop import Goal, Record, iterate, may_be_running, repeat
+from jaxtraffic.numerics.supervision import Supervisor
 from jaxtraffic.wardrop import adjoint_state, admm, descent, sensitivity, subgradient
 from jaxtraffic.wardrop.certificate import Bounds, Dual, Primal, empty_record, evaluate, recorded
 from jaxtraffic.wardrop.city import City
 
-# ADMM is the faster down to this gap, provided that it has had this many iterations to shape the metric.
-_HANDOVER_GAP, _HANDOVER_ITERATIONS = 1e-3, 100
+# ADMM is the faster down to this gap, provided that it has had this many iterations to shape the metric; or
+# so many, if it had a start.
+_HANDOVER_GAP, _HANDOVER_ITERATIONS, _HANDOVER_FROM_START = 1e-3, 100, 40
 # Either gives way to the other if it cannot halve the gap in so many iterations, and twice as many in each later round.
 _PATIENCE = 160
 # At this tolerance or less, Newton's method then settles the fields, if the gap is within its reach. Its result is kept
@@ -31,7 +33,8 @@ _ADAM = optax.adam(lambda count: 0.05 / jnp.sqrt(1 + count / 20), b2=0.9)
 class Run(NamedTuple):
     city: City
     goal: Goal
-    observer: Callable[[str], Observer | None]  # for a stage of that name
+    supervisor: Supervisor
+    start: Array | None  # an intensity
 
 
 class Found(NamedTuple):
@@ -60,14 +63,20 @@ def _auto(run: Run) -> Found:
         return _admm(run)
 
     def take_turns(turn: _Round) -> _Round:
-        state, patience = _continue_admm(run, turn.state, turn.goal), turn.goal.patience
+        patience = turn.goal.patience
+        run.supervisor.note("patience", patience)
+        run.supervisor.journal.forget("lbfgs")
+        state = _continue_admm(run, turn.state, turn.goal)
         if may_be_running(state.record, run.goal):
             descended = _continue_lbfgs(run, state.bounds, state.record, run.goal.with_patience(patience))
             state = state._replace(bounds=descended.bounds, record=descended.record.handed_over())
         return _Round(state, run.goal.with_patience(2 * patience))
 
-    goal = run.goal.handing_over(at=_HANDOVER_GAP, not_before=_HANDOVER_ITERATIONS).with_patience(_PATIENCE)
-    found = _found(repeat(take_turns, _Round(_start(admm.start, run.city), goal), run.goal).state)
+    patience = run.supervisor.recall("patience", _PATIENCE)
+    shaping = _HANDOVER_ITERATIONS if run.start is None else _HANDOVER_FROM_START
+    goal = run.goal.handing_over(at=_HANDOVER_GAP, not_before=shaping) if patience == _PATIENCE else run.goal
+    first = _Round(_start(admm.start, run.city, run.start), goal.with_patience(patience))
+    found = _found(repeat(take_turns, first, run.goal).state)
     tolerance: Any = run.goal.tolerance
     if not is_traced(tolerance) and tolerance > _POLISHED:
         return found
@@ -85,48 +94,48 @@ def _polished(city: City, found: Found) -> Found:
 
 
 def _admm(run: Run) -> Found:
-    return _found(_continue_admm(run, _start(admm.start, run.city), run.goal))
+    return _found(_continue_admm(run, _start(admm.start, run.city, run.start), run.goal))
 
 
 def _lbfgs(run: Run) -> Found:
-    bounds, record = _blank(run.city)
+    bounds, record = _blank(run.city, run.start)
     return _found(_continue_lbfgs(run, bounds, record, run.goal))
 
 
 def _by_optimizer(name: str, optimizer: optax.GradientTransformation, run: Run) -> Found:
-    data, state = descent.start_descent(optimizer, run.city, *_blank(run.city))
-    return _found(iterate(descent.descent_step, data, state, run.goal, run.observer(name)))
+    data, state = descent.start_descent(optimizer, run.city, *_blank(run.city, run.start))
+    return _found(iterate(descent.descent_step, data, state, run.goal, run.supervisor.at(name)))
 
 
 def _subgradient(run: Run) -> Found:
-    state = _start(subgradient.start, run.city)
-    return _found(iterate(subgradient.step, run.city, state, run.goal, run.observer("subgradient")))
+    state = _start(subgradient.start, run.city, run.start)
+    return _found(iterate(subgradient.step, run.city, state, run.goal, run.supervisor.at("subgradient")))
 
 
 def _adjoint_state(run: Run) -> Found:
-    state = adjoint_state.start(run.city)
-    state = iterate(adjoint_state.step, run.city, state, run.goal, run.observer("adjoint-state"))
+    state = adjoint_state.start(run.city, run.start)
+    state = iterate(adjoint_state.step, run.city, state, run.goal, run.supervisor.at("adjoint-state"))
     return Found(state.dual, Primal(state.dual.value, state.dual.intensity, state.flux), state.record)
 
 
 def _continue_admm(run: Run, state: admm.State, goal: Goal) -> admm.State:
-    return iterate(admm.step, (run.city, goal.max_iterations), state, goal, run.observer("admm"))
+    return iterate(admm.step, (run.city, goal.max_iterations), state, goal, run.supervisor.at("admm"))
 
 
 def _continue_lbfgs(run: Run, bounds: Bounds, record: Record, goal: Goal) -> descent.LbfgsState:
     power, search = descent.start_lbfgs(run.city, bounds.dual.intensity)
     state = descent.LbfgsState(search, bounds, record.handed_over())
-    return iterate(descent.lbfgs_step, descent.Chart(run.city, power), state, goal, run.observer("lbfgs"))
+    return iterate(descent.lbfgs_step, descent.Chart(run.city, power), state, goal, run.supervisor.at("lbfgs"))
 
 
 @jax.jit
-def _blank(city: City) -> tuple[Bounds, Record]:
-    return Bounds.unknown(city), empty_record(city)
+def _blank(city: City, intensity: Array | None) -> tuple[Bounds, Record]:
+    return Bounds.unknown(city) if intensity is None else evaluate(city, intensity), empty_record(city)
 
 
 @partial(jax.jit, static_argnums=0)
-def _start(start: Callable[[City, Bounds, Record], Any], city: City) -> Any:
-    return start(city, *_blank(city))
+def _start(start: Callable[[City, Bounds, Record], Any], city: City, intensity: Array | None) -> Any:
+    return start(city, *_blank(city, intensity))
 
 
 def _found(state: Any) -> Found:

@@ -20,6 +20,7 @@ from jaxtraffic.numerics.outcome import STATIC
 from jaxtraffic.numerics.precision import float_dtype
 from jaxtraffic.numerics.volumes import checked_demand
 from jaxtraffic.wardrop import checks
+from jaxtraffic.wardrop.footprint import footprint
 from jaxtraffic.wardrop.trips import Trips, place_trips
 
 
@@ -84,7 +85,7 @@ class Problem:
         dtype = float_dtype(demand)
         volumes = checked_demand(demand)
         trips = place_trips(grid, origins, destinations, len(volumes))
-        checks.require_room(grid.shape, len(trips.origins), dtype)
+        footprint(grid.shape, len(trips.origins), dtype).require_anywhere()
         problem = cls(grid, jnp.asarray(volumes.astype(dtype)), cost, parameters, trips, grid.shape)
         growth = checks.validate(problem)
         checks.warn_if_divergent(growth)

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxtraffic.grid.neighbours import Neighbours, each
-from jaxtraffic.numerics.arrays import larger, ratio, smaller, sum_batch
+from jaxtraffic.numerics.arrays import larger, ratio, smaller
 from jaxtraffic.numerics.roots import bracketed_newton
 from jaxtraffic.wardrop.city import City
 
@@ -58,12 +58,12 @@ def find_level(city: City, responses: Response, penalty: Float[Array, " origin"]
     """Improve on `level`: take the origins that are active there, and solve the equation that they give."""
     free_flow, highest_onset = city.cost.free_flow(), responses.onset.max(axis=0)
 
-    def improve(_: Array, level: Level) -> Level:
-        def if_active(response: Response, penalty: Array) -> tuple[Array, Array]:
-            weight = jnp.where(response.onset >= smaller(level.metric, highest_onset), penalty, 0)
-            return weight * response.intercept, weight if response.gradient is None else weight * response.gradient
+    def if_active(metric: Array, response: Response, penalty: Array) -> tuple[Array, Array]:
+        weight = jnp.where((response.onset >= metric) & (response.onset > 0), penalty, 0)
+        return weight * response.intercept, weight if response.gradient is None else weight * response.gradient
 
-        pressure, softness = sum_batch(if_active, responses, penalty)
+    def improve(_: Array, level: Level) -> Level:
+        pressure, softness = city.hardware.sum(if_active, smaller(level.metric, highest_onset), responses, penalty)
         surplus = larger(pressure - softness * free_flow, 0)
         upper = smaller(surplus, city.cost.limit)
         is_warm = (level.intensity > 0) & (level.intensity < upper)

@@ -19,7 +19,7 @@ from jaxtraffic.eikonal.transport import throughput
 from jaxtraffic.eikonal.unfactored import distance_map, upwind_shares
 from jaxtraffic.grid.flux import net_flux
 from jaxtraffic.grid.neighbours import each
-from jaxtraffic.numerics.arrays import map_batch, ratio, select
+from jaxtraffic.numerics.arrays import ratio, select
 from jaxtraffic.numerics.derivatives import linear_tolerance, only_if, pushed
 from jaxtraffic.numerics.krylov import conjugate_gradients, solved_or_nan
 from jaxtraffic.numerics.laws import integral_change, varied_cost
@@ -41,16 +41,16 @@ class Routing(NamedTuple):
 
 def routing(city: City, step_cost: Float[Array, "nx ny"], load: Float[Array, "origin nx ny"]) -> Routing:
     """All trips on shortest paths. `step_cost` is hξ, and `load` the volume that ends at a node, over h."""
-    step_cost = jnp.where(city.mask, step_cost, jnp.inf)
+    step_cost, is_wide = jnp.where(city.mask, step_cost, jnp.inf), city.hardware.is_wide
 
-    def for_origin(origin: Array, load: Array) -> Routing:
-        distance = distance_map(OSHER_SETHIAN, step_cost, single_node(origin, load.shape))
+    def for_origin(step_cost: Array, origin: Array, load: Array) -> Routing:
+        distance = distance_map(OSHER_SETHIAN, is_wide, step_cost, single_node(origin, load.shape))
         shares = upwind_shares(OSHER_SETHIAN, distance)
-        passing = throughput(shares, load)
+        passing = throughput(shares, load, is_wide)
         flux = net_flux(each(lambda share: share * passing, shares))
         return Routing(jnp.where(distance < jnp.inf, distance, 0), OSHER_SETHIAN.magnitude(shares) * passing, flux)
 
-    found = map_batch(for_origin, city.origins, load)
+    found = city.hardware.map(for_origin, step_cost, city.origins, load)
     return found._replace(intensity=found.intensity.sum(axis=0))
 
 
@@ -86,7 +86,10 @@ def changes(city: City, intensity: Array, accuracy: Array, converged: Array, pro
         return jnp.asarray(problem.grid.spacing, dtype)
 
     def inputs(problem: Problem) -> tuple[Array, ...]:
-        metric, arrivals = cost(intensity, problem.parameters), problem._trips.arrivals(problem.demand, intensity.shape)
+        metric, arrivals = (
+            cost(intensity, problem.parameters),
+            problem._trips.arrivals(problem.demand, city.balance.shape),
+        )
         return metric, spacing(problem) * metric, arrivals / spacing(problem), spacing(problem)
 
     d_metric, d_step_cost, d_load, d_spacing = pushed(inputs, problem, change)
@@ -106,9 +109,11 @@ def changes(city: City, intensity: Array, accuracy: Array, converged: Array, pro
         "total_cost": by_demand + (problem.demand * d_od_cost).sum(),
         "od_cost": d_od_cost,
         "metric": d_metric + induced,
-        **total._asdict(),
+        "intensity": total.intensity,
+        "distance": total.distance[: len(problem.origins)],
+        "flux": total.flux[: len(problem.origins)],
     }
-    return only_if(converged, fields)
+    return city.hardware.whole(only_if(converged, fields))
 
 
 class _Search(NamedTuple):

@@ -10,24 +10,31 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.scipy.ndimage import map_coordinates
 from jax.typing import ArrayLike
 
 from jaxtraffic.eikonal.stencils import ROUY_TOURIN, STENCILS
 from jaxtraffic.errors import InputError, InputWarning, require_choice
 from jaxtraffic.numerics import loop
-from jaxtraffic.numerics.arrays import is_traced
+from jaxtraffic.numerics.arrays import is_traced, ratio
 from jaxtraffic.numerics.derivatives import implicitly
-from jaxtraffic.numerics.loop import Goal, Record
+from jaxtraffic.numerics.hardware import Devices, Hardware
+from jaxtraffic.numerics.laws import sampled
+from jaxtraffic.numerics.loop import Goal
 from jaxtraffic.numerics.outcome import Progress, Status, warn_unless_converged
 from jaxtraffic.numerics.precision import Tolerances, checked_tolerance, float_dtype
+from jaxtraffic.numerics.supervision import Keeper, Supervisor, supervised
+from jaxtraffic.numerics.volumes import checked_start
 from jaxtraffic.wardrop import capacity, checks, sensitivity
-from jaxtraffic.wardrop.certificate import Dual
 from jaxtraffic.wardrop.city import City, prepare
-from jaxtraffic.wardrop.methods import Found, Run, method_for
+from jaxtraffic.wardrop.footprint import footprint_of
+from jaxtraffic.wardrop.methods import Found, Method, Run, method_for
 from jaxtraffic.wardrop.problem import Problem
 from jaxtraffic.wardrop.solution import Solution
 
 TOLERANCES = {"float64": Tolerances(default=1e-6, smallest=1e-12), "float32": Tolerances(default=1e-3, smallest=1e-5)}
+# Of a node's capacity.
+_FULLEST_START = 0.9
 
 
 def solve(
@@ -37,6 +44,10 @@ def solve(
     stencil: str | None = None,
     tolerance: ArrayLike | None = None,
     max_iterations: int | None = None,
+    start: ArrayLike | None = None,
+    devices: Devices = None,
+    wide: bool | None = None,
+    checkpoints: Keeper | None = None,
     progress: Callable[[Progress], None] | None = None,
 ) -> Solution:
     """Find the Wardrop equilibrium. Works under `jit` and `vmap`, and has first derivatives in both modes.
@@ -49,6 +60,10 @@ def solve(
         tolerance: The relative duality gap to reach: by default 1e-6 in float64 and 1e-3 in float32. For
             "adjoint-state", which has no gap, the relative norm of its gradient.
         max_iterations: By default 20,000 for "auto" and "admm", 2,000 for "adjoint-state" and 5,000 otherwise.
+        start: The `intensity` of a solution on any grid of the same rectangle, to start from.
+        devices: A number, a list or a `Mesh`. They share the origins, or in ADMM the grid if the origins are fewer.
+        wide: Whether to take all origins and nodes at once, by Jacobi updates. By default, unless on a CPU.
+        checkpoints: A `jaxtraffic.Checkpoints`. None are written under a trace.
         progress: Called about twice a second, unless under a trace.
 
     Raises:
@@ -57,58 +72,80 @@ def solve(
     Warns:
         ConvergenceWarning: If the tolerance is missed, unless under a trace.
     """
-    name, run_method, default_iterations = method_for(method)
-    stencil = _stencil(name, stencil)
+    chosen, hardware = method_for(method), Hardware.of(devices, wide)
+    stencil = _stencil(chosen.name, stencil)
     problem = _with_checked_shapes(problem)
     tolerance = checked_tolerance(tolerance, problem.demand.dtype, TOLERANCES)
-    iterations = default_iterations if max_iterations is None else max_iterations
-    return implicitly(partial(_solved, name, run_method, stencil, iterations, progress), _changes, problem, tolerance)
+    chosen = chosen if max_iterations is None else chosen._replace(max_iterations=max_iterations)
+    first = None if start is None else checked_start(start, "mx my", problem.demand.dtype)
+    footprint_of(problem, hardware).require(hardware)
+    identity = partial(_identity, problem, chosen.name, stencil)
+    with supervised(hardware, progress, checkpoints, identity, (problem, tolerance, first)) as supervisor:
+        return implicitly(partial(_solved, chosen, stencil, supervisor, first), _changes, problem, tolerance)
 
 
 def _solved(
-    method: str,
-    run_method: Callable[[Run], Found],
-    stencil: str,
-    max_iterations: int,
-    progress: Callable[[Progress], None] | None,
-    problem: Problem,
-    tolerance: ArrayLike,
+    method: Method, stencil: str, supervisor: Supervisor, start: Array | None, problem: Problem, tolerance: ArrayLike
 ) -> tuple[Solution, Callable[[], tuple[City, Array]]]:
-    goal, criterion = Goal.of(tolerance, max_iterations), "gradient" if stencil == "factored" else "gap"
-    city = prepare(problem, STENCILS.get(stencil, ROUY_TOURIN), tolerance)
+    goal, criterion = Goal.of(tolerance, method.max_iterations), "gradient" if stencil == "factored" else "gap"
+    city = prepare(problem, STENCILS.get(stencil, ROUY_TOURIN), tolerance, supervisor.hardware)
     if not is_traced(city):
         if not city.is_valid:
             checks.validate(problem)
         checks.require_reachable(problem)
         capacity.require_capacity(problem.grid, city)
-    found = run_method(Run(city, goal, lambda stage: loop.observer(progress, stage, criterion, goal)))
-    status, metric, od_cost = _conclude(problem, city, goal, found.dual, found.record)
-    if not is_traced(status):
-        _raise_if_unsolvable(Status(int(status)))
+    start = None if start is None else _interpolated(city, start)
+    found = method.run(Run(city, goal, supervisor._replace(criterion=criterion), start))
+    figures = _figures(problem, city, goal, found)
+    if not is_traced(figures):
+        _raise_if_unsolvable(Status(int(figures["status"])))
 
     is_certified = criterion == "gap"
     solution = Solution(
         objective=found.primal.value,
         gap=found.record.value if is_certified else None,
-        status=status,
         iterations=found.record.iterations,
         criterion=criterion,
         criterion_value=found.record.value,
         tolerance=jnp.asarray(tolerance),
         history=loop.final_history(found.record),
-        method=method,
+        method=method.name,
         lower_bound=found.dual.value if is_certified else None,
         total_cost=found.dual.total_cost,
-        od_cost=od_cost,
-        metric=metric,
-        intensity=found.primal.intensity,
-        flux=found.primal.flux,
-        distance=found.dual.distance,
         stencil=stencil,
         problem=problem,
+        **figures,
     )
     warn_unless_converged(solution)
     return solution, lambda: (city, found.dual.intensity)
+
+
+def _identity(problem: Problem, method: str, stencil: str) -> dict[str, Any]:
+    usual = problem.demand.sum() / (problem.grid.spacing * max(problem.grid.shape))
+    return {
+        "model": "wardrop",
+        "method": method,
+        "stencil": stencil,
+        "precision": problem.demand.dtype.name,
+        "grid": (problem.grid.spacing, problem.grid.mask),
+        "list of trips": problem._trips,
+        "demand": problem.demand,
+        "cost": sampled(problem.cost, problem.parameters, problem.grid.mask, usual),
+    }
+
+
+@jax.jit
+def _interpolated(city: City, intensity: Array) -> Array:
+    """Bilinearly, between the nodes that have traffic."""
+    places = [
+        jnp.linspace(0, old - 1, new, dtype=intensity.dtype)
+        for old, new in zip(intensity.shape, city.mask.shape, strict=True)
+    ]
+    total, weight = (
+        map_coordinates(field, jnp.meshgrid(*places, indexing="ij"), order=1, mode="nearest")
+        for field in (intensity, (intensity > 0).astype(intensity.dtype))
+    )
+    return jnp.where(city.mask, jnp.minimum(ratio(total, weight), _FULLEST_START * city.cost.limit), 0)
 
 
 def _changes(solution: Solution, kept: tuple[City, Array], problem: Problem, change: Any) -> dict[str, Array]:
@@ -158,6 +195,14 @@ def _raise_if_unsolvable(status: Status) -> None:
 
 
 @jax.jit
-def _conclude(problem: Problem, city: City, goal: Goal, dual: Dual, record: Record) -> tuple[Array, Array, Array]:
-    metric = jnp.where(city.mask, city.cost(dual.intensity), jnp.inf)
-    return loop.final_status(record, goal), metric, problem._trips.costs(dual.distance)
+def _figures(problem: Problem, city: City, goal: Goal, found: Found) -> dict[str, Array]:
+    distance, origins = found.dual.distance, len(problem.origins)
+    figures = {
+        "status": loop.final_status(found.record, goal),
+        "metric": jnp.where(city.mask, city.cost(found.dual.intensity), jnp.inf),
+        "od_cost": problem._trips.costs(distance),
+        "intensity": found.primal.intensity,
+        "flux": found.primal.flux[:origins],
+        "distance": distance[:origins],
+    }
+    return city.hardware.whole(figures)

@@ -25,7 +25,7 @@ class State(NamedTuple):
 
 
 def start(city: City, bounds: Bounds, record: Record) -> State:
-    return State(city.cost(city.typical_intensity()), bounds.primal.flux, bounds, record)
+    return State(city.cost(bounds.dual.intensity), bounds.primal.flux, bounds, record)
 
 
 def step(city: City, state: State) -> State:

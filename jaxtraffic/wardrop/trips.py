@@ -28,9 +28,9 @@ class Trips(NamedTuple):
     end_share: Float[np.ndarray, " end"]
 
     def arrivals(self, demand: Float[Array, " trip"], shape: tuple[int, ...]) -> Float[Array, "origin nx ny"]:
-        """The volume from each origin that ends at each node."""
+        """The volume from each origin that ends at each node, in an array of that shape."""
         volumes = demand[self.end_trip] * self.end_share.astype(demand.dtype)
-        return jnp.zeros((len(self.origins), *shape), demand.dtype).at[self.ends()].add(volumes)
+        return jnp.zeros(shape, demand.dtype).at[self.ends()].add(volumes)
 
     def costs(self, distance: Float[Array, "origin nx ny"]) -> Float[Array, " trip"]:
         """The mean distance to each trip's ends."""

@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 
 from jaxtraffic import assignment
-from jaxtraffic.assignment import ExpectedMinimum, Logit, Probit, layout, loading
+from jaxtraffic.assignment import ExpectedMinimum, Logit, Probit, arrangement, loading
 from jaxtraffic.assignment.checks import with_checked_shapes
 from jaxtraffic.assignment.market import market_of, survey
 from jaxtraffic.network import Network
+from jaxtraffic.numerics.hardware import Hardware
 from tests.assignment import plain
 from tests.assignment.towns import exponential, random_problem, town
 
@@ -21,7 +22,7 @@ UNCAPPED = 1e30
 
 def market_for(problem):
     problem = with_checked_shapes(problem)
-    return market_of(problem, survey(problem, None))
+    return market_of(problem, survey(problem, None), Hardware())
 
 
 @jax.jit(static_argnames="is_rough")
@@ -89,12 +90,12 @@ def test_flow_is_conserved_for_each_destination_at_any_beta(seed):
 
 def test_batches_of_destinations_change_nothing(monkeypatch):
     whole = town(choice=Logit(0.7))
-    monkeypatch.setattr(layout, "_BATCH_ENTRIES", 1)
-    monkeypatch.setattr(layout, "_NARROWEST_BATCH", 2)
+    monkeypatch.setattr(arrangement, "_BATCH_ENTRIES", 1)
+    monkeypatch.setattr(arrangement, "_NARROWEST_BATCH", 2)
     kept = whole.destinations != 11  # five destinations, so that the last batch is padded
     trips = (whole.origins[kept], whole.destinations[kept], whole.demand[kept])
     batched = assignment.Problem.build(whole.network, *trips, choice=Logit(0.7))
-    assert batched._layout.batches.destination.shape == (3, 2)
+    assert batched._layout.arranged(Hardware()).batches.destination.shape == (3, 2)
     (one, product), (other, other_product) = (
         load_and_product(market_for(problem), *costs_and_change(whole))
         for problem in (replace(whole, demand=whole.demand * kept), batched)

@@ -80,9 +80,10 @@ def test_a_method_must_suit_the_choice():
 
 @pytest.mark.parametrize(("choice", "remedy"), [(None, "frank-wolfe"), (Logit(1.0), "msa")])
 def test_a_run_that_will_not_fit_is_refused_with_a_method_that_would(monkeypatch, choice, remedy):
-    monkeypatch.setattr(memory, "available_bytes", lambda: 1000)
+    problem = town(choice=choice)
+    monkeypatch.setattr(memory, "host_bytes", lambda: 1000)
     with pytest.raises(InputError, match=remedy):
-        assignment.solve(town(choice=choice))
+        assignment.solve(problem)
 
 
 @pytest.mark.parametrize(("choice", "method"), [(None, "frank-wolfe"), (Logit(1.0), "msa")])

@@ -77,7 +77,7 @@ def test_what_replace_changed_is_checked(monkeypatch):
     ]:
         with pytest.raises(InputError, match=words):
             ctm.solve(replace(problem, **changes))
-    monkeypatch.setattr(memory, "available_bytes", lambda: 1000)
+    monkeypatch.setattr(memory, "host_bytes", lambda: 1000)
     with pytest.raises(InputError, match="longer time_step"):
         ctm.solve(problem)
 

@@ -8,7 +8,8 @@ import pytest
 
 import jaxtraffic
 from jaxtraffic import ConvergenceWarning, InputError, InputWarning, Status, ctm
-from jaxtraffic.ctm import bounds, descent, solver
+from jaxtraffic.ctm import bounds, descent, footprint
+from jaxtraffic.numerics.hardware import Hardware
 from tests.ctm.towns import random_problem
 
 
@@ -29,9 +30,9 @@ def test_rprop_finds_the_optimum_of_a_normal_day():
 
 
 def test_many_starts_in_several_rounds_beat_the_papers_best(monkeypatch):
-    monkeypatch.setattr(solver, "_ROUND_BYTES", 3_000_000)
+    monkeypatch.setattr(footprint, "_ROUND_BYTES", 3_000_000)
     problem = example("ten-cell-incident")
-    assert solver._round_width(ctm.model.Model.of(problem), 250) < 125
+    assert footprint.round_width(problem, Hardware(), 250) < 125
     one, many = ctm.solve(problem), ctm.solve(problem, starts=250)
     assert float(many.lower_bound) == pytest.approx(204)
     assert 204 - 1e-9 <= many.objective < 207 < one.objective <= 211.1

@@ -48,7 +48,7 @@ def test_adjoint_equals_autodiff_of_the_plain_solver(stencil, seed):
 def test_a_wrong_adjoint_fails_that_check(monkeypatch):
     right = transport.throughput
     monkeypatch.setattr(
-        transport, "throughput", lambda shares, load: right(shares._replace(west=shares.west * (1 + 1e-9)), load)
+        transport, "throughput", lambda shares, *rest: right(shares._replace(west=shares.west * (1 + 1e-9)), *rest)
     )
     jax.clear_caches()
     try:

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from jaxtraffic import InputError, eikonal
-from jaxtraffic.numerics import arrays
 from tests.eikonal.terrain import MASK, SHAPE, SOURCES, SPACING, STENCILS, rough_metric
 
 
@@ -85,12 +84,17 @@ def test_what_cannot_be_reached_is_infinite():
         assert np.all(found[6:] == np.inf)
 
 
-def test_the_wide_layout_gives_the_same_maps(monkeypatch):
-    expected = maps(rough_metric(0), "osher-sethian")[:, MASK]
-    monkeypatch.setattr(arrays.jax, "default_backend", lambda: "gpu")
-    padded = np.pad(MASK, ((0, 30), (0, 0)))  # a new shape, so that it is traced anew
-    found = eikonal.distance(np.pad(rough_metric(0), ((0, 30), (0, 0))), SOURCES, SPACING, mask=padded)
-    np.testing.assert_allclose(np.asarray(found)[:, padded], expected, rtol=1e-14)
+@pytest.mark.parametrize("stencil", STENCILS)
+def test_jacobi_updates_give_the_same_maps_and_gradients(stencil):
+    def total(metric, wide):
+        found = eikonal.distance(metric, SOURCES, SPACING, stencil=stencil, mask=MASK, wide=wide)
+        return jax.numpy.where(found < np.inf, found, 0).sum(), found
+
+    (slope, found), (wide_slope, wide_found) = (
+        jax.grad(total, has_aux=True)(rough_metric(0), own) for own in (False, True)
+    )
+    np.testing.assert_allclose(wide_found, found, rtol=1e-14)
+    np.testing.assert_allclose(wide_slope, slope, atol=1e-12 * slope.max())
 
 
 @pytest.mark.parametrize("stencil", STENCILS)

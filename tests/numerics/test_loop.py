@@ -8,6 +8,7 @@ import pytest
 from jaxtraffic import Status
 from jaxtraffic.numerics.descent import Lbfgs
 from jaxtraffic.numerics.loop import Goal, Record, final_history, final_status, iterate
+from jaxtraffic.numerics.supervision import Supervisor
 
 
 class State(NamedTuple):
@@ -20,8 +21,10 @@ def shrink(rate, state):
     return State(error, state.record.extended(1, error, error=error).halted_if(rate > 1, Status.STALLED))
 
 
-def run(rate, goal, observe=None):
-    return iterate(shrink, rate, State(jnp.float64(1), Record.empty(["error"], float)), goal, observe).record
+def run(rate, goal, progress=None):
+    return iterate(
+        shrink, rate, State(jnp.float64(1), Record.empty(["error"], float)), goal, Supervisor(progress=progress)
+    ).record
 
 
 @pytest.mark.parametrize(
@@ -43,7 +46,7 @@ def test_stops_alike_on_the_host_and_under_a_trace(rate, goal, iterations, statu
 @pytest.mark.parametrize("iterations", [1024, 1025, 1026, 5003])
 def test_a_long_history_is_thinned_evenly_and_keeps_its_ends(iterations):
     seen = []
-    history = final_history(run(0.999, Goal.of(1e-9, iterations), lambda record: seen.append(int(record.iterations))))
+    history = final_history(run(0.999, Goal.of(1e-9, iterations), lambda progress: seen.append(progress.iterations)))
     assert seen[0] < seen[-1] == iterations
     assert history["iteration"][[0, -1]].tolist() == [1, iterations]
     assert 512 <= len(history["iteration"]) <= 1024

@@ -5,6 +5,7 @@ import numpy as np
 
 from jaxtraffic import pdue
 from jaxtraffic.grid import Box, Disc, Grid
+from jaxtraffic.numerics.hardware import Hardware
 from jaxtraffic.pdue import solver
 from jaxtraffic.pdue.city import Numbers
 
@@ -55,7 +56,7 @@ def twin_town(turn=lambda x, y: (x, y), unturn=lambda x, y: (x, y), **options):
 
 def city_of(problem):
     mesh = problem._layout.meshes[-1]
-    return solver._prepared(Numbers.of(problem), mesh, mesh.is_open)
+    return solver._prepared(Numbers.of(problem), mesh, mesh.is_open, Hardware())
 
 
 def random_field(city, seed, top):

@@ -64,7 +64,7 @@ def test_parameters_may_be_anything_inside_walls():
 
 
 def test_refuses_what_will_not_fit(monkeypatch):
-    monkeypatch.setattr(memory, "available_bytes", lambda: 1e5)
+    monkeypatch.setattr(memory, "host_bytes", lambda: 1e5)
     with pytest.raises(InputError, match=r"21 × 21 nodes needs .* memory.*larger spacing"):
         build()
 

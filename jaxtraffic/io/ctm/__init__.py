@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from jaxtraffic import ctm
+from jaxtraffic.ctm.footprint import footprint_of
 from jaxtraffic.ctm.verification import verify
 from jaxtraffic.io.ctm.reading import build_problem
 from jaxtraffic.io.ctm.reporting import report
@@ -20,4 +21,4 @@ def _shorter(settings: CtmSettings, problem: ctm.Problem) -> Iterator[dict[str, 
         yield {"horizon": steps * settings.time_step}
 
 
-MODEL = Model(CtmSettings, build_problem, ctm.solve, report, verify, smaller=_shorter)
+MODEL = Model(CtmSettings, build_problem, ctm.solve, report, verify, footprint_of, smaller=_shorter)

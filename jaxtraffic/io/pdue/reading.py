@@ -12,7 +12,7 @@ from jaxtraffic.io.fields import Fields
 from jaxtraffic.io.formulas import Formula, FormulaFunction
 from jaxtraffic.io.geometry import build_grid, to_shape
 from jaxtraffic.io.pdue.settings import GroupSection, PdueSettings
-from jaxtraffic.pdue.checks import require_room
+from jaxtraffic.pdue.footprint import footprint
 
 # The keys of [speed] that are functions, and their variables.
 _VARIABLES = {"direction": "angle", "congestion": "rho", "discomfort": "rho"}
@@ -21,7 +21,7 @@ _VARIABLES = {"direction": "angle", "congestion": "rho", "discomfort": "rho"}
 def build_problem(settings: PdueSettings, folder: Path, dtype: np.dtype) -> pdue.Problem:
     with located("grid"):
         cells = [count - 1 for count in node_counts(settings.grid.size, settings.grid.spacing)]
-        require_room(cells, max(len(settings.groups), 1), settings.snapshots or 1, dtype)
+        footprint(cells, max(len(settings.groups), 1), settings.snapshots or 1, dtype).require_anywhere()
     if taken := sorted(settings.fields.keys() & _VARIABLES.values()):
         raise InputError(f"fields: {taken[0]!r} is the variable of a formula under [speed]. Choose another name.")
     named_fields = {"jam_density": settings.speed.jam_density, **settings.fields}

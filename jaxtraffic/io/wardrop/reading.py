@@ -16,7 +16,7 @@ from jaxtraffic.io.geometry import build_grid, to_shape
 from jaxtraffic.io.tables import read_table
 from jaxtraffic.io.wardrop.settings import AreaSection, TripSection, WardropSettings
 from jaxtraffic.numerics.volumes import checked_demand
-from jaxtraffic.wardrop.checks import require_room
+from jaxtraffic.wardrop.footprint import footprint
 
 _COLUMNS = {"origin_x": (), "origin_y": (), "destination_x": (), "destination_y": (), "volume": ("trips",)}
 
@@ -29,7 +29,7 @@ class _Trips(NamedTuple):
 
 def build_problem(settings: WardropSettings, folder: Path, dtype: np.dtype) -> wardrop.Problem:
     with located("grid"):
-        require_room(node_counts(settings.grid.size, settings.grid.spacing), 1, dtype)
+        footprint(node_counts(settings.grid.size, settings.grid.spacing), 1, dtype).require_anywhere()
     if "intensity" in settings.fields:
         raise InputError("fields: 'intensity' is the traffic itself. Choose another name.")
     grid, fields = build_grid(settings.grid, settings.obstacles, settings.fields, folder)

@@ -1,0 +1,174 @@
+import resource
+import signal
+import zipfile
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxtraffic
+from jaxtraffic import Checkpoints, InputError, assignment, pdue, wardrop
+from jaxtraffic.io import checkpoints
+from jaxtraffic.numerics import loop
+from tests.clusters.cases import case, on_one_device
+from tests.pdue.towns import town
+from tests.wardrop.towns import river
+
+slow = pytest.mark.slow
+
+
+@pytest.fixture(autouse=True)
+def single_steps(monkeypatch):
+    monkeypatch.setattr(loop, "_CHUNK_GROWTH", 1)
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "checkpoint.npz"
+
+
+def steps_of(solve):
+    seen = []
+    return solve(progress=seen.append), seen
+
+
+def interrupt(solve, path, after, resume=False, **options):
+    """By Ctrl-C, after so many steps."""
+    seen = []
+
+    def count(progress):
+        seen.append(progress)
+        if len(seen) == after:
+            signal.raise_signal(signal.SIGINT)
+
+    with pytest.raises(KeyboardInterrupt):
+        solve(progress=count, checkpoints=Checkpoints(path, resume=resume), **options)
+    return seen
+
+
+def require_exact_resumption(solve, path, field):
+    """After the first and the last step of each stage, one after another."""
+    expected, steps = steps_of(solve)
+    ends = [number + 1 for number, (a, b) in enumerate(pairwise(steps)) if a.method != b.method]
+    stops, taken = sorted({1, len(steps) // 2, len(steps) - 1, *ends, *(end + 1 for end in ends)}), []
+    for stop in stops:
+        taken += interrupt(solve, path, stop - len(taken), resume=True)
+    found = solve(progress=taken.append, checkpoints=Checkpoints(path, resume=True))
+    assert taken == steps
+    np.testing.assert_array_equal(getattr(found, field), getattr(expected, field))
+    np.testing.assert_equal(found.history, expected.history)
+    return {step.method for step in steps}
+
+
+@pytest.mark.parametrize(
+    "name", ["logit", "paths", *(pytest.param(name, marks=slow) for name in ["origins", "probit"])]
+)
+def test_a_resumed_solve_takes_the_very_same_steps(name, path):
+    require_exact_resumption(case(name).solve, path, case(name).field)
+
+
+@slow
+def test_also_across_grids(path):
+    problem = town(spacing=0.25, snapshots=20, dtype="float32")
+    assert len(require_exact_resumption(lambda **options: pdue.solve(problem, **options), path, "density")) == 2
+
+
+@slow
+def test_also_when_admm_and_lbfgs_take_turns(path, monkeypatch):
+    monkeypatch.setattr(wardrop.methods, "_PATIENCE", 3)
+    problem = river(free=1.0, power=4.0)
+    stages = require_exact_resumption(lambda **options: wardrop.solve(problem, **options), path, "intensity")
+    assert stages == {"admm", "lbfgs"}
+
+
+@slow
+def test_also_with_a_growing_pool_and_a_second_equilibrium(path):
+    problem = replace(case("paths").problem, principle="system")
+    stages = require_exact_resumption(lambda **own: assignment.solve(problem, pool_scale=0.05, **own), path, "flow")
+    assert len(stages) == 2
+
+
+@slow
+def test_also_along_a_curve(path):
+    assert len(require_exact_resumption(lambda **own: case("ctm").solve(curve_points=3, **own), path, "advice")) == 2
+
+
+@slow
+@pytest.mark.parametrize("name", ["origins", "strips", "pdue", "paths", "frank-wolfe", "logit", "ctm"])
+def test_it_goes_on_with_another_number_of_devices(name, path, monkeypatch):
+    monkeypatch.setattr(checkpoints, "_PIECE_BYTES", 20_000)
+    own, (expected, steps) = case(name), steps_of(case(name).solve)
+    taken = interrupt(own.solve, path, 1, devices=2) + interrupt(own.solve, path, 1, resume=True)
+    found = own.solve(progress=taken.append, checkpoints=Checkpoints(path, resume=True), devices=2)
+    assert [step.iterations for step in taken[:4]] == [step.iterations for step in steps[:4]]
+    np.testing.assert_allclose([step.value for step in taken[:4]], [step.value for step in steps[:4]], rtol=1e-3)
+    np.testing.assert_allclose(found.objective, expected.objective, rtol=1e-8)
+
+
+def test_the_tolerance_and_the_limit_of_iterations_may_change(path):
+    with pytest.warns(jaxtraffic.ConvergenceWarning):
+        case("logit").solve(max_iterations=3, tolerance=1e-6, checkpoints=Checkpoints(path, every=0))
+    found, steps = steps_of(lambda **own: case("logit").solve(checkpoints=Checkpoints(path, resume=True), **own))
+    assert (steps[0].iterations, found.converged) == (4, True)
+
+
+def test_a_checkpoint_of_another_scenario_is_refused_and_left_alone(path):
+    own = case("logit")
+    interrupt(own.solve, path, 2)
+    content, problem = path.read_bytes(), own.problem
+    others = {
+        "demand": own._replace(problem=replace(problem, demand=problem.demand.at[1].multiply(1 + 1e-8))),
+        "choice": own._replace(problem=replace(problem, choice=assignment.Logit(2.1))),
+        "cost": own._replace(problem=replace(problem, cost=lambda flow, columns: 1 + assignment.bpr(flow, columns))),
+        "method": own._replace(options={"method": "msa"}),
+        "model": case("strips"),
+    }
+    for name, other in others.items():
+        with pytest.raises(InputError, match=rf"different scenario: it has another {name}\b"):
+            other.solve(checkpoints=Checkpoints(path, resume=True))
+    assert path.read_bytes() == content
+    assert own.solve(1 + 2e-16, checkpoints=Checkpoints(path, resume=True)).converged  # as another platform may round
+
+
+def test_a_damaged_checkpoint_is_refused_and_a_pickle_is_never_loaded(path):
+    interrupt(case("logit").solve, path, 2)
+    content = path.read_bytes()
+    with zipfile.ZipFile(path, "a") as archive, archive.open("newton/extra.npy", "w") as member:
+        np.save(member, np.array([Path()], object))
+    middle = len(content) // 2
+    for damaged in path.read_bytes(), b"", content[:middle], content[:middle] + b"\x55" * 900 + content[middle + 900 :]:
+        path.write_bytes(damaged)
+        with pytest.raises(InputError, match="damaged"):
+            case("logit").solve(checkpoints=Checkpoints(path, resume=True))
+
+
+def test_a_full_disk_leaves_the_last_checkpoint_whole_and_the_solve_goes_on(path):
+    interrupt(case("logit").solve, path, 2)
+    content, limits = path.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (len(content) // 2, limits[1]))
+    try:
+        with pytest.warns(RuntimeWarning, match="no checkpoint could be written"):
+            found = case("logit").solve(checkpoints=Checkpoints(path, every=0, resume=True))
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert (list(path.parent.iterdir()), path.read_bytes()) == ([path], content)
+    np.testing.assert_array_equal(found.flow, on_one_device("logit").flow)
+
+
+@slow
+def test_a_start_saves_work_and_does_not_change_the_answer():
+    coarse, fine = (jaxtraffic.load("river-bridge", {"grid.spacing": spacing}) for spacing in (0.05, 0.025))
+    cold, warm = fine.solve(), fine.solve(start=coarse.solve().intensity)
+    assert warm.history["gap"][0] < cold.history["gap"][0] / 3
+    np.testing.assert_allclose(warm.objective, cold.objective, rtol=1e-6)
+
+
+@slow
+@pytest.mark.parametrize("method", ["auto", "msa"])
+def test_likewise_in_time(method):
+    start, fine = pdue.solve(town(spacing=1.0, snapshots=30)).density, town()
+    cold, warm = (pdue.solve(fine, method=method, tolerance=1e-3, start=own) for own in (0 * start, start))
+    assert warm.iterations < cold.iterations
+    np.testing.assert_allclose(warm.objective, cold.objective, rtol=1e-3)

@@ -1,0 +1,160 @@
+"""Real processes. They meet only on the loopback, at an address that they are given."""
+
+import json
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+import jaxtraffic
+from jaxtraffic import InputError
+from jaxtraffic.cli.cluster import Cluster, cluster_of
+
+slow = pytest.mark.slow
+CITY = [
+    "one-centre",
+    "--set=grid.spacing=1.25",
+    "--set=snapshots=28",
+    "--set=solver.tolerance=1e-3",
+    "--set=solver.precision=float64",
+]
+SLURM = {
+    "SLURM_JOB_ID": "4099",
+    "SLURM_STEP_NODELIST": "gpu[03-06,09],other",
+    "SLURM_NTASKS": "8",
+    "SLURM_PROCID": "5",
+    "SLURM_LOCALID": "1",
+    "SLURM_STEP_TASKS_PER_NODE": "4(x2)",
+    "CUDA_VISIBLE_DEVICES": "0,1,2,3",
+}
+
+
+def launch(folder, *arguments):
+    command = [sys.executable, "-m", "jaxtraffic", "run", "--no-plots", f"--out={folder}", *arguments]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+
+
+def launch_two(folder, *arguments):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        cluster = ["--distributed", f"--coordinator=127.0.0.1:{probe.getsockname()[1]}", "--processes=2"]
+    return [launch(folder, *arguments, *cluster, f"--process-id={number}") for number in (0, 1)]
+
+
+def finish(*processes):
+    try:
+        return [(*process.communicate(timeout=600), process.returncode) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def result(folder, *arguments):
+    ((_, errors, status),) = finish(launch(folder, *arguments))
+    assert status == 0, errors
+    return jaxtraffic.open_result(folder)
+
+
+def wait_until(condition, process):
+    while not condition():
+        assert process.poll() is None, process.communicate()
+        time.sleep(0.0002)
+
+
+@pytest.fixture(scope="module")
+def city(tmp_path_factory):
+    return result(tmp_path_factory.mktemp("city"), *CITY)
+
+
+@pytest.mark.parametrize(
+    ("changes", "expected"),
+    [
+        ({}, Cluster("gpu03:61443", 8, 5, 1)),
+        ({"SLURM_STEP_NODELIST": "rack[1-2]n[7,8]"}, Cluster("rack1n7:61443", 8, 5, 1)),
+        ({"SLURM_STEP_NODELIST": "a.example,b", "SLURM_STEP_NUM_TASKS": "6"}, Cluster("a.example:61443", 6, 5, 1)),
+        ({"SLURM_STEP_TASKS_PER_NODE": "1(x8)"}, Cluster("gpu03:61443", 8, 5, None)),
+        ({"CUDA_VISIBLE_DEVICES": "2"}, Cluster("gpu03:61443", 8, 5, None)),
+    ],
+)
+def test_slurms_settings_are_read_without_connecting(changes, expected):
+    assert cluster_of(None, None, None, SLURM | changes) == expected
+    assert expected.arguments()["cluster_detection_method"] == "deactivate"
+
+
+def test_what_is_given_comes_before_slurms_settings_and_the_loopback_is_not_left():
+    arguments = cluster_of("127.0.0.1:5000", 2, 0, SLURM).arguments()
+    assert (arguments["num_processes"], arguments["process_id"], arguments["local_device_ids"]) == (2, 0, None)
+    assert arguments["coordinator_address"] == arguments["coordinator_bind_address"] == "127.0.0.1:5000"
+
+
+@pytest.mark.parametrize(
+    ("given", "environment", "message"),
+    [
+        ((None, None, None), {}, "no SLURM_PROCID.*srun.*--coordinator"),
+        ((None, None, None), SLURM | {"SLURM_STEP_NODELIST": "gpu[03"}, "list of nodes"),
+        (("127.0.0.1", 2, 0), {}, "HOST:PORT"),
+        (("127.0.0.1:5000", 2, 2), {}, "Count them from 0"),
+    ],
+)
+def test_a_cluster_that_makes_no_sense_is_refused(given, environment, message):
+    with pytest.raises(InputError, match=message):
+        cluster_of(*given, environment)
+
+
+@slow
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["river-bridge", "--set=grid.spacing=0.05"],
+        ["arc-choice"],
+        ["braess"],
+        ["ten-cell", "--set=solver.starts=3", "--set=solver.curve_points=0"],
+    ],
+    ids=lambda arguments: arguments[0],
+)
+def test_two_processes_give_the_answer_of_one_and_only_the_first_speaks(arguments, tmp_path):
+    (printed, errors, status), other = finish(*launch_two(tmp_path / "two", *arguments))
+    assert (status, "Converged" in printed, other[2]) == (0, True, 0), (errors, other)
+    assert [line for line in (other[0] + other[1]).splitlines() if line and "Gloo" not in line] == []
+    summary = json.loads((tmp_path / "two" / "summary.json").read_text())
+    assert (summary["devices"], summary["processes"]) == (2, 2)
+    assert summary["objective"] == pytest.approx(result(tmp_path / "one", *arguments).objective, rel=1e-7)
+
+
+@slow
+def test_sigterm_to_one_process_stops_both_with_a_checkpoint_that_both_go_on_from(city, tmp_path):
+    first, second = launch_two(tmp_path, *CITY, "--checkpoint-every=inf")
+    while "iteration" not in (line := first.stderr.readline()):
+        assert line
+    second.terminate()
+    (_, errors, status), (_, _, other_status) = finish(first, second)
+    assert (status, other_status, "--resume" in errors) == (143, 143, True)
+    assert [file.name for file in tmp_path.iterdir()] == ["checkpoint.npz"]
+
+    (_, errors, status), _ = finish(*launch_two(tmp_path, *CITY, "--resume"))
+    assert (status, "Resuming" in errors, "iteration 1," in errors) == (0, True, False), errors
+    np.testing.assert_allclose(jaxtraffic.open_result(tmp_path).density, city.density, atol=1e-6)
+
+
+@slow
+def test_a_run_that_is_killed_at_random_and_in_mid_write_resumes_to_the_same_answer(city, tmp_path):
+    checkpoint, partial = tmp_path / "checkpoint.npz", tmp_path / ".checkpoint.npz.partial"
+    random, torn_writes = np.random.default_rng(0), 0
+    for attempt in range(4):
+        partial.unlink(missing_ok=True)
+        process = launch(tmp_path, *CITY, "--resume", "--checkpoint-every=0")
+        wait_until(lambda: checkpoint.exists() and partial.exists(), process)
+        time.sleep(random.uniform(0, 0.1) * (attempt % 2))
+        process.kill()
+        assert finish(process)[0][2] == -signal.SIGKILL
+        torn_writes += partial.exists()
+        if (tmp_path / "summary.json").exists() or (attempt and torn_writes):
+            break
+    assert torn_writes
+    np.testing.assert_array_equal(result(tmp_path, *CITY, "--resume").density, city.density)
+    assert not checkpoint.exists()
+    assert not partial.exists()
