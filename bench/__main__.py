@@ -9,19 +9,25 @@ NAMES = (
     "distance_maps",
     "marching",
     "equilibrium",
-    "memory",
     "assignment",
     "logit",
     "rerouting",
     "dynamic",
     "dynamic_meshes",
     "gradients",
+    "variants",
+    "scaling",
+    "commands",
 )
 
 if unknown := set(sys.argv[1:]) - set(NAMES):
     sys.exit(f"There is no benchmark {unknown.pop()!r}. Choose from: {', '.join(NAMES)}.")
 print(describe_machine())
 for name in sys.argv[1:] or NAMES:
-    module = import_module(f"bench.{name}")
+    try:
+        module = import_module(f"bench.{name}")
+    except ModuleNotFoundError as error:
+        print(f'\nSkipped {name}: its peer {error.name} is not installed. Install ".[bench]".')
+        continue
     print(f"\n{module.__doc__}\n")
     module.main()

@@ -19,14 +19,14 @@ from jaxtraffic.pdue import marching, solver
 from jaxtraffic.pdue.city import City, Numbers
 
 FLAGS = ["-O3", "-march=native", "-ffast-math", "-fopenmp-simd", "-shared", "-fPIC"]
-ARRAYS = ("to_east", "to_north", "reaches", "sink", "speed", "source", "entry")
+ARRAYS = ("reaches", "sink", "speed", "source", "entry")
 
 
 class CityInC(ctypes.Structure):
     _fields_ = (
         *((name, ctypes.c_int) for name in ("cells", "row", "intervals", "steps")),
         *((name, ctypes.c_float) for name in ("along_x", "along_y", "critical", "capacity")),
-        *((name, ctypes.c_void_p) for name in ("xx", "yy", *ARRAYS, "profile")),
+        *((name, ctypes.c_void_p) for name in ("xx", "yy", "to_east", "to_north", *ARRAYS, "profile")),
     )
 
 
@@ -39,7 +39,7 @@ def marches_in_c(folder: str) -> ctypes.CDLL:
 def march(function: ctypes._CFuncPtr, city: City, given: np.ndarray, known_end: np.ndarray) -> np.ndarray:
     mesh, snapshots = city.mesh, np.repeat(known_end[None], len(given), axis=0)
     assert mesh.steering.xx.shape == (3,)
-    arrays = [mesh.steering.xx, mesh.steering.yy, *(getattr(city, name) for name in ARRAYS), mesh.profile]
+    arrays = [mesh.steering.xx, mesh.steering.yy, *city.faces, *(getattr(city, name) for name in ARRAYS), mesh.profile]
     sizes = known_end.size, city.cells.row, *mesh.profile.shape[:2]
     in_c = CityInC(*sizes, *mesh.viscosity, city.law.critical, city.law.capacity, *(own.ctypes.data for own in arrays))
     scratch = np.zeros(9 * known_end.size, np.float32)

@@ -31,7 +31,7 @@ def describe_machine() -> str:
     cores = "one core" if hasattr(os, "sched_setaffinity") else "all cores"
     return (
         f"{names[0] if names else platform.machine()}, {cores}; Python {platform.python_version()}; "
-        f"JAX {jax.__version__} on {jax.default_backend()}"
+        f"JAX {jax.__version__} on {jax.devices()[0].device_kind}"
     )
 
 
@@ -47,15 +47,20 @@ def race(*tasks: Callable[[], object], rounds: int) -> list[float]:
     return [statistics.median(column) for column in zip(*times[1:], strict=True)]
 
 
-def cold_run(scenario: object, *changes: str) -> tuple[dict, float, float]:
-    """A whole `jaxtraffic run` with nothing compiled beforehand: its summary, its peak in bytes and its seconds."""
+def cold_run(scenario: object, *changes: str, plots: bool = True) -> tuple[dict, float, float]:
+    """A whole `jaxtraffic run` with nothing compiled beforehand: its summary, its peak in bytes and its seconds.
+
+    On a GPU the peak is that of the device.
+    """
     with tempfile.TemporaryDirectory() as folder:
         arguments = ["run", str(scenario), *(f"--set={change}" for change in changes), "--out", folder, "--quiet"]
+        arguments += [] if plots else ["--no-plots"]
         command = [sys.executable, "-c", LAUNCHER, sys.executable, "-m", "jaxtraffic", *arguments]
         started = time.perf_counter()
         peak = int(subprocess.check_output(command, env=os.environ | {"JAX_COMPILATION_CACHE_DIR": folder}))
         elapsed, unit = time.perf_counter() - started, 1 if sys.platform == "darwin" else 1024
-        return json.loads((Path(folder) / "summary.json").read_text()), peak * unit, elapsed
+        summary = json.loads((Path(folder) / "summary.json").read_text())
+        return summary, summary["peak_device_bytes"] or peak * unit, elapsed
 
 
 def public_data(name: str) -> Path | None:

@@ -83,7 +83,9 @@ def differentiable_load(
     def load_batch(given: tuple[Market, Any], batch: Batches) -> tuple[Array, Array]:
         market, shared = given
         if market.junctions:
-            chain, od_cost = markov.differentiable_chain(market, *shared, batch, partial(_volumes, market, batch))
+            chain, od_cost = markov.differentiable_chain(
+                market, shared[0], shared[1], batch, partial(_volumes, market, batch)
+            )
         else:
             chain, od_cost, _ = _loaded_chain(market, shared, batch)
         return chain.arc_flows(market, by_destination), od_cost

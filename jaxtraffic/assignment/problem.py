@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 from jaxtyping import Float
 from numpy.typing import ArrayLike, NDArray
 
@@ -21,7 +22,7 @@ from jaxtraffic.network.roads import BPR_DEFAULTS, numeric_column
 from jaxtraffic.numerics.arrays import is_traced
 from jaxtraffic.numerics.laws import CostFunction, require_cost_function
 from jaxtraffic.numerics.outcome import STATIC
-from jaxtraffic.numerics.precision import float_dtype, in_dtype
+from jaxtraffic.numerics.precision import in_dtype, requested_dtype
 from jaxtraffic.numerics.volumes import checked_demand
 
 
@@ -68,6 +69,7 @@ class Problem:
         share_parameters: Any = None,
         principle: str = "user",
         drop_unreachable: bool = False,
+        dtype: DTypeLike | None = None,
     ) -> "Problem":
         """Place trips on a network, and check that they have an equilibrium.
 
@@ -87,6 +89,7 @@ class Problem:
             share_parameters: Any pytree of arrays, for `travel_share`.
             principle: "user" for the equilibrium of travellers who choose alone, or "system" for the optimum.
             drop_unreachable: Leave out, with a warning, the trips that have no path or whose zone has no node.
+            dtype: By default that of the demand, as far as JAX has it turned on.
 
         Raises:
             InputError: With the cause and the remedy.
@@ -99,7 +102,7 @@ class Problem:
         if not isinstance(network, Network):
             raise InputError(f"the network is a {type(network).__name__}. Make one with `Network.build`.")
         require_cost_function(cost)
-        dtype, volumes = float_dtype(demand), checked_demand(demand)
+        dtype, volumes = requested_dtype(dtype, like=demand), checked_demand(demand)
         origins, destinations = _zones(origins, "origins", volumes), _zones(destinations, "destinations", volumes)
         if parameters is None:
             parameters = {name: in_dtype(values, dtype, name) for name, values in _columns(network, cost).items()}

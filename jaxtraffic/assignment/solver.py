@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 from jaxtraffic.assignment import checks, choice_checks, rebalancing
 from jaxtraffic.assignment.costs import external_cost
 from jaxtraffic.assignment.footprint import footprint_of
+from jaxtraffic.assignment.identity import identity_of
 from jaxtraffic.assignment.market import Market, market_of, survey
 from jaxtraffic.assignment.methods import HEAVY_CYCLING, Found, Run, method_for
 from jaxtraffic.assignment.problem import Problem
@@ -28,7 +29,7 @@ from jaxtraffic.numerics import loop
 from jaxtraffic.numerics.arrays import is_traced
 from jaxtraffic.numerics.derivatives import implicitly
 from jaxtraffic.numerics.hardware import Devices, Hardware
-from jaxtraffic.numerics.laws import CostFunction, sampled
+from jaxtraffic.numerics.laws import CostFunction
 from jaxtraffic.numerics.loop import Goal
 from jaxtraffic.numerics.outcome import Progress, Status, warn_unless_converged
 from jaxtraffic.numerics.precision import Tolerances, checked_tolerance
@@ -85,7 +86,7 @@ def solve(
     if not 0 < pool_scale < math.inf:
         raise InputError(f"pool_scale is {pool_scale}. Give a positive number, such as 2.")
 
-    identity = partial(_identity, problem, method, by_destination)
+    identity = partial(identity_of, problem, method, by_destination)
     with supervised(Hardware.of(devices, wide), progress, checkpoints, identity, (problem, tolerance)) as supervisor:
         # The pool of paths is laid out for the one variant or the other.
         hardware = replace(supervisor.hardware, is_wide=supervisor.recall("wide", supervisor.hardware.is_wide))
@@ -114,28 +115,6 @@ def solve(
         optimum = implicitly(partial(solved, 1.0), _changes, problem, tolerance)
         alone = implicitly(partial(solved, 0.0), _changes, replace(problem, principle="user"), tolerance)
     return replace(optimum, user_equilibrium=alone)
-
-
-def _identity(problem: Problem, method: str, by_destination: bool) -> dict[str, Any]:
-    layout, network, choice = problem._layout, problem.network, problem.choice
-    usual = problem.demand.sum() / len(network.zone_id)
-    costs = sampled(problem.cost, problem.parameters, layout.is_open, usual)
-    everywhere = np.ones(problem.demand.shape, bool)
-    share = problem.travel_share and sampled(problem.travel_share, problem.share_parameters, everywhere, costs[0].max())
-    return {
-        "model": "assignment",
-        "method": "newton" if method == "auto" else method,
-        "precision": problem.demand.dtype.name,
-        "principle": problem.principle,
-        "by_destination": by_destination and method == "frank-wolfe",
-        "network": (network.from_node, network.to_node, network.passable, network.node_zone),
-        "list of trips": (layout.origins, layout.destinations),
-        "demand": problem.demand,
-        "cost": (costs, problem.fixed_cost),
-        "kind of choice": type(choice).__name__,
-        "choice": choice,
-        "travel_share": share,
-    }
 
 
 def _equilibrium(solution: Solution, market: Market, found: Found) -> Equilibrium:

@@ -1,8 +1,10 @@
 """The commands and their options. Each imports what it needs when it runs, so `--help` does not wait for JAX."""
 
 import enum
+import gc
 import os
 import tomllib
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,6 +17,8 @@ from jaxtraffic.errors import InputError
 from jaxtraffic.examples import example_names, example_text
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+_YOUNG_OBJECTS = 300_000
 
 
 class Format(enum.StrEnum):
@@ -80,12 +84,15 @@ def run(
             raise InputError("--coordinator, --processes and --process-id serve --distributed. Add it.")
         cluster = cluster_of(*given, os.environ) if distributed else None
         speak_as(cluster.process_id if cluster else 0)
-        from jaxtraffic.cli.running import RunOptions, run_scenario
+        from jaxtraffic.plot.painters import painters
 
-        options = RunOptions(
-            out, not no_plots, quiet, dry_run, resume, checkpoint_every, start_from, devices, wide, cluster
-        )
-        converged = run_scenario(scenario, overrides, options, warnings)
+        with nullcontext() if no_plots or dry_run or (cluster and cluster.process_id) else painters() as draw:
+            from jaxtraffic.cli.running import RunOptions, run_scenario
+
+            options = RunOptions(
+                out, draw, quiet, dry_run, resume, checkpoint_every, start_from, devices, wide, cluster
+            )
+            converged = run_scenario(scenario, overrides, options, warnings)
     raise typer.Exit(0 if converged else NOT_CONVERGED)
 
 
@@ -198,4 +205,10 @@ def _number_or_text(text: str) -> float | str:
 
 
 def main() -> None:
-    app(prog_name="jaxtraffic")
+    # Importing and tracing make millions of objects that last. By default Python would look them over again and again,
+    # and once more on leaving.
+    gc.set_threshold(_YOUNG_OBJECTS)
+    try:
+        app(prog_name="jaxtraffic")
+    finally:
+        gc.freeze()

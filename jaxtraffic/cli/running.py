@@ -20,7 +20,7 @@ from jaxtraffic.io.saving import full_report, save
 from jaxtraffic.io.scenario import Scenario, load
 from jaxtraffic.io.signals import held_signals
 from jaxtraffic.numerics.hardware import Hardware
-from jaxtraffic.plot.saving import result_figures, save_figures
+from jaxtraffic.plot.painters import Draw
 
 CHECKPOINT_FILE, _SET_ASIDE = "checkpoint.npz", "checkpoint-earlier.npz"
 # The entries of a summary that are printed where it has them, with their formats.
@@ -49,7 +49,7 @@ _SHOWN = {
 
 class RunOptions(NamedTuple):
     out: Path | None
-    plots: bool
+    draw: Draw | None
     quiet: bool
     dry_run: bool
     resume: bool
@@ -74,15 +74,7 @@ def run_scenario(source: str, overrides: Mapping[str, Any], options: RunOptions,
         _attend_to_checkpoint(Path(checkpoints.path), options)
 
     started = time.perf_counter()
-    with progress_bar(scenario.model, options.quiet or not hardware.is_leader) as progress:
-        try:
-            solution = scenario.solve(
-                devices=hardware.mesh, wide=hardware.is_wide, checkpoints=checkpoints, progress=progress, **start
-            )
-        except KeyboardInterrupt as stop:
-            if Path(checkpoints.path).exists():
-                stop.add_note(f"To go on from {checkpoints.path}, run the same command with --resume.")
-            raise
+    solution = _solved(scenario, hardware, checkpoints, options.quiet, start)
     with held_signals():
         solution = solution if hardware.mesh is None else jax.device_get(solution)
         if options.cluster:
@@ -91,8 +83,8 @@ def run_scenario(source: str, overrides: Mapping[str, Any], options: RunOptions,
             return solution.converged
         report = full_report(scenario, solution, plan | {"seconds": time.perf_counter() - started}, warnings)
         _save(report, folder)
-    figures = save_figures(result_figures(report.dataset), folder) if options.plots else []
-    if not options.plots and (folder / "convergence.png").exists():  # every model draws this one
+    figures = options.draw(report.dataset, folder) if options.draw else []
+    if not options.draw and (folder / "convergence.png").exists():  # every model draws this one
         say(f"warning: the figures in {folder} show an earlier run. Redraw them: jaxtraffic plot {folder}", aside=True)
 
     if not options.quiet:
@@ -103,6 +95,20 @@ def run_scenario(source: str, overrides: Mapping[str, Any], options: RunOptions,
         )
         say(f"Wrote {', '.join([SUMMARY_FILE, RESULT_FILE, *report.tables, *figures])} to {folder}")
     return solution.converged
+
+
+def _solved(
+    scenario: Scenario, hardware: Hardware, checkpoints: Checkpoints, quiet: bool, start: dict[str, Any]
+) -> Any:
+    with progress_bar(scenario.model, quiet or not hardware.is_leader) as progress:
+        try:
+            return scenario.solve(
+                devices=hardware.mesh, wide=hardware.is_wide, checkpoints=checkpoints, progress=progress, **start
+            )
+        except KeyboardInterrupt as stop:
+            if Path(checkpoints.path).exists():
+                stop.add_note(f"To go on from {checkpoints.path}, run the same command with --resume.")
+            raise
 
 
 def _start(scenario: Scenario, earlier: Path | None) -> dict[str, Any]:

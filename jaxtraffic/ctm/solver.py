@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +15,12 @@ from jaxtyping import Float
 
 from jaxtraffic.ctm import bounds, checks, descent
 from jaxtraffic.ctm.descent import Advice, Task
+from jaxtraffic.ctm.evaluation import Evaluation, evaluated
 from jaxtraffic.ctm.footprint import footprint_of, round_width
+from jaxtraffic.ctm.identity import identity_of
 from jaxtraffic.ctm.layout import floats_to_store
 from jaxtraffic.ctm.model import Model
 from jaxtraffic.ctm.problem import Problem
-from jaxtraffic.ctm.simulation import Traffic, cost_of, traffic_of, travel_time
 from jaxtraffic.ctm.solution import Solution
 from jaxtraffic.errors import ConvergenceWarning, InputError, InputWarning, require_choice
 from jaxtraffic.numerics import loop
@@ -31,19 +32,17 @@ from jaxtraffic.numerics.outcome import Progress, Status, warn_unless_converged
 from jaxtraffic.numerics.precision import Tolerances, checked_tolerance
 from jaxtraffic.numerics.supervision import Keeper, Supervisor, supervised
 
-METHODS, BOUNDS = ("rprop", "simulate"), ("auto", "lp", "free-flow")
+METHODS, BOUNDS = ("auto", "rprop", "simulate"), ("auto", "lp", "free-flow")
 TOLERANCES = {"float64": Tolerances(default=1e-4, smallest=1e-14), "float32": Tolerances(default=1e-4, smallest=1e-6)}
 _ITERATIONS = 2000
 # An "auto" curve has so many points, if the starts together store fewer than so many numbers.
 _CURVE_POINTS, _CHEAP_CURVE = 6, 1_500_000
-# Vehicles that remain at the horizon are warned of above this share of the most that were ever present.
-_CLEARED = 1e-6
 
 
 def solve(
     problem: Problem,
     *,
-    method: str | optax.GradientTransformation = "rprop",
+    method: str | optax.GradientTransformation = "auto",
     starts: int = 1,
     seed: int = 0,
     tolerance: ArrayLike | None = None,
@@ -59,7 +58,7 @@ def solve(
 
     Args:
         problem: From `Problem.build`.
-        method: "rprop", any optax optimiser, or "simulate", which keeps `problem.shares`.
+        method: "auto", which is "rprop"; any optax optimiser; or "simulate", which keeps `problem.shares`.
         starts: The first is `problem.shares`, and the others are random. The best result is kept.
         seed: Of the random starts.
         tolerance: The relative improvement over 20 iterations at which the descent has settled; by default 1e-4.
@@ -90,7 +89,7 @@ def solve(
     name, hardware = method if isinstance(method, str) else "optax", Hardware.of(devices, wide)
     footprint_of(problem, hardware, starts).require(hardware)
     advice, curve = jnp.swapaxes(model.shares, 1, 2), None
-    initial = final = _evaluated(model, advice)
+    initial = final = evaluated(model, advice)
 
     if optimizer is None or not problem.paths:
         record = _simulation_record(model, initial.objective)
@@ -98,14 +97,14 @@ def solve(
         fixed, first = without_derivatives((model, advice), "the advice of `ctm.solve`, as opposed to `ctm.objective`,")
         if curve_points == "auto":
             curve_points = _CURVE_POINTS if starts * floats_to_store(model.mesh) < _CHEAP_CURVE else 0
-        identity = partial(_identity, problem, name, starts, seed, initial.objective)
+        identity = partial(identity_of, problem, name, starts, seed, initial.objective)
         with supervised(hardware, progress, checkpoints, identity, (model, tolerance)) as supervisor:
             supervisor = supervisor._replace(criterion="improvement")
             limits = jnp.asarray(tolerance), jnp.asarray(goal.max_iterations)
             width = supervisor.recall("width", round_width(problem, hardware, starts))
             task = Task(fixed, hardware, first, jnp.int32(seed), *limits, optimizer, starts, width)
-            advice, record = _descend(task, supervisor.at("descent", name))
-            final = _evaluated(model, advice)
+            advice, record = _descend(task, supervisor.at("descent", "rprop" if name == "auto" else name))
+            final = evaluated(model, advice)
             if curve_points:
                 curve = _curve(task, int(curve_points), initial.objective, supervisor)
 
@@ -152,24 +151,7 @@ def _optimizer(
     if isinstance(method, optax.GradientTransformation):
         return method
     require_choice("method", method, METHODS)
-    return descent.RPROP if method == "rprop" else None
-
-
-def _identity(problem: Problem, method: str, starts: int, seed: int, objective: Array) -> dict[str, Any]:
-    """A cost of the user's is known by its value without advice."""
-    numbers = {name: value for name, value in vars(problem).items() if isinstance(value, jax.Array)}
-    layout = problem._layout
-    return {
-        "model": "ctm",
-        "method": method,
-        "precision": problem.demand.dtype.name,
-        "starts": int(starts),
-        "seed": int(seed),
-        "network": (layout.network.from_node, layout.network.to_node, layout.cells),
-        "set of paths": np.array([link for paths in layout.paths for path in paths for link in (*path, -1)]),
-        "cost without advice": np.asarray(objective, np.float32),
-        **numbers,
-    }
+    return None if method == "simulate" else descent.RPROP
 
 
 def _descend(task: Task, supervisor: Supervisor) -> tuple[Advice, Record]:
@@ -186,7 +168,7 @@ def _curve(task: Task, points: int, without_advice: Array, supervisor: Superviso
     for share in controlled[1:]:
         task = descent.with_control(task, share, shares)
         advice, record = _descend(task, supervisor.at(f"curve at {share:.6g} of {points}", "curve"))
-        result = _evaluated(task.model, advice)
+        result = evaluated(task.model, advice)
         shares = jnp.swapaxes(result.shares, 1, 2)
         objectives.append(result.objective)
         is_settled.append(record.value <= task.tolerance)
@@ -195,39 +177,6 @@ def _curve(task: Task, points: int, without_advice: Array, supervisor: Superviso
         "objective": jnp.stack(objectives),
         "converged": jnp.stack(is_settled),
     }
-
-
-class _Evaluation(NamedTuple):
-    objective: Float[Array, ""]
-    travel_time: Float[Array, ""]
-    remaining: Float[Array, ""]
-    has_cleared: Array
-    shares: Float[Array, "step trip path"]
-    marginal_cost: Float[Array, "step trip path"]
-    traffic: Traffic
-
-
-@jax.jit
-def _evaluated(model: Model, advice: Advice) -> _Evaluation:
-    def run(model: Model, entering: Array) -> tuple[Array, Traffic]:
-        traffic = traffic_of(model, entering)
-        return cost_of(model, traffic), traffic
-
-    shares = descent.overall_shares(model, advice)
-    entering = shares * (model.time_step * model.demand)[:, None]
-    objective, traffic = run(model, entering)
-    # Apart from the run above, so that an outer `grad` goes through the adjoint and not through its derivative.
-    marginal, _ = jax.grad(run, 1, has_aux=True)(*jax.lax.stop_gradient((model, entering)))
-    present = traffic.vehicles.sum(axis=1) + traffic.queue.sum(axis=1)
-    return _Evaluation(
-        objective=objective,
-        travel_time=travel_time(model, traffic),
-        remaining=present[-1],
-        has_cleared=present[-1] <= _CLEARED * present.max(),
-        shares=jnp.swapaxes(shares, 1, 2),
-        marginal_cost=jnp.where(model.mesh.is_path[None], jnp.swapaxes(marginal, 1, 2), jnp.nan),
-        traffic=traffic,
-    )
 
 
 @jax.jit
@@ -261,7 +210,7 @@ def _bound(problem: Problem, model: Model, kind: str) -> tuple[str, Float[Array,
     return "lp", jnp.asarray(value, model.dtype)
 
 
-def _report(solution: Solution, final: _Evaluation) -> None:
+def _report(solution: Solution, final: Evaluation) -> None:
     if solution.status == Status.INVALID:  # every other cause was refused before the run
         raise InputError("the cost or its gradient is not a finite number. Check it where there are no vehicles.")
     if not final.has_cleared:

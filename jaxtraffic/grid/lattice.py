@@ -20,6 +20,8 @@ EDGE_MARGIN = 1e-9
 _SIZE_MARGIN = 1e-3
 # What testing the nodes against a shape takes in temporary arrays.
 _BYTES_PER_NODE = 48
+# So that the kernels' indices fit in 32 bits.
+MAX_SIDE, MAX_NODES = 40_000, 10**9
 
 
 @jax.tree_util.register_dataclass
@@ -69,6 +71,11 @@ class Grid:
         cls, shape: tuple[int, int], spacing: float, mask: ArrayLike | None, obstacles: Iterable[Shape], first: NDArray
     ) -> "Grid":
         require_memory(_BYTES_PER_NODE * math.prod(shape), describe_shape(shape), "Use a larger spacing.")
+        if max(shape) > MAX_SIDE or math.prod(shape) > MAX_NODES:
+            raise InputError(
+                f"{describe_shape(shape)} is past the limit of {MAX_SIDE:,} along a side and {MAX_NODES:,} in all. "
+                "Use a larger spacing."
+            )
         is_open = np.ones(shape, bool) if mask is None else np.asarray(mask) > 0.5
         if is_open.shape != shape:
             raise InputError(f"the mask has the shape {is_open.shape}. Give one value for each node: {shape}.")

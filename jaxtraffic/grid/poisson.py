@@ -10,34 +10,55 @@ from jaxtyping import Float
 class Poisson(NamedTuple):
     """Solves  Σₖ (u − uₖ) = source  in float32, which halves the time of the matrix products.
 
-    Solve for a correction, whose source tends to zero, and the precision of the answer is not limited by that.
+    Solve for a correction, whose source tends to zero, and the precision of the answer is not limited by that. The even
+    modes are symmetric about the middle and the odd ones antisymmetric, so each kind needs only half of a folded axis.
     """
 
-    modes_x: Float[Array, "nx nx"]
-    modes_y: Float[Array, "ny ny"]
-    inverse_eigenvalues: Float[Array, "nx ny"]
+    modes_x: Float[Array, "parity half_x half_x"]
+    modes_y: Float[Array, "parity half_y half_y"]
+    inverse_eigenvalues: Float[Array, "parity 2*half_x half_y"]
 
     @classmethod
     def of(cls, nx: int, ny: int) -> "Poisson":
         (modes_x, eigenvalues_x), (modes_y, eigenvalues_y) = _cosine_modes(nx), _cosine_modes(ny)
-        eigenvalues = eigenvalues_x[:, None] + eigenvalues_y[None, :]
+        eigenvalues = eigenvalues_x.reshape(1, -1, 1) + eigenvalues_y[:, None, :]
         return cls(modes_x, modes_y, jnp.where(eigenvalues > 0, 1 / eigenvalues, 0))
 
     def solve(self, source: Float[Array, "nx ny"]) -> Float[Array, "nx ny"]:
         """The solution with mean zero. The source's mean is ignored."""
-        spectrum = _product(self.modes_x, source.astype(jnp.float32), self.modes_y.T) * self.inverse_eigenvalues
-        return _product(self.modes_x.T, spectrum, self.modes_y).astype(source.dtype)
+        nx, ny = source.shape
+        along_x = _product(self.modes_x, _folded(source.astype(jnp.float32), 0)).reshape(-1, ny)
+        spectrum = _product(_folded(along_x, 1), self.modes_y.mT) * self.inverse_eigenvalues
+        along_x = _unfolded(_product(spectrum, self.modes_y), 1, ny).reshape(2, -1, ny)
+        return _unfolded(_product(self.modes_x.mT, along_x), 0, nx).astype(source.dtype)
 
 
-def _product(left: Array, middle: Array, right: Array) -> Array:
-    return jnp.matmul(jnp.matmul(left, middle, precision=lax.Precision.HIGHEST), right, precision=lax.Precision.HIGHEST)
+def _product(left: Array, right: Array) -> Array:
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def _folded(values: Array, axis: int) -> Array:
+    """The sum and the difference of the first half and the mirrored second. A node in the middle counts once."""
+    size = values.shape[axis]
+    first, second = (lax.slice_in_dim(own, 0, (size + 1) // 2, axis=axis) for own in (values, jnp.flip(values, axis)))
+    second = jnp.where(lax.broadcasted_iota(jnp.int32, second.shape, axis) < size // 2, second, 0)
+    return first[None] + jnp.array([1, -1], values.dtype)[:, None, None] * second[None]
+
+
+def _unfolded(parts: Array, axis: int, size: int) -> Array:
+    second = lax.slice_in_dim(parts[0] - parts[1], 0, size // 2, axis=axis)
+    return jnp.concatenate([parts[0] + parts[1], jnp.flip(second, axis)], axis)
 
 
 def _cosine_modes(size: int) -> tuple[Array, Array]:
-    """The orthonormal eigenvectors, as rows, and the eigenvalues of the second difference along one axis."""
-    index = jnp.arange(size)
+    """The first halves of the orthonormal eigenvectors, as rows, and the eigenvalues of the second difference.
+
+    An odd size gets one more odd mode, which is 0.
+    """
+    place = jnp.arange((size + 1) // 2)
+    mode = 2 * place[None] + jnp.arange(2)[:, None]
     unit = jnp.pi / (2 * size)
-    phase = index[:, None] * (2 * index[None, :] + 1) % (4 * size)  # reduced exactly, before it is rounded
-    weight = jnp.sqrt(jnp.where(index > 0, 2, 1).astype(jnp.float32) / size)
-    modes = weight[:, None] * jnp.cos(unit * phase.astype(jnp.float32))
-    return modes, (2 * jnp.sin(unit * index.astype(jnp.float32))) ** 2
+    phase = mode[..., None] * (2 * place[None, None] + 1) % (4 * size)  # reduced exactly, before it is rounded
+    weight = jnp.sqrt((jnp.where(mode > 0, 2, 1) * (mode < size)).astype(jnp.float32) / size)
+    modes = weight[..., None] * jnp.cos(unit * phase.astype(jnp.float32))
+    return modes, (2 * jnp.sin(unit * mode.astype(jnp.float32))) ** 2

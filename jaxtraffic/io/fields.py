@@ -12,6 +12,7 @@ from jaxtraffic.errors import InputError, InputWarning, located
 from jaxtraffic.io.formulas import FUNCTIONS, Formula
 from jaxtraffic.io.rasters import SUFFIXES, Raster, read_raster
 
+MAX_CHAIN = 20
 # In samples. A node this close to a sample is on it.
 _ON_SAMPLE = 1e-9
 # A raster whose proportions differ from the city's by more than this factor is probably transposed or the wrong one.
@@ -43,6 +44,8 @@ class Fields:
     def __getitem__(self, name: str) -> NDArray:
         if name in self._pending:
             raise InputError(f"{name} is defined by way of itself. Break the circle.")
+        if len(self._pending) > MAX_CHAIN:
+            raise InputError(f"more than {MAX_CHAIN} fields wait for one another. Define each above those that use it.")
         if name not in self._values:
             self._pending.append(name)
             with located(f"fields.{name}"):

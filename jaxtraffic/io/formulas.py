@@ -98,7 +98,7 @@ class Formula:
             if term.function == "power" and isinstance(exponent := term.arguments[1], float):
                 if exponent == 0.5:
                     return library.sqrt(arguments[0])
-                if exponent.is_integer() and exponent <= _LARGEST_WHOLE_EXPONENT:
+                if exponent.is_integer() and abs(exponent) <= _LARGEST_WHOLE_EXPONENT:
                     arguments[1] = int(exponent)
             result = getattr(library, term.function)(*arguments)
             return library.where(result, 1.0, 0.0) if term.function in _TESTS.values() else result

@@ -1,5 +1,6 @@
 """From a scenario file to a problem."""
 
+import copy
 import os
 import tomllib
 from collections.abc import Mapping
@@ -101,7 +102,11 @@ def _override(document: dict[str, Any], key: str, value: Any) -> None:
                 f"cannot set {key}: {above} has no entry {part!r}. Set all of {above}; lists count from 0."
             )
         if depth == len(parts) - 1:
-            holder[index] = np.asarray(value).tolist() if isinstance(value, tuple | np.ndarray | np.generic) else value
+            holder[index] = (
+                np.asarray(value).tolist()
+                if isinstance(value, tuple | np.ndarray | np.generic)
+                else copy.deepcopy(value)
+            )
         else:
             holder = holder[index] if isinstance(holder, list) else holder.setdefault(index, {})
 

@@ -1,11 +1,13 @@
 """Read a user's file, in whatever encoding it was saved."""
 
 import codecs
+from functools import partial
+from itertools import islice
 from pathlib import Path
 
 from jaxtraffic.errors import InputError
 
-MAX_FILE_BYTES = 2**30
+MAX_FILE_BYTES, _PIECE = 2**30, 2**20
 
 # UTF-32's marks begin with UTF-16's, so they come first.
 _MARKS = (
@@ -18,15 +20,24 @@ _MARKS = (
 
 def read_bytes(path: Path) -> bytes:
     try:
-        if path.stat().st_size > MAX_FILE_BYTES:
-            raise InputError(
-                f"{path} is larger than the limit of {MAX_FILE_BYTES >> 30} GiB. Check that it is the right file."
+        with path.open("rb") as file:  # a pipe or a device has no size to tell
+            data = (
+                b""
+                if path.stat().st_size > MAX_FILE_BYTES
+                else b"".join(islice(iter(partial(file.read, _PIECE), b""), MAX_FILE_BYTES // _PIECE))
             )
-        return path.read_bytes()
+            is_whole = not file.read(1)
     except FileNotFoundError:
         raise InputError(f"there is no file {path}. Check the name; paths are relative to the scenario file.") from None
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}. Give the path of a readable file.") from None
+    except ValueError:
+        raise InputError(f"{str(path)!r} cannot be the name of a file. Correct it.") from None
+    if not is_whole:
+        raise InputError(
+            f"{path} is larger than the limit of {MAX_FILE_BYTES >> 30} GiB. Check that it is the right file."
+        )
+    return data
 
 
 def read_text(path: Path) -> str:

@@ -13,7 +13,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from numpy.typing import NDArray
 
 from jaxtraffic.errors import InputError
-from jaxtraffic.numerics.indexing import fold, rounded_up
+from jaxtraffic.numerics.indexing import fold, rounded_up, stored
 
 Tree = TypeVar("Tree")
 Devices = int | Sequence[Any] | Mesh | None
@@ -92,6 +92,29 @@ class Hardware:
             return self.on_parts(on_device, shared, *batches)
         repeated = jax.tree.map(lambda batch: padded_to(batch, rounded_up(size, self.count), mode="edge"), batches)
         return jax.tree.map(lambda batch: batch[:size], self.on_parts(on_device, shared, *repeated))
+
+    def updated(self, function: Callable[..., Tree], shared: Any, batches: Tree, *others: Any) -> Tree:
+        """As `map`, for a function that gives new items of the `batches`. A narrow device writes them in place."""
+
+        def on_device(shared: Any, batches: Tree, *others: Any) -> Tree:
+            def update(number: Array, batches: Tree) -> Tree:
+                items = jax.tree.map(
+                    lambda batch: lax.dynamic_index_in_dim(batch, number, 0, False), (batches, *others)
+                )
+                new = jax.tree.map(stored, function(shared, *items))
+                return jax.tree.map(
+                    lambda batch, own: lax.dynamic_update_index_in_dim(batch, own, number, 0), batches, new
+                )
+
+            return lax.fori_loop(0, _length(batches), update, batches)
+
+        if self.is_wide or _length(batches) % self.count:
+            return self.map(function, shared, batches, *others)
+        return self.on_parts(on_device, shared, batches, *others)
+
+    def stored(self, values: Array) -> Array:
+        """Within `on_parts`: the same array, in memory if narrow. A GPU is better off fusing all that it can."""
+        return values if self.is_wide else stored(values)
 
     def sum(self, function: Callable[..., Any], shared: Any, *batches: Any) -> Any:
         """The sum of `map` over the leading axis, which a narrow device finds faster by not storing the terms."""

@@ -45,10 +45,10 @@ def float_dtype(like: object) -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(dtype if np.issubdtype(dtype, np.floating) else float))
 
 
-def requested_dtype(dtype: DTypeLike | None) -> np.dtype:
-    """The dtype that was asked for, which must be had; or else JAX's default."""
+def requested_dtype(dtype: DTypeLike | None, like: object = None) -> np.dtype:
+    """The dtype that was asked for, which must be had; or else the `float_dtype` of what it is `like`."""
     if dtype is None:
-        return float_dtype(None)
+        return float_dtype(like)
     if np.dtype(dtype) not in (np.float32, np.float64):
         raise InputError(f"the dtype is {np.dtype(dtype).name}. Use float32 or float64.")
     if jax.dtypes.canonicalize_dtype(dtype) != np.dtype(dtype):

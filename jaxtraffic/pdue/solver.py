@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +26,7 @@ from jaxtraffic.pdue import assessment, averaging, checks, relaxation, sensitivi
 from jaxtraffic.pdue.assessment import Assessment
 from jaxtraffic.pdue.city import City, Numbers, city_of
 from jaxtraffic.pdue.footprint import footprint_of
+from jaxtraffic.pdue.identity import identity_of
 from jaxtraffic.pdue.layout import Mesh
 from jaxtraffic.pdue.marching import steady_potential
 from jaxtraffic.pdue.problem import Problem
@@ -80,7 +80,7 @@ def solve(
     if first is not None and first.shape[1] != groups:
         raise InputError(f"start has {first.shape[1]} groups, and the problem {groups}. Give a density of this city.")
     footprint_of(problem, hardware).require(hardware)
-    identity = partial(_identity, problem, method)
+    identity = partial(identity_of, problem, method)
     with supervised(hardware, progress, checkpoints, identity, (problem, tolerance, first)) as supervisor:
         return implicitly(partial(_solved, method, iterations, supervisor, first), _changes, problem, tolerance)
 
@@ -121,25 +121,6 @@ def _solved(
         _report(solution)
     warn_unless_converged(solution)
     return solution, lambda: (hardware, cities[-1].terminal, density)
-
-
-def _identity(problem: Problem, method: str) -> dict[str, Any]:
-    layout, law = problem._layout, Numbers.of(problem).law()
-    densities, angles = (jnp.linspace(0, end, 17, dtype=problem.demand.dtype) for end in (1, 6))
-    gains = layout.meshes[-1].steering.gain(jnp.cos(angles), jnp.sin(angles), None)
-    fields = ("demand", "speed", "entry_cost", "initial_density", "jam_density", "value_of_time")
-    return {
-        "model": "pdue",
-        "method": "msa" if method == "msa" else "anderson",
-        "precision": problem.demand.dtype.name,
-        "grid": (problem.grid.spacing, problem.grid.mask),
-        "destination": layout.districts.centres,
-        "horizon or snapshots": problem.times,
-        "time step or profile": np.asarray(layout.meshes[-1].profile, np.float32),
-        "direction": np.asarray(gains, np.float32),
-        "congestion or discomfort": (law.factor(densities), law.toll(densities)),
-        **{name: getattr(problem, name) for name in fields},
-    }
 
 
 @jax.jit

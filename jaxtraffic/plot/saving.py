@@ -41,10 +41,17 @@ def save_figures(
     names = []
     with staged(folder) as scratch:
         for name, figure in figures:
-            if isinstance(figure, tuple):
-                names.append(f"{name}.gif")
-                figure.save(scratch / names[-1])
-            else:
-                names.append(f"{name}.{file_format}")
-                figure.savefig(scratch / names[-1], dpi=_DOTS_PER_INCH, bbox_inches="tight")
+            names.append(file_name(name, figure, file_format))
+            save_figure(figure, scratch / names[-1])
     return names
+
+
+def file_name(name: str, figure: "Figure | Animation", file_format: str = "png") -> str:
+    return f"{name}.{'gif' if isinstance(figure, tuple) else file_format}"
+
+
+def save_figure(figure: "Figure | Animation", path: Path) -> None:
+    if isinstance(figure, tuple):
+        figure.save(path)
+    else:
+        figure.savefig(path, dpi=_DOTS_PER_INCH, bbox_inches="tight")

@@ -8,7 +8,7 @@ for T and a proximal step at each node. Slopes into obstacles are left free, so 
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from jaxtyping import Float
 
 from jaxtraffic.eikonal.stencils import OSHER_SETHIAN
 from jaxtraffic.grid.flux import inflows, net_flux
-from jaxtraffic.grid.neighbours import Neighbours, each, facing
+from jaxtraffic.grid.neighbours import Neighbours, each
 from jaxtraffic.numerics.arrays import ratio
 from jaxtraffic.numerics.hardware import Hardware, padded_to
 from jaxtraffic.numerics.indexing import rounded_up
@@ -35,10 +35,11 @@ _ADAPT_UNTIL, _LARGEST_ADAPTATION = 300, 3.0
 
 
 class _Iterate(NamedTuple):
+    """The flow u is not kept: it follows from the rest by `excess`, faster than it could be read."""
+
     potential: Float[Array, "origin nx ny"]  # T/h, up to a constant
-    slopes: Neighbours  # v = z + u, each [origin, nx, ny]
-    flow: Neighbours  # u, the inflow over the penalty
-    multiplier: Float[Array, "origin nx ny"] | None  # μ, for Rouy–Tourin
+    slopes: Neighbours  # v = z + u, each [origin, nx, ny], where u is the inflow over the penalty
+    response: Response
     level: Level
 
 
@@ -49,14 +50,17 @@ class State(NamedTuple):
     record: Record
 
 
-def start(city: City, bounds: Bounds, record: Record) -> State:
+def start(city: City, bounds: Bounds, record: Record, is_given: bool) -> State:
     """From nothing; or if the bounds are of a given intensity, from its distances, with that traffic along them."""
-    is_reached = bounds.dual.distance < jnp.inf
-    potential = jnp.where(is_reached, bounds.dual.distance, 0) / city.spacing
-    flow = each(lambda inflow: inflow / city.origin_scale[:, None, None], _flow_along(city, bounds))
-    slopes = each(jnp.add, jax.vmap(differences)(potential), flow)
-    multiplier = None if city.stencil == OSHER_SETHIAN else jnp.zeros_like(potential)
-    iterate = _Iterate(potential, slopes, flow, multiplier, Level(*[jnp.zeros_like(bounds.dual.intensity)] * 2))
+    potential, nothing = jnp.zeros_like(city.balance), jnp.zeros_like(bounds.dual.intensity)
+    slopes, level = Neighbours(*[potential] * 4), Level(nothing, nothing)
+    multiplier = None if city.stencil == OSHER_SETHIAN else potential
+    if is_given:
+        potential = jnp.where(bounds.dual.distance < jnp.inf, bounds.dual.distance, 0) / city.spacing
+        flow = each(lambda inflow: inflow / city.origin_scale[:, None, None], _flow_along(city, bounds))
+        slopes = each(jnp.add, jax.vmap(differences)(potential), flow)
+        level = Level(city.cost(bounds.dual.intensity), bounds.dual.intensity)
+    iterate = _Iterate(potential, slopes, jax.vmap(partial(respond, city))(slopes, multiplier), level)
     return State(_kept(city, iterate), city.hardware.whole(city.origin_scale), bounds, record)
 
 
@@ -76,14 +80,24 @@ def step(data: tuple[City, ArrayLike], state: State) -> State:
     own = replace(city, hardware=Hardware(None, is_wide=True)) if city.shares_grid else city
     iterate = lax.fori_loop(0, iterations, lambda _, x: _placed(city, _iteration(own, state.penalty, x)), before)
 
-    flux = state.penalty[:, None, None, None] * net_flux(iterate.flow)
+    flow, multiplier = _flow(city, iterate)
+    flux = state.penalty[:, None, None, None] * net_flux(flow)
     bounds = state.bounds.tightened(evaluate(city, city.hardware.whole(iterate.level.intensity), flux))
     record = recorded(city, state.record, bounds, iterations)
 
-    factor = jnp.where(record.iterations <= _ADAPT_UNTIL, _balancing_factor(before, iterate), 1)
-    flow = each(lambda u: u / factor, iterate.flow)  # so that z and the flux stay as they are
-    slopes = each(lambda v, old, new: v - old + new, iterate.slopes, iterate.flow, flow)
-    return State(_kept(city, iterate._replace(slopes=slopes, flow=flow)), factor * state.penalty, bounds, record)
+    balancing = _balancing_factor(before.slopes, _flow(city, before)[0], iterate.slopes, flow)
+    factor = jnp.where(record.iterations <= _ADAPT_UNTIL, balancing, 1)
+    slopes = each(
+        lambda v, u: v + (1 / factor - 1) * u, iterate.slopes, flow
+    )  # so that z and the flux stay as they are
+    response = jax.vmap(partial(respond, city))(slopes, None if multiplier is None else multiplier / factor)
+    return State(
+        _kept(city, iterate._replace(slopes=slopes, response=response)), factor * state.penalty, bounds, record
+    )
+
+
+def _flow(city: City, iterate: _Iterate) -> tuple[Neighbours, Array | None]:
+    return jax.vmap(partial(excess, city, metric=iterate.level.metric))(iterate.slopes, iterate.response)
 
 
 def _placed(city: City, iterate: _Iterate) -> _Iterate:
@@ -100,35 +114,35 @@ def _kept(city: City, iterate: _Iterate) -> _Iterate:
 
 
 def _iteration(city: City, penalty: Array, old: _Iterate) -> _Iterate:
-    def total_inflow(edges: Neighbours) -> Array:
-        return edges.total() - facing(edges).total()
-
-    def move_potential(
-        city: City, potential: Array, slopes: Neighbours, flow: Neighbours, multiplier: Array | None, demand: Array
-    ) -> tuple[Array, Neighbours, Response]:
-        source = demand + total_inflow(slopes) - 2 * total_inflow(flow)
-        # Each edge holds two slopes, so the operator is twice the Laplacian.
-        potential += city.poisson.solve(source / 2 - differences(potential).total())
-        slopes = each(lambda v, u, d: v + _RELAXATION * (d - (v - u)), slopes, flow, differences(potential))
-        return potential, slopes, respond(city, slopes, multiplier)
-
-    demand = city.balance / (city.spacing * penalty[:, None, None])
-    potential, slopes, responses = city.hardware.map(
-        move_potential, city, old.potential, old.slopes, old.flow, old.multiplier, demand
-    )
-    level = find_level(city, responses, penalty, old.level)
-    flow, multiplier = jax.vmap(partial(excess, city, metric=level.metric))(slopes, responses)
-    return _Iterate(potential, slopes, flow, multiplier, level)
+    shared = city, old.level.metric
+    potential, slopes, response = city.hardware.updated(_moved, shared, old[:-1], city.balance, penalty)
+    return _Iterate(potential, slopes, response, find_level(city, response, penalty, old.level))
 
 
-def _balancing_factor(before: _Iterate, after: _Iterate) -> Float[Array, ""]:
+def _moved(shared: tuple[City, Array], own: tuple[Any, ...], balance: Array, penalty: Array) -> tuple[Any, ...]:
+    """One origin's potential, slopes and response, after its Poisson solve."""
+    (city, metric), (potential, slopes, response) = shared, own
+    stored = city.hardware.stored
+    flow, multiplier = excess(city, slopes, response, metric)
+    split = each(lambda v, u: stored(v - u), slopes, flow)  # z
+    pull = each(lambda z, v, d: (2 * z - v) - d, split, slopes, differences(potential, stored))
+    along_x = stored(jnp.pad(pull.east[:-1] - pull.west[1:], ((1, 1), (0, 0))))
+    along_y = stored(jnp.pad(pull.north[:, :-1] - pull.south[:, 1:], ((0, 0), (1, 1))))
+    source = balance / (city.spacing * penalty) + jnp.diff(along_x, axis=0) + jnp.diff(along_y, axis=1)
+    # Each edge holds two slopes, so the operator is twice the Laplacian.
+    potential = stored(potential + city.poisson.solve(source / 2))
+    slopes = each(lambda v, z, d: stored(v + _RELAXATION * (d - z)), slopes, split, differences(potential, stored))
+    return potential, slopes, respond(city, slopes, multiplier)
+
+
+def _balancing_factor(old_slopes: Neighbours, old_flow: Neighbours, slopes: Neighbours, flow: Neighbours) -> Array:
     """The change of penalty that would make the flow and the slopes move alike, each relative to its own size."""
 
     def norm(edges: Neighbours) -> Array:
         return jnp.sqrt(each(jnp.square, edges).total().sum())
 
-    z_before, z = each(jnp.subtract, before.slopes, before.flow), each(jnp.subtract, after.slopes, after.flow)
-    primal = norm(each(jnp.subtract, after.flow, before.flow)) / norm(z)
-    dual = norm(each(jnp.subtract, z, z_before)) / norm(after.flow)
+    old_z, z = each(jnp.subtract, old_slopes, old_flow), each(jnp.subtract, slopes, flow)
+    primal = norm(each(jnp.subtract, flow, old_flow)) / norm(z)
+    dual = norm(each(jnp.subtract, z, old_z)) / norm(flow)
     factor = jnp.sqrt(primal / dual)
     return jnp.where(factor > 0, jnp.clip(factor, 1 / _LARGEST_ADAPTATION, _LARGEST_ADAPTATION), 1)

@@ -1,5 +1,6 @@
 """A problem in the form that the kernels work on."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, TypeVar
@@ -7,6 +8,7 @@ from typing import TYPE_CHECKING, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Bool, Float, Int
 
 from jaxtraffic.eikonal.maps import single_node
@@ -28,6 +30,8 @@ Tree = TypeVar("Tree")
 _QUADRATURE_SHARE = 1e-2
 # Times the usual cost.
 _PROHIBITIVE = 10.0
+# Of a node's capacity.
+_FULLEST_START = 0.9
 
 
 @jax.tree_util.register_dataclass
@@ -141,9 +145,11 @@ def padded_origins(origins: int, devices: int) -> int:
     return origins if origins < devices else rounded_up(origins, devices)
 
 
-def differences(potential: Float[Array, "nx ny"]) -> Neighbours:
+def differences(
+    potential: Float[Array, "nx ny"], stored: Callable[[Array], Array] = lambda values: values
+) -> Neighbours:
     """u − uₖ on each edge of the rectangle, obstacles or not, and 0 where there is no neighbour."""
-    ringed = jnp.pad(potential, 1, mode="edge")
+    ringed = stored(jnp.pad(potential, 1, mode="edge"))
     others = Neighbours(ringed[:-2, 1:-1], ringed[2:, 1:-1], ringed[1:-1, :-2], ringed[1:-1, 2:])
     return each(lambda other: potential - other, others)
 
@@ -155,3 +161,17 @@ def _typical(intensity_scale: Array, law: CostLaw) -> Array:
 def _positive(scale: Array) -> Array:
     """Where there is nothing to scale, any positive number serves."""
     return jnp.where(scale > 0, scale, jnp.where(scale.max() > 0, scale.max(), 1))
+
+
+@jax.jit
+def interpolated(city: City, intensity: Array) -> Array:
+    """An intensity from any grid: bilinearly, between the nodes that have traffic."""
+    places = [
+        jnp.linspace(0, old - 1, new, dtype=intensity.dtype)
+        for old, new in zip(intensity.shape, city.mask.shape, strict=True)
+    ]
+    total, weight = (
+        map_coordinates(field, jnp.meshgrid(*places, indexing="ij"), order=1, mode="nearest")
+        for field in (intensity, (intensity > 0).astype(intensity.dtype))
+    )
+    return jnp.where(city.mask, jnp.minimum(ratio(total, weight), _FULLEST_START * city.cost.limit), 0)

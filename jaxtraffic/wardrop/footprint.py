@@ -28,7 +28,7 @@ def footprint(shape: tuple[int, ...], origins: int, dtype: np.dtype, is_wide: bo
         own = -(-origins // devices)
         in_admm = origins / devices if origins < devices else own
         arrays = _ADMM_ARRAYS * in_admm + _CERTIFICATE_ARRAYS * own + _SOLUTION_ARRAYS * origins + _SHARED_ARRAYS
-        return dtype.itemsize * (arrays * math.prod(scaled(scale)) + 4 * sum(nodes**2 for nodes in scaled(scale)))
+        return dtype.itemsize * (arrays * math.prod(scaled(scale)) + 2 * sum(nodes**2 for nodes in scaled(scale)))
 
     def describe(scale: float) -> str:
         return describe_shape(scaled(scale)) + (f" with {origins:,} origins" if origins > 1 else "")

@@ -134,8 +134,9 @@ def _blank(city: City, intensity: Array | None) -> tuple[Bounds, Record]:
 
 
 @partial(jax.jit, static_argnums=0)
-def _start(start: Callable[[City, Bounds, Record], Any], city: City, intensity: Array | None) -> Any:
-    return start(city, *_blank(city, intensity))
+def _start(start: Callable[[City, Bounds, Record, bool], Any], city: City, intensity: Array | None) -> Any:
+    bounds, record = _blank(city, intensity)
+    return start(city, bounds, record, intensity is not None)
 
 
 def _found(state: Any) -> Found:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
@@ -17,7 +18,7 @@ from jaxtraffic.grid.shapes import Shape
 from jaxtraffic.numerics.arrays import is_traced
 from jaxtraffic.numerics.laws import CostFunction, require_cost_function
 from jaxtraffic.numerics.outcome import STATIC
-from jaxtraffic.numerics.precision import float_dtype
+from jaxtraffic.numerics.precision import requested_dtype
 from jaxtraffic.numerics.volumes import checked_demand
 from jaxtraffic.wardrop import checks
 from jaxtraffic.wardrop.footprint import footprint
@@ -60,6 +61,7 @@ class Problem:
         *,
         cost: CostFunction = square_root,
         parameters: Any = None,
+        dtype: DTypeLike | None = None,
     ) -> "Problem":
         """Place trips on a grid, and check that they have an equilibrium.
 
@@ -72,6 +74,7 @@ class Problem:
             cost: A JAX function of the intensity [nx, ny] and `parameters`, that acts node by node. It must be 0 or
                 more and must not fall as the intensity grows. A pole, or an end past which it is NaN, is a capacity.
             parameters: Any pytree of arrays, for `cost`. Solving again with new values does not recompile.
+            dtype: By default that of the demand, as far as JAX has it turned on.
 
         Raises:
             InputError: With the cause and the remedy.
@@ -82,7 +85,7 @@ class Problem:
                 "change its demand or parameters inside with `dataclasses.replace`."
             )
         require_cost_function(cost)
-        dtype = float_dtype(demand)
+        dtype = requested_dtype(dtype, like=demand)
         volumes = checked_demand(demand)
         trips = place_trips(grid, origins, destinations, len(volumes))
         footprint(grid.shape, len(trips.origins), dtype).require_anywhere()

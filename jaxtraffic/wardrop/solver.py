@@ -10,31 +10,28 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
-from jax.scipy.ndimage import map_coordinates
 from jax.typing import ArrayLike
 
 from jaxtraffic.eikonal.stencils import ROUY_TOURIN, STENCILS
 from jaxtraffic.errors import InputError, InputWarning, require_choice
 from jaxtraffic.numerics import loop
-from jaxtraffic.numerics.arrays import is_traced, ratio
+from jaxtraffic.numerics.arrays import is_traced
 from jaxtraffic.numerics.derivatives import implicitly
 from jaxtraffic.numerics.hardware import Devices, Hardware
-from jaxtraffic.numerics.laws import sampled
 from jaxtraffic.numerics.loop import Goal
 from jaxtraffic.numerics.outcome import Progress, Status, warn_unless_converged
 from jaxtraffic.numerics.precision import Tolerances, checked_tolerance, float_dtype
 from jaxtraffic.numerics.supervision import Keeper, Supervisor, supervised
 from jaxtraffic.numerics.volumes import checked_start
 from jaxtraffic.wardrop import capacity, checks, sensitivity
-from jaxtraffic.wardrop.city import City, prepare
+from jaxtraffic.wardrop.city import City, interpolated, prepare
 from jaxtraffic.wardrop.footprint import footprint_of
+from jaxtraffic.wardrop.identity import identity_of
 from jaxtraffic.wardrop.methods import Found, Method, Run, method_for
 from jaxtraffic.wardrop.problem import Problem
 from jaxtraffic.wardrop.solution import Solution
 
 TOLERANCES = {"float64": Tolerances(default=1e-6, smallest=1e-12), "float32": Tolerances(default=1e-3, smallest=1e-5)}
-# Of a node's capacity.
-_FULLEST_START = 0.9
 
 
 def solve(
@@ -79,7 +76,7 @@ def solve(
     chosen = chosen if max_iterations is None else chosen._replace(max_iterations=max_iterations)
     first = None if start is None else checked_start(start, "mx my", problem.demand.dtype)
     footprint_of(problem, hardware).require(hardware)
-    identity = partial(_identity, problem, chosen.name, stencil)
+    identity = partial(identity_of, problem, chosen.name, stencil)
     with supervised(hardware, progress, checkpoints, identity, (problem, tolerance, first)) as supervisor:
         return implicitly(partial(_solved, chosen, stencil, supervisor, first), _changes, problem, tolerance)
 
@@ -94,7 +91,7 @@ def _solved(
             checks.validate(problem)
         checks.require_reachable(problem)
         capacity.require_capacity(problem.grid, city)
-    start = None if start is None else _interpolated(city, start)
+    start = None if start is None else interpolated(city, start)
     found = method.run(Run(city, goal, supervisor._replace(criterion=criterion), start))
     figures = _figures(problem, city, goal, found)
     if not is_traced(figures):
@@ -118,34 +115,6 @@ def _solved(
     )
     warn_unless_converged(solution)
     return solution, lambda: (city, found.dual.intensity)
-
-
-def _identity(problem: Problem, method: str, stencil: str) -> dict[str, Any]:
-    usual = problem.demand.sum() / (problem.grid.spacing * max(problem.grid.shape))
-    return {
-        "model": "wardrop",
-        "method": method,
-        "stencil": stencil,
-        "precision": problem.demand.dtype.name,
-        "grid": (problem.grid.spacing, problem.grid.mask),
-        "list of trips": problem._trips,
-        "demand": problem.demand,
-        "cost": sampled(problem.cost, problem.parameters, problem.grid.mask, usual),
-    }
-
-
-@jax.jit
-def _interpolated(city: City, intensity: Array) -> Array:
-    """Bilinearly, between the nodes that have traffic."""
-    places = [
-        jnp.linspace(0, old - 1, new, dtype=intensity.dtype)
-        for old, new in zip(intensity.shape, city.mask.shape, strict=True)
-    ]
-    total, weight = (
-        map_coordinates(field, jnp.meshgrid(*places, indexing="ij"), order=1, mode="nearest")
-        for field in (intensity, (intensity > 0).astype(intensity.dtype))
-    )
-    return jnp.where(city.mask, jnp.minimum(ratio(total, weight), _FULLEST_START * city.cost.limit), 0)
 
 
 def _changes(solution: Solution, kept: tuple[City, Array], problem: Problem, change: Any) -> dict[str, Array]:

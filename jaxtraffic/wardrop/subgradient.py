@@ -24,7 +24,7 @@ class State(NamedTuple):
     record: Record
 
 
-def start(city: City, bounds: Bounds, record: Record) -> State:
+def start(city: City, bounds: Bounds, record: Record, is_given: bool) -> State:
     return State(city.cost(bounds.dual.intensity), bounds.primal.flux, bounds, record)
 
 

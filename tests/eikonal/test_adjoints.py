@@ -131,7 +131,10 @@ def test_the_continuous_adjoint_converges_weakly_to_the_discrete_gradient():
             (metric,),
             (smooth,),
         )
-        continuous = np.sum(jax.jit(adjoint_state)(distance, source, arrivals) * metric * smooth) / cells**2
+        continuous = (
+            np.sum(jax.jit(adjoint_state, static_argnums=3)(distance, source, arrivals, False) * metric * smooth)
+            / cells**2
+        )
         return abs(continuous / np.sum(arrivals * change) - 1)
 
     coarse, fine = error(50), error(200)

@@ -69,3 +69,31 @@ def test_random_token_strings_give_a_value_or_a_clean_error():
             assert np.asarray(formula.evaluate(np, {"x": X})).dtype == float
         accepted += 1
     assert accepted > 100
+
+
+def test_random_expressions_have_the_value_that_python_gives_them():
+    random = np.random.default_rng(1)
+
+    def expression(depth):
+        if depth == 0:
+            return str(random.choice(["x", "2.0", "0.5", "3.0", "1e-2"]))
+        forms = [
+            "{} + {}",
+            "{} - {}",
+            "{} * {}",
+            "{} / (1 + abs({}))",
+            "-({} + {})",
+            "abs({}) ** -0.5 * {}",
+            "({})**2 - {}",
+        ]
+        return str(random.choice([*forms, "maximum({}, {})"])).format(
+            *(expression(random.integers(depth)) for _ in "ab")
+        )
+
+    for _ in range(300):
+        text = expression(4)
+        with np.errstate(all="ignore"):
+            expected = eval(text, {"x": X, "maximum": np.maximum, "abs": np.abs})
+            np.testing.assert_allclose(
+                Formula.parse(text, ["x"]).evaluate(np, {"x": X}), expected, rtol=1e-12, err_msg=text
+            )

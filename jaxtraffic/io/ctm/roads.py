@@ -42,7 +42,7 @@ def converted(network: Network, settings: CtmSettings) -> Network:
     unit, nothing = TIME_UNITS[settings.units.time], np.full(len(network.link_id), np.nan)
     given = {name: values for name, values in network.columns.items() if values.dtype.kind == "f"}
     time = numeric_column(network, "free_flow_time", "the cell transmission model")
-    time = time * TIME_UNITS[settings.network_time_unit] / unit
+    time = time * TIME_UNITS[settings.network_time_unit or "min"] / unit
     length, capacity = given.get("length", nothing), given.get("capacity", nothing) * unit / TIME_UNITS["h"]
     is_open = (time < np.inf) & (capacity != 0)
     if not is_open.any():

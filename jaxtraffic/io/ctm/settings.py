@@ -84,7 +84,7 @@ class CtmUnits(Section):
 
 
 class CtmSolver(SolverSection):
-    method: Annotated[str, one_of("method", *METHODS)] = "rprop"
+    method: Annotated[str, one_of("method", *METHODS)] = "auto"
     starts: Annotated[int, Field(ge=1)] = 1
     seed: Annotated[int, Field(ge=0)] = 0
     bound: Annotated[str, one_of("bound", *BOUNDS)] = "auto"
@@ -96,7 +96,7 @@ class CtmSettings(Settings):
     horizon: Positive
     links: Annotated[Annotated[str, FIRST] | Annotated[list[LinkSection], SECOND], first_if(str)] | None = None
     network: NetworkSource | None = None
-    network_time_unit: Annotated[str, one_of("unit of time", *TIME_UNITS)] = "min"
+    network_time_unit: Annotated[str, one_of("unit of time", *TIME_UNITS)] | None = None
     defaults: DefaultsSection = DefaultsSection()
     trips: Annotated[Annotated[str, FIRST] | Annotated[list[TripSection], SECOND], first_if(str)] | None = None
     demand_duration: Positive | None = None
@@ -116,6 +116,10 @@ class CtmSettings(Settings):
     def _require_one_network(self) -> Self:
         if (self.network is None) == (not self.links):
             raise ValueError('the roads must be given once: as links, or as network = "a TNTP or GMNS folder".')
+        if self.network is None and self.network_time_unit is not None:
+            raise ValueError(
+                "network_time_unit serves a network. Give the links in the scenario's units, and remove it."
+            )
         if self.network is not None and self.units.time not in TIME_UNITS:
             raise ValueError(
                 "a network's times and capacities must be converted to the scenario's unit of time. Set units.time to "

@@ -1,0 +1,72 @@
+"""Whole commands on all cores, figures included, against `python -c "import jax, optax"`; then a second device."""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import jax
+
+from bench import ALL_CORES
+from bench.measuring import print_header, print_row, race, seconds
+
+# Large enough for the solve to outweigh the start.
+LONG_RUNS = {
+    "wardrop, `river-bridge` at 401²": ["river-bridge", "--set=grid.spacing=0.0025"],
+    "assignment, logit on 40² nodes and 200 zones": [
+        *["grid-city", "--set=network={ grid = [40, 40], zones = 200, seed = 0 }"],
+        *["--set=choice.kind=logit", "--set=choice.beta=5.0"],
+    ],
+    "pdue, `one-centre`": ["one-centre"],
+    "ctm, `ten-cell-incident` from 1,024 starts": [
+        *["ten-cell-incident", "--set=solver.starts=1024", "--set=solver.curve_points=0"]
+    ],
+}
+
+
+def python(folder: str, *arguments: str, all_cores: bool = True) -> None:
+    unpin = partial(os.sched_setaffinity, 0, ALL_CORES) if ALL_CORES and all_cores else None
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
+    subprocess.run([sys.executable, *arguments], check=True, env=environment, preexec_fn=unpin, capture_output=True)
+
+
+def run(folder: str, *arguments: str, all_cores: bool = True) -> float:
+    """Returns the seconds of the solve."""
+    python(folder, "-m", "jaxtraffic", "run", "--quiet", f"--out={folder}", *arguments, all_cores=all_cores)
+    return json.loads((Path(folder) / "summary.json").read_text())["seconds"]
+
+
+def start_up() -> None:
+    print_header("example", "imports, s", "cold, s", "times those", "repeated, s", "times those")
+    for example, colds in ("river-bridge", 3), ("grid-city", 1), ("corridor", 1), ("one-centre", 1):
+        times = []
+        for _ in range(colds):
+            with tempfile.TemporaryDirectory() as folder:
+                imports = partial(python, folder, "-c", "import jax, optax")
+                cold, again = (seconds(partial(run, folder, example)) for _ in range(2))
+                times.append([*race(imports, rounds=2), cold, again])
+        base, cold, again = map(statistics.median, zip(*times, strict=True))
+        print_row([example, *(f"{value:.1f}" for value in (base, cold, cold / base, again, again / base))])
+
+
+def second_device() -> None:
+    print_header("solve, with its kernels read from the cache", "one core, s", "all cores, s", "`--devices 2`, s")
+    for name, arguments in LONG_RUNS.items():
+        with tempfile.TemporaryDirectory() as folder:
+            solve = partial(run, folder, *arguments, "--no-plots")
+            solve()
+            times = [solve(all_cores=False), solve()]
+            if jax.default_backend() == "cpu" or jax.device_count() > 1:
+                solve("--devices=2")
+                times.append(solve("--devices=2"))
+        print_row([name, *(f"{value:.1f}" for value in times)])
+
+
+def main() -> None:
+    start_up()
+    print()
+    second_device()
