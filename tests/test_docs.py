@@ -86,7 +86,7 @@ def test_every_public_name_and_every_option_of_solve_is_in_the_reference():
 @pytest.mark.parametrize("page", PAGES)
 def test_links_lead_somewhere(page):
     folder = ROOT if page == "README.md" else ROOT / "docs"
-    for path, _, anchor in (target.partition("#") for target in re.findall(r"\]\(([^)\s]+)\)", PAGES[page])):
+    for path, _, anchor in (target.partition("#") for target in re.findall(r"\]\(([^):\s]+)\)", PAGES[page])):
         assert (folder / path).exists()
         headings = re.findall(r"^#+ (.*)", PAGES[Path(path or page).name], re.MULTILINE) if anchor else [""]
         assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]

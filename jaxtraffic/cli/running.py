@@ -3,6 +3,8 @@
 import json
 import time
 from collections.abc import Mapping
+from contextlib import suppress
+from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,7 +24,7 @@ from jaxtraffic.io.signals import held_signals
 from jaxtraffic.numerics.hardware import Hardware
 from jaxtraffic.plot.painters import Draw
 
-CHECKPOINT_FILE, _SET_ASIDE = "checkpoint.npz", "checkpoint-earlier.npz"
+CHECKPOINT_FILE = "checkpoint.npz"
 # The entries of a summary that are printed where it has them, with their formats.
 _SHOWN = {
     "initial_objective": ".10g",
@@ -75,15 +77,23 @@ def run_scenario(source: str, overrides: Mapping[str, Any], options: RunOptions,
 
     started = time.perf_counter()
     solution = _solved(scenario, hardware, checkpoints, options.quiet, start)
-    with held_signals():
+    # A signal is too late now. Its exit status would have a scheduler run a finished job again.
+    with held_signals() as signals:
         solution = solution if hardware.mesh is None else jax.device_get(solution)
         if options.cluster:
             jax.distributed.shutdown()  # or the others would wait for the figures, and time out
-        if not hardware.is_leader:
-            return solution.converged
-        report = full_report(scenario, solution, plan | {"seconds": time.perf_counter() - started}, warnings)
-        _save(report, folder)
-    figures = options.draw(report.dataset, folder) if options.draw else []
+        if hardware.is_leader:
+            report = full_report(scenario, solution, plan | {"seconds": time.perf_counter() - started}, warnings)
+            _save(report, folder)
+        is_stopped = bool(signals)
+        signals.clear()
+    if not hardware.is_leader:
+        return solution.converged
+    figures: list[str] = []
+    with suppress(KeyboardInterrupt):
+        figures = options.draw(report.dataset, folder) if options.draw and not is_stopped else []
+    if options.draw and not figures:
+        say(f"warning: stopped before the figures were drawn. Draw them: jaxtraffic plot {folder}", aside=True)
     if not options.draw and (folder / "convergence.png").exists():  # every model draws this one
         say(f"warning: the figures in {folder} show an earlier run. Redraw them: jaxtraffic plot {folder}", aside=True)
 
@@ -156,9 +166,10 @@ def _attend_to_checkpoint(path: Path, options: RunOptions) -> None:
             aside=True,
         )
     elif path.exists() and not options.resume:
-        path.replace(path.with_name(_SET_ASIDE))
+        aside = next(own for number in count(1) if not (own := path.with_stem(f"checkpoint-{number}")).exists())
+        path.replace(aside)
         say(
-            f"warning: without --resume this run starts afresh. {path} is now {_SET_ASIDE}: to go on from it, give it "
+            f"warning: without --resume this run starts afresh. {path} is now {aside.name}: to go on from it, give it "
             "its name back and add --resume.",
             aside=True,
         )
@@ -167,8 +178,9 @@ def _attend_to_checkpoint(path: Path, options: RunOptions) -> None:
 def _save(report: Report, folder: Path) -> None:
     left_over = [name for name in _earlier_tables(folder) if name not in report.tables and (folder / name).exists()]
     save(report, folder)
-    for path in folder / CHECKPOINT_FILE, partial_path(folder / CHECKPOINT_FILE):
-        path.unlink(missing_ok=True)
+    partial_path(folder / CHECKPOINT_FILE).unlink(missing_ok=True)
+    if report.summary["converged"]:  # or else it can serve with more iterations
+        (folder / CHECKPOINT_FILE).unlink(missing_ok=True)
     if left_over:
         say(f"warning: {', '.join(left_over)} in {folder} is from an earlier run.", aside=True)
 

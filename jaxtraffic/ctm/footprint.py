@@ -22,9 +22,11 @@ def round_width(problem: Problem, hardware: Hardware, starts: int) -> int:
     return -(-starts // rounds)
 
 
-def footprint_of(problem: Problem, hardware: Hardware, starts: int = 1, **_: Any) -> Footprint:
+def footprint_of(
+    problem: Problem, hardware: Hardware, starts: int = 1, width: int | None = None, **_: Any
+) -> Footprint:
     """The depth is that of the simulation, its replay and its adjoint."""
-    mesh, at_once = problem._layout.mesh, -(-round_width(problem, hardware, starts) // hardware.count)
+    mesh, at_once = problem._layout.mesh, -(-(width or round_width(problem, hardware, starts)) // hardware.count)
     return Footprint(
         lambda scale, _: scale * (at_once + 1) * _bytes_of_a_start(problem),
         lambda scale: f"a simulation of {int(scale * mesh.steps):,} steps with its adjoint",

@@ -97,11 +97,12 @@ def solve(
         fixed, first = without_derivatives((model, advice), "the advice of `ctm.solve`, as opposed to `ctm.objective`,")
         if curve_points == "auto":
             curve_points = _CURVE_POINTS if starts * floats_to_store(model.mesh) < _CHEAP_CURVE else 0
-        identity = partial(identity_of, problem, name, starts, seed, initial.objective)
+        identity = partial(identity_of, problem, name, starts, seed)
         with supervised(hardware, progress, checkpoints, identity, (model, tolerance)) as supervisor:
             supervisor = supervisor._replace(criterion="improvement")
             limits = jnp.asarray(tolerance), jnp.asarray(goal.max_iterations)
             width = supervisor.recall("width", round_width(problem, hardware, starts))
+            footprint_of(problem, hardware, starts, width).require(hardware)
             task = Task(fixed, hardware, first, jnp.int32(seed), *limits, optimizer, starts, width)
             advice, record = _descend(task, supervisor.at("descent", "rprop" if name == "auto" else name))
             final = evaluated(model, advice)
@@ -157,7 +158,12 @@ def _optimizer(
 def _descend(task: Task, supervisor: Supervisor) -> tuple[Advice, Record]:
     """The steps end the run themselves, when the last round is over."""
     goal = Goal.of(task.tolerance, int(loop.NEVER))
-    state = loop.iterate(descent.step, task, descent.start(task), goal, supervisor)
+    limits, state = (task.tolerance, task.max_iterations), supervisor.recall("", descent.start(task))
+    # A run that had ended when its checkpoint was written may have other limits now.
+    if not is_traced(task) and jax.device_get(supervisor.recall(" limits", limits)) != jax.device_get(limits):
+        state = state._replace(record=state.record.resumed_from(Status.ITERATION_LIMIT))
+    supervisor.note(" limits", limits)
+    state = loop.iterate(descent.step, task, state, goal, supervisor)
     return task.hardware.whole(state.best.advice), state.record
 
 

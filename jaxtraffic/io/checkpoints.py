@@ -178,7 +178,7 @@ def _like(fresh: Any, stored: NDArray) -> Any:
         values[common] = kept[common]
         return values
 
-    if isinstance(fresh.sharding, jax.sharding.SingleDeviceSharding):
+    if not isinstance(fresh.sharding, jax.sharding.NamedSharding):
         return jax.device_put(part(fresh.addressable_shards[0]))
     parts = [jax.device_put(part(shard), shard.device) for shard in fresh.addressable_shards]
     return jax.make_array_from_single_device_arrays(fresh.shape, fresh.sharding, parts)

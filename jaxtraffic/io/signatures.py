@@ -1,7 +1,7 @@
 """Tell whether a checkpoint is of the same problem, although another platform rounds its numbers differently."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -15,7 +15,7 @@ _FREQUENCIES = (2.399963229728653, 1.0)
 def signatures(identity: Mapping[str, Any]) -> dict[str, Any]:
     """As JSON can hold them. Words and counts stand for themselves."""
     return {
-        name: value if isinstance(value, str | int) else [_signature(leaf) for leaf in jax.tree.leaves(value)]
+        name: value if isinstance(value, str | int) else [_signature(leaf) for leaf in _leaves(value)]
         for name, value in identity.items()
     }
 
@@ -23,6 +23,10 @@ def signatures(identity: Mapping[str, Any]) -> dict[str, Any]:
 def differences(stored: Mapping[str, Any], own: Mapping[str, Any]) -> list[str]:
     """The names under which they disagree. One that a later release has added is not held against a checkpoint."""
     return [name for name in stored if name in own and not _agree(stored[name], own[name])]
+
+
+def _leaves(value: Any) -> Iterable[Any]:
+    return value if isinstance(value, Iterator) else jax.tree.leaves(value)
 
 
 def _signature(leaf: Any) -> dict[str, Any]:

@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
-from jax.extend.core import take_current_trace
 from jax.typing import ArrayLike
 
 from jaxtraffic.numerics.arrays import is_traced
@@ -45,7 +44,7 @@ def implicitly(
         if is_traced(primals):
             primals = without_derivatives(primals, "a derivative of an equilibrium")
         # Outside the trace of `grad`, the kernels are those of a plain solve, and can update their state in place.
-        with nullcontext() if is_traced(primals) else take_current_trace():
+        with nullcontext() if is_traced(primals) else jax.core.eval_context():
             solution, keep = run(*primals)
             kept = keep()
         change = jax.tree.map(lambda leaf: None if isinstance(leaf, SymbolicZero) else leaf, tangents[0])

@@ -1,7 +1,7 @@
 """A user's congestion law g, at the nodes of a grid or the links of a network, and all that solvers derive from it."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -26,6 +26,8 @@ _POLE_GROWTH = 10.0
 _JUST_PAST = 1 + 1e-5
 # A cost is checked, in value and in slope, at these shares of the ceiling: eight to each factor of ten.
 _LADDER = np.geomspace(1e-7, 1, 57)
+# A checkpoint knows it by its values at these.
+_SAMPLED = np.geomspace(1e-7, 1, 22)
 
 
 def require_cost_function(
@@ -98,10 +100,11 @@ def varied_cost(function: CostFunction, mask: Bool[Array, "*place"]) -> CostFunc
     return cost
 
 
-def sampled(function: CostFunction, parameters: Any, mask: ArrayLike, usual: Array) -> list[Array]:
-    """The function's values about the `usual` argument, by which it can be told from another."""
-    shares = (0, 1e-3, 0.03, 0.3, 1, 3, 30)
-    return [jnp.where(mask, function(jnp.full(np.shape(mask), share * usual), parameters), 0) for share in shares]
+def sampled(function: CostFunction, parameters: Any, mask: ArrayLike, ceiling: Array) -> Iterator[Any]:
+    """The parameters, and the function's values up to the ceiling, one at a time: what tells it from another."""
+    yield from jax.tree.leaves(parameters)
+    for share in (0.0, *_SAMPLED.tolist()):
+        yield jnp.where(mask, function(jnp.full(np.shape(mask), share * ceiling), parameters), 0)
 
 
 def integral_change(function: CostFunction, upper: Array, parameters: Any, change: Any) -> Float[Array, ""]:

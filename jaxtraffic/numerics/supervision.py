@@ -10,7 +10,7 @@ from jaxtraffic.numerics.hardware import Hardware
 from jaxtraffic.numerics.outcome import Progress
 
 Tree = TypeVar("Tree")
-# What makes a solve the same as another, by names that a user knows: words, and pytrees of arrays.
+# What makes a solve the same as another, by names that a user knows: words, and pytrees or iterators of arrays.
 Identity = Callable[[], Mapping[str, Any]]
 
 
@@ -73,6 +73,8 @@ def supervised(
     """There are no checkpoints if what is `given` is traced."""
     if checkpoints is not None and not hasattr(checkpoints, "_journal"):
         raise InputError(f"checkpoints is {checkpoints!r}. Give `jaxtraffic.Checkpoints(path)`.")
+    if progress is not None and not callable(progress):
+        raise InputError(f"progress is {progress!r}. Give a function, such as print.")
     if checkpoints is None or is_traced(given):
         yield Supervisor(hardware, progress)
         return

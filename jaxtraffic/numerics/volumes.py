@@ -32,7 +32,12 @@ def checked_demand(
 
 def checked_start(start: Any, axes: str, dtype: np.dtype) -> Array:
     """The traffic of an earlier solution, to start from. The answer does not depend on it, so it has no derivative."""
-    values = lax.stop_gradient(jnp.asarray(start if is_traced(start) else np.asarray(start), dtype))
+    try:
+        values = lax.stop_gradient(jnp.asarray(start if is_traced(start) else np.asarray(start), dtype))
+    except (TypeError, ValueError):
+        raise InputError(
+            f"start is a {type(start).__name__}. Give an array: a solution's intensity or density."
+        ) from None
     if values.ndim != len(axes.split()) or not values.size:
         raise InputError(f"start has the shape {values.shape}. Give an array [{', '.join(axes.split())}].")
     if not is_traced(values) and not np.isfinite(np.asarray(values)).all():

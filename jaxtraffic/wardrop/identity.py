@@ -3,11 +3,11 @@
 from typing import Any
 
 from jaxtraffic.numerics.laws import sampled
+from jaxtraffic.wardrop.city import ceiling
 from jaxtraffic.wardrop.problem import Problem
 
 
 def identity_of(problem: Problem, method: str, stencil: str) -> dict[str, Any]:
-    usual = problem.demand.sum() / (problem.grid.spacing * max(problem.grid.shape))
     return {
         "model": "wardrop",
         "method": method,
@@ -16,5 +16,5 @@ def identity_of(problem: Problem, method: str, stencil: str) -> dict[str, Any]:
         "grid": (problem.grid.spacing, problem.grid.mask),
         "list of trips": problem._trips,
         "demand": problem.demand,
-        "cost": sampled(problem.cost, problem.parameters, problem.grid.mask, usual),
+        "cost": sampled(problem.cost, problem.parameters, problem.grid.mask, ceiling(problem)),
     }

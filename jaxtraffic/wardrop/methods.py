@@ -73,7 +73,7 @@ def _auto(run: Run) -> Found:
         return _Round(state, run.goal.with_patience(2 * patience))
 
     patience = run.supervisor.recall("patience", _PATIENCE)
-    shaping = _HANDOVER_ITERATIONS if run.start is None else _HANDOVER_FROM_START
+    shaping = run.supervisor.recall("shaping", _HANDOVER_ITERATIONS if run.start is None else _HANDOVER_FROM_START)
     goal = run.goal.handing_over(at=_HANDOVER_GAP, not_before=shaping) if patience == _PATIENCE else run.goal
     first = _Round(_start(admm.start, run.city, run.start), goal.with_patience(patience))
     found = _found(repeat(take_turns, first, run.goal).state)

@@ -23,6 +23,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_every_field_by_every_number_against_differences(case):
     problem = town(**CASES[case])
@@ -39,6 +40,7 @@ def test_every_field_by_every_number_against_differences(case):
     assert report, report
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("choice", [None, Logit(1.0)])
 def test_a_trip_with_no_demand_has_its_marginal_cost_under_jit_and_vmap(choice):
     problem = town(choice=choice)

@@ -84,6 +84,7 @@ def test_traffic_that_presses_on_a_capacity_of_finite_cost_is_not_called_an_over
         assignment.solve(problem, method="frank-wolfe")
 
 
+@pytest.mark.slow
 def fork():
     """Four parallel links. A fifth way, of ten links, is worth taking only in heavy traffic."""
     links = {"from_node_id": [0] * 4 + list(range(10)), "to_node_id": [10] * 4 + list(range(1, 11))}
@@ -91,6 +92,7 @@ def fork():
     return assignment.Problem.build(network, [0], [10], [1.0])
 
 
+@pytest.mark.slow
 def test_a_pool_that_is_too_small_grows(monkeypatch):
     sizes, enlarged = [], path_newton._enlarged
     monkeypatch.setattr(path_newton, "_enlarged", lambda *given: sizes.append(given[2:]) or enlarged(*given))
@@ -129,6 +131,7 @@ def test_saturating_links_carry_demand_up_to_their_capacity_and_no_more():
         assignment.solve(town(1.005 * limit, cost=davidson))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [0.0, 0.05, 5.0])
 def test_elastic_demand_lies_on_its_curve(rate):
     problem = town(travel_share=exponential, share_parameters=rate)

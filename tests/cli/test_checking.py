@@ -4,6 +4,7 @@ from jaxtraffic.assignment import verification
 from tests.cli.test_commands import command
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scenario", "tables"), [("one-pair", 2), ("braess", 2), ("ten-cell-incident", 1), ("one-centre-isotropic", 2)]
 )

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxtraffic
+from jaxtraffic.cli import running
 from jaxtraffic.io import checkpoints
 from jaxtraffic.numerics import memory
 from tests.cli.test_commands import COARSE, command, contents, summary
@@ -37,11 +38,26 @@ def test_a_signal_leaves_a_checkpoint_that_only_the_same_scenario_resumes(number
     assert "checkpoint.npz" not in contents(Path("out"))
 
 
-def test_a_run_without_resume_keeps_the_checkpoint_aside(monkeypatch):
+def test_runs_without_resume_keep_each_checkpoint_aside(monkeypatch):
     stopped_run(monkeypatch, signal.SIGINT)
     kept = Path("out/checkpoint.npz").read_bytes()
-    assert "checkpoint-earlier.npz" in command("run", "braess", "--out", "out", "--no-plots").stderr
-    assert Path("out/checkpoint-earlier.npz").read_bytes() == kept
+    assert "checkpoint-1.npz" in stopped_run(monkeypatch, signal.SIGINT).stderr
+    assert "checkpoint-2.npz" in command("run", "braess", "--out", "out", "--no-plots").stderr
+    assert Path("out/checkpoint-1.npz").read_bytes() == kept
+
+
+def test_a_run_that_falls_short_can_be_given_more_iterations():
+    arguments = "run", "braess", "--out", "out", "--no-plots", "--checkpoint-every", 0, "--resume"
+    assert command(*arguments, "--set", "solver.max_iterations=2").exit_code == 3
+    done = command(*arguments)
+    assert (done.exit_code, "iteration 3," in done.stderr, "iteration 1," in done.stderr) == (0, True, False)
+
+
+def test_a_signal_after_the_solve_does_not_undo_it(monkeypatch):
+    save = running.save
+    monkeypatch.setattr(running, "save", lambda *given: signal.raise_signal(signal.SIGTERM) or save(*given))
+    done = command("run", "braess", "--out", "out")
+    assert (done.exit_code, summary(Path("out"))["converged"], "before the figures" in done.stderr) == (0, True, True)
 
 
 def test_a_dry_run_estimates_and_writes_nothing():

@@ -8,6 +8,7 @@ from tests.cli.test_commands import command
 CONTINUUM = 0.720797
 
 
+@pytest.mark.slow
 def test_example_4_1_extrapolates_to_its_continuum_value(tmp_path):
     done = command("refine", "one-pair", "--out", tmp_path)
     assert done.exit_code == 0

@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -12,6 +13,7 @@ import jaxtraffic
 from jaxtraffic import Checkpoints, InputError, assignment, pdue, wardrop
 from jaxtraffic.io import checkpoints
 from jaxtraffic.numerics import loop
+from jaxtraffic.wardrop.problem import square_root
 from tests.clusters.cases import case, on_one_device
 from tests.pdue.towns import town
 from tests.wardrop.towns import river
@@ -130,6 +132,38 @@ def test_a_checkpoint_of_another_scenario_is_refused_and_left_alone(path):
             other.solve(checkpoints=Checkpoints(path, resume=True))
     assert path.read_bytes() == content
     assert own.solve(1 + 2e-16, checkpoints=Checkpoints(path, resume=True)).converged  # as another platform may round
+
+
+def mixture(beta):
+    return assignment.ExpectedMinimum(lambda costs, _: -jax.nn.logsumexp(-beta * costs) / beta)
+
+
+def tolled(toll):
+    return lambda traffic, _: traffic.vehicles.sum() + traffic.queue.sum() + toll * traffic.vehicles[4]
+
+
+@slow
+@pytest.mark.parametrize(
+    ("name", "field", "before", "after"),
+    [
+        ("logit", "choice", mixture(2.0), mixture(3.0)),
+        ("strips", "cost", square_root, lambda i, _: square_root(i, _) + jax.nn.relu(i - 15)),
+        ("ctm", "running_cost", tolled(0), tolled(50)),
+    ],
+)
+def test_so_is_one_of_a_function_that_differs_only_where_the_start_does_not_go(name, field, before, after, path):
+    one, other = (case(name)._replace(problem=replace(case(name).problem, **{field: own})) for own in (before, after))
+    interrupt(one.solve, path, 1)
+    with pytest.raises(InputError, match=r"it has another (cost|choice)\."):
+        other.solve(checkpoints=Checkpoints(path, resume=True))
+
+
+@slow
+def test_a_descent_that_had_ended_goes_on_under_new_limits(path):
+    with pytest.warns(jaxtraffic.ConvergenceWarning):
+        case("ctm").solve(max_iterations=3, checkpoints=Checkpoints(path, every=0))
+    found = case("ctm").solve(checkpoints=Checkpoints(path, resume=True))
+    np.testing.assert_array_equal(found.advice, on_one_device("ctm").advice)
 
 
 def test_a_damaged_checkpoint_is_refused_and_a_pickle_is_never_loaded(path):

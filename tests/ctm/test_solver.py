@@ -51,6 +51,7 @@ def test_partial_control_and_its_curve():
     assert float(curve[3]) == pytest.approx(float(solution.objective), abs=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxtraffic.ConvergenceWarning")
 def test_the_corridor_comes_within_a_thousandth_of_its_bound_in_30_iterations():
     solutions = [ctm.solve(example(name), max_iterations=30) for name in ("corridor", "corridor-50", "corridor-40")]
@@ -96,6 +97,7 @@ def test_what_falls_short_is_said(monkeypatch):
     assert ctm.solve(problem, method="simulate", bound="lp").bound == "lp"
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*still on the road")
 def test_the_free_flow_bound_is_reached_in_light_traffic_and_both_hold_in_heavy():
     problem = random_problem(0)

@@ -116,6 +116,7 @@ def test_subgradient_marching_agrees(seed):
     np.testing.assert_allclose(np.einsum("sij,sijkl->kl", WEIGHTS, jacobians), expected, rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_subgradient_marching_states_its_limit():
     with pytest.raises(InputError, match="at most 16,384 nodes"):
         eikonal.subgradient_marching(np.ones((129, 128)), (0, 0))

@@ -45,6 +45,7 @@ def respelled_tntp(text, random):
     changes = [
         str.upper,
         str.lower,
+        lambda text: text.replace("THRU", "THROUGH"),
         lambda text: text.replace("\t", "   "),
         lambda text: text.replace("\n", " \n\n"),
         lambda text: re.sub(r"(?<=\d)\.(?=\d)", ",", text),

@@ -28,6 +28,7 @@ def test_the_free_flow_cost_converges_to_that_of_straight_lines():
     assert orders(errors).min() > 0.8
 
 
+@pytest.mark.slow
 def radial_cost(demand, inner, outer, horizon, rings=2000):
     """By Godunov's scheme in the radius, where all drive straight in."""
     edges = np.linspace(inner, outer, rings + 1)
@@ -42,6 +43,7 @@ def radial_cost(demand, inner, outer, horizon, rings=2000):
     return cost
 
 
+@pytest.mark.slow
 def test_a_radial_city_converges_to_the_solution_in_one_dimension():
     exact, errors = radial_cost(900.0, 1.0, 5.0, 3.0, rings=800), []
     for cells in 18, 36, 72:

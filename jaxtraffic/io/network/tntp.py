@@ -110,7 +110,9 @@ def _read(path: Path, data_start: str) -> _File:
     for number, raw in enumerate(read_text(path).split("\n"), start=1):
         text, _, comment = raw.strip().partition("~")
         if tag := re.match(r"<([^>]*)>(.*)", text):
-            file.metadata[" ".join(tag[1].upper().split())] = _Line(number, tag[2].strip(" \t;"))
+            file.metadata[" ".join(tag[1].upper().replace("THROUGH", "THRU").split())] = _Line(
+                number, tag[2].strip(" \t;")
+            )
         elif text.strip(" \t;") and (file.data or re.match(data_start, text, re.I)):
             file.data.append(_Line(number, text))
         elif not file.data and (comment or text).strip():
@@ -128,7 +130,7 @@ def _table(path: Path, file: _File, columns: dict[str, tuple[str, ...]], require
         if len(row) != width:
             raise InputError(
                 f"{path}: line {line.number} has {len(row)} fields and not {width}: {' '.join(row)[:80]!r}. "
-                "Fill in any that is empty, or remove the line."
+                "Fill in any that is empty, or remove the line; a comment starts with ~."
             )
     with located(path):
         places = _places(file.notes, columns, required, width)
