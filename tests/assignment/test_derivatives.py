@@ -75,6 +75,7 @@ def test_a_symmetric_network_moves_in_ways_that_its_paths_do_not():
     np.testing.assert_allclose(jacobian, np.kron(np.eye(4), [[-0.5, 0.5], [0.5, -0.5]]), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_what_has_no_derivative_gives_no_silent_number():
     def slope(base, slopes, **options):
         return jax.grad(lambda tolls: parallel_pairs(base, slopes)(tolls, **options)[0])(jnp.zeros(2))
@@ -107,6 +108,7 @@ def test_optimised_tolls_on_braess_reach_the_system_optimum():
     assert float(travel_time(descended(travel_time, jnp.zeros(5), optax.sgd(0.3), 25))) == pytest.approx(498)
 
 
+@pytest.mark.slow
 def test_fitting_the_demand_cuts_the_misfit_of_counts_a_hundredfold():
     problem = town(choice=Logit(1.0))
     counts = assignment.solve(problem).flow

@@ -103,6 +103,7 @@ def test_a_pool_that_is_too_small_grows(monkeypatch):
     assert plain.audited_gap(solution) <= 1e-8
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap_each_case_has_its_own_status():
     problem = fork()
     solve = jax.jit(jax.vmap(lambda demand: assignment.solve(replace(problem, demand=demand), pool_scale=0.05)))

@@ -22,6 +22,7 @@ def test_example_4_1_extrapolates_to_its_continuum_value(tmp_path):
     assert (tmp_path / "refine.png").exists()
 
 
+@pytest.mark.slow
 def test_a_diverging_objective_is_not_extrapolated(tmp_path):
     changes = ["--set", "cost=1 + intensity**2", "--set", "grid.spacing=0.25", "--set", "solver.method=admm"]
     done = command("refine", "one-pair", *changes, "--out", tmp_path)

@@ -58,10 +58,8 @@ def test_distance_maps_share_their_sources():
     np.testing.assert_allclose(eikonal.distance(metric, sources, devices=2), eikonal.distance(metric, sources))
 
 
-def compiled(step, data, state):
-    """The text of the step, and the bytes of the state on one device."""
-    size = sum(leaf.addressable_shards[0].data.nbytes for leaf in jax.tree.leaves(state._replace(record=None)))
-    return jax.jit(step).lower(data, state).compile(), size
+def bytes_on_a_device(arrays):
+    return sum(leaf.addressable_shards[0].data.nbytes for leaf in jax.tree.leaves(arrays))
 
 
 def exchanges(program):
@@ -85,8 +83,9 @@ def test_the_pdue_step_exchanges_only_halos_and_its_memory_falls_with_the_device
     mesh = problem._layout.meshes[-1]
     for devices in 1, 3:
         city = solver._prepared(Numbers.of(problem), mesh, mesh.is_open, Hardware.of(devices))
-        program, size = compiled(relaxation._step, city, relaxation._start(city, None, None, np.True_))
-        sizes.append(size + program.memory_analysis().temp_size_in_bytes)
+        state = relaxation._start(city, None, None, np.True_)
+        program = jax.jit(relaxation._step).lower(city, state).compile()
+        sizes.append(bytes_on_a_device(state._replace(record=None)) + program.memory_analysis().temp_size_in_bytes)
     found = exchanges(program)
     assert {count for kind, count in found if kind == "collective-permute"} == {city.cells.row}
     assert {kind for kind, _ in found} == {"collective-permute", "all-reduce"}
@@ -95,14 +94,15 @@ def test_the_pdue_step_exchanges_only_halos_and_its_memory_falls_with_the_device
 
 
 @slow
-@pytest.mark.parametrize(("name", "least"), [("origins", 2.2), ("strips", 1.7)])
-def test_the_memory_of_admm_falls_with_the_devices(name, least):
+@pytest.mark.parametrize("name", ["origins", "strips"])
+def test_the_memory_of_admm_falls_with_the_devices(name):
     sizes = []
     for devices in 1, 3:
         city = prepare(case(name).problem, OSHER_SETHIAN, 1e-6, Hardware.of(devices))
-        program, size = compiled(admm.step, (city, np.int32(20)), methods._start(admm.start, city, None))
-        sizes.append(size)
-    assert sizes[0] > least * sizes[1]
+        state = methods._start(admm.start, city, None)
+        sizes.append(bytes_on_a_device((state.iterate, state.bounds if name == "origins" else ())))
+    assert sizes[0] > 2.2 * sizes[1]  # 5 origins and 2, or 23 rows and 8
+    program = jax.jit(admm.step).lower((city, np.int32(20)), state).compile()
     assert name == "strips" or "all-gather" not in {kind for kind, count in exchanges(program) if count > 6}
 
 

@@ -112,6 +112,7 @@ def test_the_free_flow_bound_is_reached_in_light_traffic_and_both_hold_in_heavy(
     assert bounds.linear_program_bound(problem, True) < ctm.objective(problem)
 
 
+@pytest.mark.slow
 def test_under_jit_vmap_and_grad():
     problem = example("ten-cell")
     solutions = jax.jit(jax.vmap(lambda speed: ctm.solve(replace(problem, speed=speed))))(jnp.array([1.0, 1.5]))

@@ -9,6 +9,7 @@ from jaxtraffic.checking.generic import random_factors, scaled
 from tests.pdue.towns import crowding, town
 
 
+@pytest.mark.slow
 def test_every_field_by_every_number_against_differences():
     group = {"entry_cost": 0.1, "initial_density": 5.0}
     problem = town(group=group, direction=None, discomfort=crowding, parameters=0.02)
@@ -23,6 +24,7 @@ def test_every_field_by_every_number_against_differences():
     assert report, report
 
 
+@pytest.mark.slow
 def test_in_float32_under_jit_the_first_vehicles_pay_the_potential_and_an_unfinished_solve_gives_nan():
     problem = town(dtype="float32")
 

@@ -95,6 +95,7 @@ def test_a_discomfort_turns_drivers_to_the_shorter_way():
         np.testing.assert_allclose(gain, best, atol=0.015 * (3 + toll))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["ellipses", "discomfort, by the table"])
 def test_the_transposed_sweep_equals_autodiff(case):
     city, density, potential = pdue.solve(CASES[case](), tolerance=1e-11)._kernel_fields()

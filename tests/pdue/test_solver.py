@@ -92,6 +92,7 @@ def test_a_profile_that_is_not_convex_is_driven_as_its_hull():
     assert pdue.solve(town(direction=star)).objective == near(pdue.solve(town(direction=hull)).objective, 0.01)
 
 
+@pytest.mark.slow
 def test_a_constant_discomfort_is_paid_for_the_length_and_a_rising_one_thins_the_crowd():
     def discomfort(density, weights):
         return weights[0] + crowding(density, weights[1])

@@ -16,6 +16,7 @@ def total_cost(scale, problem, **options):
     return wardrop.solve(replace(problem, demand=scale * problem.demand), **options).total_cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build", [river, lambda: river(free=1.0), lambda: river(free=1.0, capacity=30.0, toll=0.3), lambda: random_town(1)]
 )
@@ -34,6 +35,7 @@ def test_every_field_by_every_number_against_differences(build):
     assert report, report
 
 
+@pytest.mark.slow
 def test_a_root_law_grows_as_the_power_three_halves_under_jit_and_vmap_too():
     scales = jnp.array([1.0, 4.0])
     costs, slopes = jax.jit(jax.vmap(jax.value_and_grad(total_cost), (0, None)))(scales, river())

@@ -96,6 +96,7 @@ def test_new_numbers_do_not_recompile(caplog):
     assert "Compiling" not in caplog.text
 
 
+@pytest.mark.slow
 def test_jit_and_vmap_give_the_same_answers_and_report_bad_input_by_status():
     problem = river()
 
