@@ -1,6 +1,6 @@
 """A problem as the kernels take it: its numbers and its mesh, with nothing of the host's."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -10,10 +10,10 @@ from jaxtyping import Bool, Float
 
 from jaxtraffic.ctm.clock import SUM_TOLERANCE
 from jaxtraffic.ctm.layout import Mesh
-from jaxtraffic.numerics.outcome import STATIC
+from jaxtraffic.ctm.numbers import Numbers
 
 if TYPE_CHECKING:
-    from jaxtraffic.ctm.problem import Cost, Problem
+    from jaxtraffic.ctm.problem import Problem
 
 # Shares that JAX has computed add up to 1 within so many rounding errors.
 _ROUNDINGS = 64
@@ -21,30 +21,14 @@ _ROUNDINGS = 64
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Model:
-    """The fields are those of `Problem`. The mesh is not static, so problems of the same sizes share their kernels."""
+class Model(Numbers):
+    """The mesh is not static, so problems of the same sizes share their kernels."""
 
-    demand: Float[Array, "step trip"]
-    shares: Float[Array, "step trip path"]
-    controlled_share: Float[Array, " trip"]
-    background: Float[Array, "step origin"]
-    splits: Float[Array, "step turn"]
-    capacity: Float[Array, "step link"]
-    speed: Float[Array, " link"]
-    wave_speed: Float[Array, " link"]
-    jam_density: Float[Array, " link"]
-    priority: Float[Array, " link"]
-    initial_density: Float[Array, " link"]
-    origin_capacity: Float[Array, " origin"]
-    origin_priority: Float[Array, " origin"]
-    running_cost: "Cost | None" = field(metadata=STATIC)
-    terminal_cost: "Cost | None" = field(metadata=STATIC)
-    parameters: Any
     mesh: Mesh
 
     @classmethod
     def of(cls, problem: "Problem") -> "Model":
-        own = {item.name: getattr(problem, item.name) for item in fields(cls) if item.name != "mesh"}
+        own = {item.name: getattr(problem, item.name) for item in fields(Numbers)}
         return cls(**own, mesh=problem._layout.mesh)
 
     @property

@@ -1,14 +1,12 @@
 """Roads, demand, incidents, and who follows advice."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 from jax.typing import DTypeLike
-from jaxtyping import Float
 from numpy.typing import NDArray
 
 from jaxtraffic.ctm import checks
@@ -16,6 +14,7 @@ from jaxtraffic.ctm.background import EXIT, background_rates, turning_of
 from jaxtraffic.ctm.clock import Clock
 from jaxtraffic.ctm.inputs import Background, Incident, Origin, Split, Trip
 from jaxtraffic.ctm.layout import Layout, Mesh
+from jaxtraffic.ctm.numbers import Cost, Numbers
 from jaxtraffic.ctm.roads import LinkIds, capacities, cell_counts, diagrams_of
 from jaxtraffic.ctm.routes import Path, routes_of
 from jaxtraffic.ctm.wiring import wire
@@ -25,12 +24,10 @@ from jaxtraffic.network.ids import NodeIds
 from jaxtraffic.numerics.outcome import STATIC
 from jaxtraffic.numerics.precision import in_dtype, requested_dtype
 
-Cost = Callable[[Any, Any], Float[Array, ""]]
-
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Problem(Numbers):
     """The data of a rerouting. Make one with `Problem.build`, and vary it with `dataclasses.replace`.
 
     All are in the user's units. The cells keep their lengths, so a speed may be lowered but not raised.
@@ -49,22 +46,6 @@ class Problem:
         parameters: Any pytree of arrays, for those two.
     """
 
-    demand: Float[Array, "step trip"]
-    shares: Float[Array, "step trip path"]
-    controlled_share: Float[Array, " trip"]
-    background: Float[Array, "step origin"]
-    splits: Float[Array, "step turn"]
-    capacity: Float[Array, "step link"]
-    speed: Float[Array, " link"]
-    wave_speed: Float[Array, " link"]
-    jam_density: Float[Array, " link"]
-    priority: Float[Array, " link"]
-    initial_density: Float[Array, " link"]
-    origin_capacity: Float[Array, " origin"]
-    origin_priority: Float[Array, " origin"]
-    running_cost: Cost | None = field(metadata=STATIC)
-    terminal_cost: Cost | None = field(metadata=STATIC)
-    parameters: Any
     _layout: Layout = field(metadata=STATIC, repr=False)
 
     @classmethod
