@@ -94,11 +94,8 @@ def solve(
         layout = problem._layout
 
         def solved(marginal: float | None, problem: Problem, tolerance: ArrayLike) -> tuple[Solution, Callable]:
-            goal, market, is_aside = (
-                Goal.of(tolerance, iterations),
-                _checked_market(problem, marginal, hardware),
-                marginal == 0,
-            )
+            market = _checked_market(problem, marginal, hardware)
+            goal, is_aside = Goal.of(tolerance, iterations), marginal == 0
             own = supervisor.at("users' ", "users' equilibrium by ") if is_aside else supervisor
             longest = int(layout.hops.max())
             found = run_method(

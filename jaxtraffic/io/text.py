@@ -20,12 +20,9 @@ _MARKS = (
 
 def read_bytes(path: Path) -> bytes:
     try:
-        with path.open("rb") as file:  # a pipe or a device has no size to tell
-            data = (
-                b""
-                if path.stat().st_size > MAX_FILE_BYTES
-                else b"".join(islice(iter(partial(file.read, _PIECE), b""), MAX_FILE_BYTES // _PIECE))
-            )
+        with path.open("rb") as file:  # a pipe has no size to tell
+            pieces = 0 if path.stat().st_size > MAX_FILE_BYTES else MAX_FILE_BYTES // _PIECE
+            data = b"".join(islice(iter(partial(file.read, _PIECE), b""), pieces))
             is_whole = not file.read(1)
     except FileNotFoundError:
         raise InputError(f"there is no file {path}. Check the name; paths are relative to the scenario file.") from None

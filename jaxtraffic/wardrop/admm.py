@@ -87,13 +87,10 @@ def step(data: tuple[City, ArrayLike], state: State) -> State:
 
     balancing = _balancing_factor(before.slopes, _flow(city, before)[0], iterate.slopes, flow)
     factor = jnp.where(record.iterations <= _ADAPT_UNTIL, balancing, 1)
-    slopes = each(
-        lambda v, u: v + (1 / factor - 1) * u, iterate.slopes, flow
-    )  # so that z and the flux stay as they are
+    slopes = each(lambda v, u: v + (1 / factor - 1) * u, iterate.slopes, flow)  # z and the flux stay as they are
     response = jax.vmap(partial(respond, city))(slopes, None if multiplier is None else multiplier / factor)
-    return State(
-        _kept(city, iterate._replace(slopes=slopes, response=response)), factor * state.penalty, bounds, record
-    )
+    iterate = iterate._replace(slopes=slopes, response=response)
+    return State(_kept(city, iterate), factor * state.penalty, bounds, record)
 
 
 def _flow(city: City, iterate: _Iterate) -> tuple[Neighbours, Array | None]:
