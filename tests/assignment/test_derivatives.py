@@ -70,6 +70,7 @@ def parallel_pairs(base, slope):
     return lambda tolls, **options: assignment.solve(replace(problem, fixed_cost=tolls), **options).flow
 
 
+@pytest.mark.slow
 def test_a_symmetric_network_moves_in_ways_that_its_paths_do_not():
     jacobian = jax.jacrev(parallel_pairs([1] * 8, [1] * 8))(jnp.zeros(8))
     np.testing.assert_allclose(jacobian, np.kron(np.eye(4), [[-0.5, 0.5], [0.5, -0.5]]), atol=1e-9)

@@ -113,6 +113,7 @@ def test_under_jit_and_vmap_each_case_has_its_own_status():
     assert float(solutions.cost[0, 0]) == pytest.approx(float(solutions.cost[0, 1]), rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxtraffic.ConvergenceWarning")
 def test_colliding_hashes_cannot_give_a_wrong_answer(monkeypatch):
     monkeypatch.setattr(pool, "option_hash", lambda option, none: jnp.zeros_like(option, jnp.int32))
@@ -123,6 +124,7 @@ def test_colliding_hashes_cannot_give_a_wrong_answer(monkeypatch):
     assert float(solution.gap) == pytest.approx(plain.audited_gap(solution), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_saturating_links_carry_demand_up_to_their_capacity_and_no_more():
     limit = plain.largest_demand_scale(town())
     solution = assignment.solve(town(0.995 * limit, cost=davidson))
@@ -154,6 +156,7 @@ def test_frank_wolfe_with_elastic_demand():
     np.testing.assert_allclose(rough.od_flow, exact.od_flow, atol=0.05)
 
 
+@pytest.mark.slow
 def test_float32():
     problem = jax.tree.map(lambda leaf: leaf.astype(np.float32), town())
     solution = assignment.solve(problem)

@@ -120,6 +120,7 @@ def test_under_jit_and_vmap_each_case_has_its_own_status():
     np.testing.assert_allclose(solutions.flow[0], assignment.solve(town(choice=Logit(0.7))).flow, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_loops_through_a_destination_are_neither_made_nor_warned_of():
     """At β = ln 2, and at no cost, the elimination that all destinations share is singular."""
     links = {"from_node_id": [1, 1, 2, 2], "to_node_id": [2, 2, 1, 1], "capacity": 1.0, "b": 0.0}

@@ -64,6 +64,7 @@ def test_a_folder_runs_without_a_scenario_and_a_refusal_leaves_its_result_whole(
     assert "the zone 9, which no node has" in refused.stderr
 
 
+@pytest.mark.slow
 def test_the_multimodal_example_uses_every_mode_and_stores_its_infinite_capacities(tmp_path):
     assert command("run", "park-and-ride", "--out", tmp_path, "--quiet").exit_code == 0
     links = table(tmp_path / "links.csv")

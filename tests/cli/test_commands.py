@@ -77,6 +77,7 @@ def test_a_run_that_does_not_converge_is_written_and_can_be_plotted_later():
     assert {file.stem for file in Path("a").glob("*.pdf")} == FIGURES
 
 
+@pytest.mark.slow
 def test_a_users_own_map_trips_and_fields():
     mask = np.full((41, 41), 255, np.uint8)
     mask[18:23, :17] = mask[18:23, 24:] = 0

@@ -30,6 +30,7 @@ def test_tables_and_figures_of_a_rerouting(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_background_alone_is_simulated_and_drawn(tmp_path):
     changes = ["trips=[]", "links.7.initial_density=3", "solver.method=simulate"]
     assert command("run", "ten-cell", "--out", tmp_path, *(f"--set={change}" for change in changes)).exit_code == 0

@@ -9,6 +9,7 @@ from tests.cli.test_commands import command, contents, summary
 COARSE = {"grid.spacing": 1}
 
 
+@pytest.mark.slow
 def test_tables_and_figures_of_two_centres(tmp_path):
     assert command("run", "two-centres", "--out", tmp_path, "--set", "grid.spacing=1").exit_code == 0
     figures = ["density", "trajectories", "inflow", "speed_cuts", "fundamental_diagram", "convergence"]

@@ -31,6 +31,7 @@ def in_float32(own):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["origins", "pdue", "paths", "logit", "probit", "ctm"])
 def test_a_solve_and_its_gradient_lower_for_cuda(name):
     own = in_float32(case(name))

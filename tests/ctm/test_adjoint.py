@@ -81,6 +81,7 @@ def test_at_ties_the_gradient_is_that_of_one_more_vehicle():
     )
 
 
+@pytest.mark.slow
 def test_the_memory_of_a_gradient_grows_no_faster_than_the_steps():
     def memory(horizon):
         problem = jaxtraffic.load("corridor", {"horizon": horizon}).problem

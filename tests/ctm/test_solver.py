@@ -29,6 +29,7 @@ def test_rprop_finds_the_optimum_of_a_normal_day():
     np.testing.assert_allclose(solution.marginal_cost * problem.demand[..., None], per_share, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_many_starts_in_several_rounds_beat_the_papers_best(monkeypatch):
     monkeypatch.setattr(footprint, "_ROUND_BYTES", 3_000_000)
     problem = example("ten-cell-incident")
@@ -59,6 +60,7 @@ def test_the_corridor_comes_within_a_thousandth_of_its_bound_in_30_iterations():
     assert np.all(np.diff([solution.objective for solution in solutions]) > 100)
 
 
+@pytest.mark.slow
 def test_another_optimiser_and_a_cost_of_ones_own():
     def off_the_third_route(traffic, toll):
         return traffic.vehicles.sum() + traffic.queue.sum() + toll * traffic.outflow[3]

@@ -70,6 +70,7 @@ def test_at_a_kink_the_subgradient_is_the_symmetric_one():
     np.testing.assert_allclose(found, found[:, ::-1], atol=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stencil", STENCILS)
 def test_forward_mode_is_the_transpose(stencil):
     metric, direction = rough_metric(0), rough_metric(1)
@@ -77,6 +78,7 @@ def test_forward_mode_is_the_transpose(stencil):
     np.testing.assert_allclose(change, np.sum(gradient(stencil)(metric, SPACING)[0] * direction), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_second_derivatives_match_differences_of_the_first():
     metric, direction, step = rough_metric(0), rough_metric(1), 1e-6
 
@@ -87,6 +89,7 @@ def test_second_derivatives_match_differences_of_the_first():
     np.testing.assert_allclose(jax.jvp(first, (metric,), (direction,))[1], differences, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stencil", STENCILS)
 def test_no_nan_where_the_metric_is_zero_infinite_or_cut_off(stencil):
     metric = rough_metric(0)

@@ -39,6 +39,7 @@ def error_on_a_linear_speed(cells, stencil):
     return np.abs(found - exact)[y <= 0.8].max()  # arcs to the top corners would leave the square
 
 
+@pytest.mark.slow
 def test_orders_of_convergence():
     coarse, fine = (np.array([error_on_a_linear_speed(n, stencil) for stencil in STENCILS]) for n in (40, 160))
     orders = np.log2(coarse / fine) / 2
@@ -84,6 +85,7 @@ def test_what_cannot_be_reached_is_infinite():
         assert np.all(found[6:] == np.inf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stencil", STENCILS)
 def test_jacobi_updates_give_the_same_maps_and_gradients(stencil):
     def total(metric, wide):

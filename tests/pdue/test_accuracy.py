@@ -14,6 +14,7 @@ def orders(errors):
     return np.log2(np.divide(errors[:-1], errors[1:]))
 
 
+@pytest.mark.slow
 def test_the_free_flow_cost_converges_to_that_of_straight_lines():
     rim = 4 + 4j + np.exp(2j * np.pi * np.arange(720) / 720)
     errors = []

@@ -64,6 +64,7 @@ def test_the_blur_conserves_mass_and_damps_the_finest_waves():
     assert blurred[city.reaches > 0].std() < 0.25 * noise[city.reaches > 0].std()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("profile", "kind", "error"),
     [

@@ -78,10 +78,12 @@ def test_the_papers_averages_reach_the_same_equilibrium(solved):
     assert averaged.history["step"][:7].tolist() == [1, 0.4, 0.3, 0.2, 0.15, 0.1, 0.05]
 
 
+@pytest.mark.slow
 def test_the_papers_table_agrees_with_the_ellipses(solved):
     assert pdue.solve(town(angle_table=True)).objective == near(solved.objective, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_profile_that_is_not_convex_is_driven_as_its_hull():
     angles = np.linspace(0, 2 * np.pi, 4000)
     x, y, offset = ConvexHull((star(angles) * [np.cos(angles), np.sin(angles)]).T).equations.T
@@ -128,6 +130,7 @@ def test_the_residual_and_the_gap_expose_an_unfinished_solve(solved):
     assert 0.3 < early.potential_error / error < 10
 
 
+@pytest.mark.slow
 def test_a_batch_under_jit_equals_single_solves_and_marks_a_bad_member(solved):
     def solve(scale):
         found = pdue.solve(replace(solved.problem, demand=scale * solved.problem.demand), tolerance=1e-8)

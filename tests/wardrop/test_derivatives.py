@@ -42,6 +42,7 @@ def test_a_root_law_grows_as_the_power_three_halves_under_jit_and_vmap_too():
     np.testing.assert_allclose(slopes, 1.5 * costs / scales, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_no_traffic_and_nan_on_obstacles_leave_the_gradient_finite():
     problem = river(free=1.0, weight=0.1, demand=(1.0, 0, 0, 0))
     weight = np.where(problem.grid.mask, problem.parameters["weight"], np.nan)
@@ -56,6 +57,7 @@ def test_no_traffic_and_nan_on_obstacles_leave_the_gradient_finite():
     assert (gradient[0] > 0).all()
 
 
+@pytest.mark.slow
 def test_what_has_no_derivative_gives_no_number():
     with pytest.warns(ConvergenceWarning):
         assert np.isnan(jax.grad(total_cost)(1.0, river(), max_iterations=20))

@@ -19,6 +19,7 @@ def assert_brackets_the_optimum(solution):
     assert solution.lower_bound - 3e-8 <= OPTIMA[solution.stencil] <= solution.objective + 3e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "stencil", "tolerance"),
     [
@@ -45,6 +46,7 @@ def test_a_method_that_falls_short_says_so(problem):
     assert_brackets_the_optimum(solution)
 
 
+@pytest.mark.slow
 def test_the_adjoint_state_method_descends_and_claims_no_certificate(problem):
     with pytest.warns(InputWarning, match="factored"):
         solution = wardrop.solve(problem, method="adjoint-state", stencil="rouy-tourin", tolerance=1e-2)

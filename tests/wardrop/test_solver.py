@@ -24,6 +24,7 @@ def test_random_towns_converge_with_a_true_certificate(seed, stencil):
     audit(solution)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_the_answer_and_the_work_are_the_same_in_other_units(seed):
     usual = wardrop.solve(random_town(seed), tolerance=1e-9)
@@ -33,6 +34,7 @@ def test_the_answer_and_the_work_are_the_same_in_other_units(seed):
     np.testing.assert_allclose(other.history["gap"][:2], usual.history["gap"][:2], rtol=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -108,6 +110,7 @@ def test_jit_and_vmap_give_the_same_answers_and_report_bad_input_by_status():
     np.testing.assert_allclose(batch.objective[:3], scaled(1.0).objective * np.array([1, 8, 0]), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_float32_has_its_own_tolerances():
     single = jax.tree.map(
         lambda leaf: np.asarray(leaf, np.float32) if np.asarray(leaf).dtype == float else leaf, river()
