@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 from pathlib import Path
@@ -15,6 +16,15 @@ signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell starts a bac
 def private_compilation_cache(tmp_path_factory):
     """The command's cache goes to a scratch folder, and not to the home of whoever runs the tests."""
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(autouse=True)
+def room_for_kernels():
+    """Each compiled kernel holds many memory maps, and XLA aborts at Linux's limit of 65,530 for a process."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")
