@@ -16,7 +16,7 @@ from bench.measuring import print_header, print_row, race, seconds
 
 # Large enough for the solve to outweigh the start.
 LONG_RUNS = {
-    "wardrop, `river-bridge` at 401²": ["river-bridge", "--set=grid.spacing=0.0025"],
+    "wardrop, `river-bridge` at 201²": ["river-bridge", "--set=grid.spacing=0.005"],
     "assignment, logit on 40² nodes and 200 zones": [
         *["grid-city", "--set=network={ grid = [40, 40], zones = 200, seed = 0 }"],
         *["--set=choice.kind=logit", "--set=choice.beta=5.0"],

@@ -15,7 +15,7 @@ from jaxtraffic.numerics.hardware import Hardware
 _CGROUPS, _LIMIT_FILES = Path("/sys/fs/cgroup"), {"": "memory.max", "memory": "memory.limit_in_bytes"}
 _OWN_CGROUPS = Path("/proc/self/cgroup")
 # Python, JAX and the compiler.
-BASE_BYTES = 0.8e9
+BASE_BYTES = 0.9e9
 _MOST_DEVICES = 1024
 
 
