@@ -6,6 +6,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
@@ -21,7 +22,7 @@ LONG_RUNS = {
         *["grid-city", "--set=network={ grid = [40, 40], zones = 200, seed = 0 }"],
         *["--set=choice.kind=logit", "--set=choice.beta=5.0"],
     ],
-    "pdue, `one-centre`": ["one-centre"],
+    "pdue, `one-centre` at 70 × 50": ["one-centre", "--set=grid.spacing=0.5"],
     "ctm, `ten-cell-incident` from 1,024 starts": [
         *["ten-cell-incident", "--set=solver.starts=1024", "--set=solver.curve_points=0"]
     ],
@@ -29,9 +30,12 @@ LONG_RUNS = {
 
 
 def python(folder: str, *arguments: str, all_cores: bool = True) -> None:
-    unpin = partial(os.sched_setaffinity, 0, ALL_CORES) if ALL_CORES and all_cores else None
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
-    subprocess.run([sys.executable, *arguments], check=True, env=environment, preexec_fn=unpin, capture_output=True)
+    with ExitStack() as stack:
+        if ALL_CORES and all_cores:  # which the child inherits
+            stack.callback(os.sched_setaffinity, 0, os.sched_getaffinity(0))
+            os.sched_setaffinity(0, ALL_CORES)
+        subprocess.run([sys.executable, *arguments], check=True, env=environment, capture_output=True)
 
 
 def run(folder: str, *arguments: str, all_cores: bool = True) -> float:
