@@ -23,9 +23,6 @@ LONG_RUNS = {
         *["--set=choice.kind=logit", "--set=choice.beta=5.0"],
     ],
     "pdue, `one-centre` at 70 × 50": ["one-centre", "--set=grid.spacing=0.5"],
-    "ctm, `ten-cell-incident` from 1,024 starts": [
-        *["ten-cell-incident", "--set=solver.starts=1024", "--set=solver.curve_points=0"]
-    ],
 }
 
 
