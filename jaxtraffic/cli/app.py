@@ -84,9 +84,9 @@ def run(
             raise InputError("--coordinator, --processes and --process-id serve --distributed. Add it.")
         cluster = cluster_of(*given, os.environ) if distributed else None
         speak_as(cluster.process_id if cluster else 0)
-        from jaxtraffic.plot.painters import painters
+        from jaxtraffic.plot.painter import painter
 
-        with nullcontext() if no_plots or dry_run or (cluster and cluster.process_id) else painters() as draw:
+        with nullcontext() if no_plots or dry_run or (cluster and cluster.process_id) else painter() as draw:
             from jaxtraffic.cli.running import RunOptions, run_scenario
 
             options = RunOptions(

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxtraffic.cli.cluster import Cluster
-from jaxtraffic.cli.runtime import configure_jax, hardware_of, output_folder
+from jaxtraffic.cli.runtime import configure_jax, hardware_of, importing, output_folder
 from jaxtraffic.cli.terminal import progress_bar, say, show_table
 from jaxtraffic.errors import InputError, located
 from jaxtraffic.io.archive import partial_path
@@ -22,7 +22,7 @@ from jaxtraffic.io.saving import full_report, save
 from jaxtraffic.io.scenario import Scenario, load
 from jaxtraffic.io.signals import held_signals
 from jaxtraffic.numerics.hardware import Hardware
-from jaxtraffic.plot.painters import Draw
+from jaxtraffic.plot.painter import Draw
 
 CHECKPOINT_FILE = "checkpoint.npz"
 # The entries of a summary that are printed where it has them, with their formats.
@@ -110,7 +110,7 @@ def run_scenario(source: str, overrides: Mapping[str, Any], options: RunOptions,
 def _solved(
     scenario: Scenario, hardware: Hardware, checkpoints: Checkpoints, quiet: bool, start: dict[str, Any]
 ) -> Any:
-    with progress_bar(scenario.model, quiet or not hardware.is_leader) as progress:
+    with importing("xarray", "h5netcdf"), progress_bar(scenario.model, quiet or not hardware.is_leader) as progress:
         try:
             return scenario.solve(
                 devices=hardware.mesh, wide=hardware.is_wide, checkpoints=checkpoints, progress=progress, **start

@@ -1,7 +1,10 @@
-"""The JAX settings that the command makes, and the library never does."""
+"""What the command does to its process, and the library never does."""
 
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
 
 import jax
@@ -39,6 +42,14 @@ def hardware_of(devices: int | None, wide: bool | None, cluster: Cluster | None 
         jax.config.update("jax_enable_preemption_service", False)  # it would take SIGTERM from the checkpoints
         jax.distributed.initialize(**cluster.arguments())
     return Hardware.of(jax.devices() if cluster and devices is None else devices, wide)
+
+
+@contextmanager
+def importing(*modules: str) -> Iterator[None]:
+    """In a thread, which gets its turns while XLA compiles and runs. A failure is met again where one is used."""
+    with ThreadPoolExecutor(1) as pool:
+        pool.map(import_module, modules)
+        yield
 
 
 def output_folder(out: Path | None, name: str) -> Path:

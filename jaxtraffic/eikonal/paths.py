@@ -48,7 +48,7 @@ def geodesics(
         )
     steps = 4 * sum(distance.shape) if max_steps is None else max_steps
     paths, unfinished = _trace(distance, points, spacing, steps)
-    while max_steps is None and not is_traced(unfinished) and np.any(unfinished):
+    while max_steps is None and not is_traced(unfinished) and np.asarray(unfinished).any():
         steps *= 2
         paths, unfinished = _trace(distance, points, spacing, steps)
     return paths

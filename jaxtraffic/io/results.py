@@ -2,20 +2,24 @@
 
 import os
 from pathlib import Path
-
-import xarray
+from typing import TYPE_CHECKING
 
 from jaxtraffic.errors import InputError, located
 from jaxtraffic.io.versions import require_known_version
 
+if TYPE_CHECKING:
+    import xarray
+
 RESULT_FILE, SUMMARY_FILE = "result.nc", "summary.json"
 
 
-def open_result(path: str | os.PathLike[str]) -> xarray.Dataset:
+def open_result(path: str | os.PathLike[str]) -> "xarray.Dataset":
     """Read `result.nc`, or the one in a folder, wholly into memory.
 
     Its attributes hold the summary's figures, and under "scenario" the scenario as JSON, with its defaults filled in.
     """
+    import xarray
+
     file = Path(path) / RESULT_FILE if Path(path).is_dir() else Path(path)
     if not file.is_file():
         raise InputError(f"there is no result at {file}. Give a folder that `jaxtraffic run` wrote.")

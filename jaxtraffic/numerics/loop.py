@@ -49,7 +49,7 @@ class Record(NamedTuple):
         history = {name: jnp.full(_HISTORY_ROWS, jnp.nan, dtype) for name in ("iteration", *columns)}
         return cls(zero, unknown, jnp.int32(_RUNNING), unknown, zero, history, zero, jnp.int32(1))
 
-    def extended(self, iterations: Array | int, value: Array, **columns: Array) -> "Record":
+    def extended(self, iterations: ArrayLike, value: Array, **columns: Array) -> "Record":
         """Note that `iterations` more have brought the criterion to `value`."""
         total = self.iterations + iterations
         is_full = self.entries > (_HISTORY_ROWS - 1) * self.stride
@@ -88,6 +88,7 @@ class Record(NamedTuple):
     def resumed_from(self, status: Status, condition: ArrayLike = True) -> "Record":
         return self._replace(halt=jnp.where((self.halt == status.value) & condition, _RUNNING, self.halt))
 
+    @jax.jit
     def handed_over(self) -> "Record":
         """The record for another method to go on with: one's stall does not bind the next."""
         return self.resumed_from(Status.STALLED)._replace(headway_iteration=self.iterations)
@@ -128,7 +129,8 @@ def is_running(record: Record, goal: Goal) -> Array:
 
 def may_be_running(record: Record, goal: Goal) -> bool:
     """False if the host can see that the goal leaves nothing to do, which spares compiling the next method."""
-    return is_traced((record, goal)) or bool(is_running(*jax.device_get((record, goal))))
+    numbers = record._replace(history={}), goal
+    return is_traced((record, goal)) or bool(is_running(*jax.tree.map(np.asarray, numbers)))
 
 
 def final_status(record: Record, goal: Goal) -> Int[Array, ""]:
@@ -160,10 +162,12 @@ def iterate(
     goal: Goal,
     supervisor: Supervisor,
     donate: bool = False,
+    in_pieces: bool = False,
 ) -> State:
     """Step until the goal says to stop. `step` keys the compilation cache, so define it once, at module level.
 
-    If the state is donated it is updated in place, and the one that was given can no longer be read.
+    If the state is donated it is updated in place, and the one that was given can no longer be read. A step that is
+    run `in_pieces` is called and not compiled, so the kernels that it shares with another step are compiled only once.
     """
     if is_traced((data, state, goal)):
         return _chunk(step, data, state, goal, NEVER, None)
@@ -172,10 +176,11 @@ def iterate(
         state = jax.tree.map(lambda leaf: leaf if _is_on_mesh(leaf) else hardware.whole(leaf), state)
         placement = tuple(leaf.sharding for leaf in jax.tree.leaves(state))
     state = journal.recall(supervisor.name, state)
+    chunk = _steps_from_host if in_pieces else _chunk_in_place if donate else _chunk
     goes_on = may_be_running(state.record, goal)
     while goes_on:
         started = time.perf_counter()
-        state = (_chunk_in_place if donate else _chunk)(step, data, state, goal, np.int32(steps), placement)
+        state = chunk(step, data, state, goal, np.int32(steps), placement)
         goes_on = may_be_running(state.record, goal)
         (steps,) = hardware.agreed(
             max(1, int(steps * min(_CHUNK_GROWTH, _CHUNK_SECONDS / (time.perf_counter() - started))))
@@ -220,6 +225,16 @@ def _steps(
     if placement is None:
         return state
     return lax.with_sharding_constraint(state, jax.tree.unflatten(jax.tree.structure(state), placement))
+
+
+def _steps_from_host(
+    step: Callable[[Any, State], State], data: Any, state: State, goal: Goal, steps: Array, _: None
+) -> State:
+    for _step in range(steps):
+        state = step(data, state)
+        if not may_be_running(state.record, goal):
+            break
+    return state
 
 
 _chunk = jax.jit(_steps, static_argnames=("step", "placement"))

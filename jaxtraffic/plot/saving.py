@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
     from jaxtraffic.plot.animation import Animation
 
-_DOTS_PER_INCH = 200
+_DOTS_PER_INCH, _MARGIN_INCHES = 200, 0.1
 
 
 def result_figures(dataset: "xarray.Dataset") -> Iterator[tuple[str, "Figure | Animation"]]:
@@ -53,5 +53,10 @@ def file_name(name: str, figure: "Figure | Animation", file_format: str = "png")
 def save_figure(figure: "Figure | Animation", path: Path) -> None:
     if isinstance(figure, tuple):
         figure.save(path)
-    else:
-        figure.savefig(path, dpi=_DOTS_PER_INCH, bbox_inches="tight")
+        return
+    # As with bbox_inches="tight", which would draw it all twice.
+    figure.set_dpi(_DOTS_PER_INCH)
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+    figure.set_layout_engine(None)
+    figure.savefig(path, dpi=_DOTS_PER_INCH, bbox_inches=figure.get_tightbbox().padded(_MARGIN_INCHES))

@@ -23,7 +23,8 @@ from jaxtraffic.numerics.arrays import ratio
 from jaxtraffic.numerics.hardware import Hardware, padded_to
 from jaxtraffic.numerics.indexing import rounded_up
 from jaxtraffic.numerics.loop import Record
-from jaxtraffic.wardrop.certificate import Bounds, evaluate, recorded
+from jaxtraffic.numerics.rehearsal import rehearsable
+from jaxtraffic.wardrop.certificate import Bounds, certified
 from jaxtraffic.wardrop.city import City, differences
 from jaxtraffic.wardrop.proximal import Level, Response, excess, find_level, respond
 
@@ -74,23 +75,30 @@ def _flow_along(city: City, bounds: Bounds) -> Neighbours:
 def step(data: tuple[City, ArrayLike], state: State) -> State:
     """One block of iterations, up to the limit given with the city, and a certificate."""
     city, max_iterations = data
-    iterations = jnp.minimum(_BLOCK, max_iterations - state.record.iterations)
-    before = jax.tree.map(lambda leaf: leaf[..., : len(city.mask), :], state.iterate)
+    iterate, penalty, found = _block(city, state.iterate, state.penalty, state.record.iterations, max_iterations)
+    bounds, record, *_ = certified(city, state.bounds, state.record, *found)
+    return State(iterate, penalty, bounds, record)
+
+
+@rehearsable
+@jax.jit
+def _block(
+    city: City, kept: _Iterate, penalty: Array, done: Array, max_iterations: Array
+) -> tuple[_Iterate, Array, tuple[Array, Array, Array]]:
+    """The next iterate and penalty; and the number of iterations, with the intensity and the flux that they gave."""
+    iterations = jnp.minimum(_BLOCK, max_iterations - done)
+    before = jax.tree.map(lambda leaf: leaf[..., : len(city.mask), :], kept)
     # In strips of the grid, XLA itself exchanges the halos and divides the Poisson solver's products.
     own = replace(city, hardware=Hardware(None, is_wide=True)) if city.shares_grid else city
-    iterate = lax.fori_loop(0, iterations, lambda _, x: _placed(city, _iteration(own, state.penalty, x)), before)
-
+    iterate = lax.fori_loop(0, iterations, lambda _, x: _placed(city, _iteration(own, penalty, x)), before)
     flow, multiplier = _flow(city, iterate)
-    flux = state.penalty[:, None, None, None] * net_flux(flow)
-    bounds = state.bounds.tightened(evaluate(city, city.hardware.whole(iterate.level.intensity), flux))
-    record = recorded(city, state.record, bounds, iterations)
+    found = iterations, city.hardware.whole(iterate.level.intensity), penalty[:, None, None, None] * net_flux(flow)
 
     balancing = _balancing_factor(before.slopes, _flow(city, before)[0], iterate.slopes, flow)
-    factor = jnp.where(record.iterations <= _ADAPT_UNTIL, balancing, 1)
+    factor = jnp.where(done + iterations <= _ADAPT_UNTIL, balancing, 1)
     slopes = each(lambda v, u: v + (1 / factor - 1) * u, iterate.slopes, flow)  # z and the flux stay as they are
     response = jax.vmap(partial(respond, city))(slopes, None if multiplier is None else multiplier / factor)
-    iterate = iterate._replace(slopes=slopes, response=response)
-    return State(_kept(city, iterate), factor * state.penalty, bounds, record)
+    return _kept(city, iterate._replace(slopes=slopes, response=response)), factor * penalty, found
 
 
 def _flow(city: City, iterate: _Iterate) -> tuple[Neighbours, Array | None]:

@@ -7,16 +7,19 @@ from jax import Array
 
 from jaxtraffic.eikonal.stencils import OSHER_SETHIAN
 from jaxtraffic.errors import InputError
-from jaxtraffic.grid import Grid
 from jaxtraffic.grid.lattice import describe_point, positions
 from jaxtraffic.grid.neighbours import neighbours
 from jaxtraffic.wardrop.city import City
+from jaxtraffic.wardrop.problem import Problem
 
 REMEDY = "Lower the demand, raise the capacity, spread trips over more points or an area, or use a larger spacing."
 
 
-def require_capacity(grid: Grid, city: City) -> None:
+def require_capacity(problem: Problem, city: City) -> None:
     """A necessary condition only. A bottleneck elsewhere shows in the certificate, once the solver has started."""
+    grid = problem.grid
+    if grid.spacing * np.asarray(city.cost.limit)[np.asarray(grid.mask)].min() > np.sum(np.asarray(problem.demand)):
+        return  # any node can pass all trips
     for verb, (volume, most) in jax.device_get(_point_loads(city)).items():
         over = np.argwhere((volume > 0) & (volume >= most))
         if len(over):

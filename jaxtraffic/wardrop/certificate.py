@@ -6,8 +6,10 @@ meets the demand. The adjoint of the distance map is such a flow, so the gradien
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxtraffic.eikonal.maps import single_node
@@ -18,6 +20,7 @@ from jaxtraffic.grid.neighbours import each
 from jaxtraffic.numerics.arrays import ratio, select
 from jaxtraffic.numerics.loop import Record
 from jaxtraffic.numerics.outcome import Status
+from jaxtraffic.numerics.rehearsal import rehearsable
 from jaxtraffic.wardrop.city import City
 
 # A flow bounds the optimum only if it meets the demand. It may miss by this many roundings of what passes the nodes.
@@ -102,6 +105,24 @@ def evaluate(
     ).placed(city)
 
 
+class Certified(NamedTuple):
+    bounds: Bounds  # the tightest so far
+    record: Record
+    value: Float[Array, ""]  # the lower bound of this metric alone
+    routed: Float[Array, "nx ny"]  # the intensity of its flow
+
+
+@rehearsable
+@jax.jit
+def certified(
+    city: City, bounds: Bounds, record: Record, iterations: ArrayLike, intensity: Array, flux: Array | None
+) -> Certified:
+    """`evaluate`, after so many more iterations."""
+    found = evaluate(city, intensity, flux)
+    bounds = bounds.tightened(found)
+    return Certified(bounds, recorded(city, record, bounds, iterations), found.dual.value, found.primal.intensity)
+
+
 def travel_cost(balance: Array, distance: Array) -> Float[Array, ""]:
     """Σ γ T."""
     return jnp.where(balance > 0, balance * distance, 0).sum()
@@ -123,7 +144,7 @@ def empty_record(city: City, columns: tuple[str, ...] = ("objective", "lower_bou
     return Record.empty(columns, city.spacing.dtype).halted_if(~city.is_valid, Status.INVALID)
 
 
-def recorded(city: City, record: Record, bounds: Bounds, iterations: Array | int) -> Record:
+def recorded(city: City, record: Record, bounds: Bounds, iterations: ArrayLike) -> Record:
     gap = bounds.gap
     record = record.extended(iterations, gap, objective=bounds.primal.value, lower_bound=bounds.dual.value, gap=gap)
     return screened(city, record, bounds.dual)

@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from jaxtraffic.errors import InputError, InputWarning
 from jaxtraffic.grid.lattice import describe_point, positions
+from jaxtraffic.numerics.laws import CostLaw
 from jaxtraffic.numerics.volumes import checked_demand
 from jaxtraffic.wardrop.city import ceiling, cost_law
 
@@ -59,9 +60,7 @@ class _Survey(NamedTuple):
 
 
 @jax.jit
-def _survey(problem: "Problem") -> _Survey:
-    law, falls = cost_law(problem)
-
+def _survey(problem: "Problem", law: CostLaw, falls: Array) -> _Survey:
     far = 1e6 * law.limit
     growth = jnp.log2((law(2 * far) - law.free_flow()) / (law(far) - law.free_flow()))
     growth = jnp.where(
@@ -74,7 +73,7 @@ def _survey(problem: "Problem") -> _Survey:
 
 
 def _checked_growth(problem: "Problem") -> float:
-    free_flow, fails_from, growth = jax.device_get(_survey(problem))
+    free_flow, fails_from, growth = jax.device_get(_survey(problem, *cost_law(problem)))
     wrong = np.argwhere(~(np.isfinite(free_flow) & (free_flow >= 0)))
     if len(wrong):
         raise InputError(
@@ -97,7 +96,7 @@ def error_orders(problem: "Problem") -> tuple[float, float] | None:
     Near an origin or a point destination i ~ 1/r. If g grows as i^α, the part of ∫ H within h of it is of
     order h^(1−α). Next comes the scheme's own first order.
     """
-    growth = float(_survey(problem).growth)
+    growth = float(_survey(problem, *cost_law(problem)).growth)
     if growth >= _LINEAR:
         return None
     return (round(1 - growth, 3), 1.0) if growth > _BOUNDED else (1.0, 2.0)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.ndimage import map_coordinates
+from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
 from jaxtraffic.eikonal.maps import single_node
@@ -20,6 +21,7 @@ from jaxtraffic.numerics.hardware import Hardware, padded_to
 from jaxtraffic.numerics.indexing import rounded_up
 from jaxtraffic.numerics.laws import CostLaw, examined
 from jaxtraffic.numerics.outcome import STATIC
+from jaxtraffic.numerics.rehearsal import rehearsable
 
 if TYPE_CHECKING:
     from jaxtraffic.wardrop.problem import Problem
@@ -32,6 +34,8 @@ _QUADRATURE_SHARE = 1e-2
 _PROHIBITIVE = 10.0
 # Of a node's capacity.
 _FULLEST_START = 0.9
+# Times the origins. Up to here a solve on a CPU takes less time than its compilation.
+_FEW_NODES = 50_000
 
 
 @jax.tree_util.register_dataclass
@@ -70,6 +74,10 @@ class City:
         """Whether there are too few origins for the devices, which then take strips of the grid in ADMM."""
         return len(self.origins) < self.hardware.count
 
+    @property
+    def is_small(self) -> bool:
+        return is_small(self.balance.size, self.hardware)
+
     def by_origin(self, arrays: Tree) -> Tree:
         return self.hardware.whole(arrays) if self.shares_grid else self.hardware.split(arrays)
 
@@ -85,21 +93,34 @@ class City:
         return _typical(self.intensity_scale, self.cost)
 
 
+def is_small(nodes_times_origins: int, hardware: Hardware) -> bool:
+    """Whether ADMM and L-BFGS are run in pieces, which share the certificate and can be compiled side by side."""
+    return hardware == Hardware() and nodes_times_origins <= _FEW_NODES
+
+
 def ceiling(problem: "Problem") -> Float[Array, ""]:
     """An intensity out of any equilibrium's reach: twice that of all trips through one node."""
     return 2 * problem.demand.sum() / jnp.asarray(problem.grid.spacing, problem.demand.dtype)
 
 
+@rehearsable
+@jax.jit
 def cost_law(problem: "Problem") -> tuple[CostLaw, Bool[Array, "nx ny"]]:
     """The problem's law, and where it falls."""
     return examined(problem.cost, problem.parameters, jnp.asarray(problem.grid.mask), ceiling(problem))
 
 
+def prepare(problem: "Problem", stencil: Stencil, tolerance: ArrayLike, hardware: Hardware) -> City:
+    return _prepare(problem, *cost_law(problem), stencil, tolerance, hardware)
+
+
+@rehearsable
 @partial(jax.jit, static_argnames="stencil")
-def prepare(problem: "Problem", stencil: Stencil, tolerance: Array, hardware: Hardware) -> City:
+def _prepare(
+    problem: "Problem", law: CostLaw, falls: Array, stencil: Stencil, tolerance: Array, hardware: Hardware
+) -> City:
     demand, shape = problem.demand, problem.grid.shape
     spacing = jnp.asarray(problem.grid.spacing, demand.dtype)
-    law, falls = cost_law(problem)
     poisson = Poisson.of(*shape)
 
     def for_origin(shared: tuple[Poisson, Array, Array], origin: Array, arrivals: Array) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 from jaxtyping import Float
@@ -17,7 +18,8 @@ from jaxtyping import Float
 from jaxtraffic.numerics.descent import Lbfgs
 from jaxtraffic.numerics.loop import Record
 from jaxtraffic.numerics.outcome import STATIC, Status
-from jaxtraffic.wardrop.certificate import Bounds, better_flow, evaluate, flow_bound, recorded
+from jaxtraffic.numerics.rehearsal import rehearsable
+from jaxtraffic.wardrop.certificate import Bounds, better_flow, certified, evaluate, flow_bound, recorded
 from jaxtraffic.wardrop.city import City
 
 # Of the typical intensity. A node that starts at z = 0 has no gradient, and one at i = 0 may have g′ = ∞.
@@ -49,20 +51,29 @@ class Chart(NamedTuple):
         relative = jnp.maximum(intensity / self.city.intensity_scale, _LEAST_START)
         return jnp.where(self.city.mask, relative ** (1 / self.power), 0)
 
-    def objective(self, point: Float[Array, "nx ny"]) -> tuple[Array, Array, Bounds]:
-        """J and its gradient h² g′(i) (i − j) di/dz, with j the intensity of the shortest paths; and the bounds.
+    def intensity(self, point: Float[Array, "nx ny"]) -> Float[Array, "nx ny"]:
+        unbounded = self.city.intensity_scale * self._size(point) ** self.power
+        return jnp.minimum(unbounded, _MOST_INTENSITY * self.city.cost.limit)
+
+    def objective(self, point: Array, intensity: Array, lower_bound: Array, routed: Array) -> tuple[Array, Array]:
+        """J and its gradient h² g′(i) (i − j) di/dz, with j the `routed` intensity of the shortest paths.
 
         J is in units of one typical node's cost, so that the gradient's entries are of order 1 on any grid.
         """
         city = self.city
-        size = jnp.abs(point) + _LEAST_INTENSITY ** jnp.minimum(1, 1 / self.power)
-        intensity = jnp.minimum(city.intensity_scale * size**self.power, _MOST_INTENSITY * city.cost.limit)
-        bounds = evaluate(city, intensity)
         _, slope = city.cost.with_slope(intensity)
-        stretch = jnp.where(point < 0, -self.power, self.power) * intensity / size
+        stretch = jnp.where(point < 0, -self.power, self.power) * intensity / self._size(point)
         unit = city.intensity_scale * city.metric_scale
-        gradient = jnp.where(intensity > 0, slope * stretch * (intensity - bounds.primal.intensity), 0) / unit
-        return -bounds.dual.value / (city.spacing**2 * unit), gradient, bounds
+        gradient = jnp.where(intensity > 0, slope * stretch * (intensity - routed), 0) / unit
+        return -lower_bound / (city.spacing**2 * unit), gradient
+
+    def evaluate(self, point: Float[Array, "nx ny"]) -> tuple[Array, Array, Bounds]:
+        intensity = self.intensity(point)
+        bounds = evaluate(self.city, intensity)
+        return *self.objective(point, intensity, bounds.dual.value, bounds.primal.intensity), bounds
+
+    def _size(self, point: Array) -> Array:
+        return jnp.abs(point) + _LEAST_INTENSITY ** jnp.minimum(1, 1 / self.power)
 
 
 class LbfgsState(NamedTuple):
@@ -71,6 +82,7 @@ class LbfgsState(NamedTuple):
     record: Record
 
 
+@rehearsable
 @jax.jit
 def start_lbfgs(city: City, intensity: Float[Array, "nx ny"]) -> tuple[Array, Lbfgs]:
     """The chart's power, and a search that starts at `intensity`."""
@@ -80,10 +92,25 @@ def start_lbfgs(city: City, intensity: Float[Array, "nx ny"]) -> tuple[Array, Lb
 
 def lbfgs_step(chart: Chart, state: LbfgsState) -> LbfgsState:
     """One evaluation of J, be it accepted by the line search or not."""
-    value, gradient, found = chart.objective(state.search.trial)
-    search, bounds = state.search.told(value, gradient), state.bounds.tightened(found)
-    record = recorded(chart.city, state.record, bounds, 1).halted_if(search.is_stalled, Status.STALLED)
+    intensity, flux = _trial(chart, state.search)
+    bounds, record, *found = certified(chart.city, state.bounds, state.record, np.int32(1), intensity, flux)
+    search, record = _told(chart, state.search, record, intensity, *found)
     return LbfgsState(search, bounds, record)
+
+
+@rehearsable
+@jax.jit
+def _trial(chart: Chart, search: Lbfgs) -> tuple[Array, Array | None]:
+    """A flux of 0 means the same as none, and lets a small city use the certificate that was compiled for ADMM."""
+    nothing = jnp.zeros_like(chart.city.balance, shape=(len(chart.city.balance), 2, *search.point.shape))
+    return chart.intensity(search.trial), nothing if chart.city.is_small else None
+
+
+@rehearsable
+@jax.jit
+def _told(chart: Chart, search: Lbfgs, record: Record, *found: Array) -> tuple[Lbfgs, Record]:
+    search = search.told(*chart.objective(search.trial, *found))
+    return search, record.halted_if(search.is_stalled, Status.STALLED)
 
 
 @jax.tree_util.register_dataclass
@@ -119,14 +146,14 @@ def descent_step(descent: Descent, state: DescentState) -> DescentState:
 
     @jax.custom_jvp
     def value_fn(point: Array) -> Array:
-        return chart.objective(point)[0]
+        return chart.evaluate(point)[0]
 
     @value_fn.defjvp
     def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        value, gradient, _ = chart.objective(*primals)
+        value, gradient, _ = chart.evaluate(*primals)
         return value, jnp.sum(gradient * tangents[0])
 
-    value, gradient, found = chart.objective(state.point)
+    value, gradient, found = chart.evaluate(state.point)
     updates, optimizer = optax.with_extra_args_support(descent.optimizer).update(
         gradient, state.optimizer, state.point, value=value, grad=gradient, value_fn=value_fn
     )

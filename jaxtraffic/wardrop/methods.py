@@ -13,6 +13,7 @@ from jaxtraffic.eikonal.stencils import OSHER_SETHIAN
 from jaxtraffic.errors import require_choice
 from jaxtraffic.numerics.arrays import is_traced, select
 from jaxtraffic.numerics.loop import Goal, Record, iterate, may_be_running, repeat
+from jaxtraffic.numerics.rehearsal import rehearsable
 from jaxtraffic.numerics.supervision import Supervisor
 from jaxtraffic.wardrop import adjoint_state, admm, descent, sensitivity, subgradient
 from jaxtraffic.wardrop.certificate import Bounds, Dual, Primal, empty_record, evaluate, recorded
@@ -93,6 +94,14 @@ def _polished(city: City, found: Found) -> Found:
     return select(bounds.gap <= jnp.maximum(found.record.value, _ROUNDING_GAP), better, found)
 
 
+def rehearse_auto(city: City, goal: Goal) -> Found:
+    """One step of each method. The certificate takes longest to compile, so it comes early."""
+    state = _start(admm.start, city, None)
+    power, search = descent.start_lbfgs(city, state.bounds.dual.intensity)
+    descent.lbfgs_step(descent.Chart(city, power), descent.LbfgsState(search, state.bounds, state.record))
+    return _found(admm.step((city, goal.max_iterations), state))
+
+
 def _admm(run: Run) -> Found:
     return _found(_continue_admm(run, _start(admm.start, run.city, run.start), run.goal))
 
@@ -119,13 +128,14 @@ def _adjoint_state(run: Run) -> Found:
 
 
 def _continue_admm(run: Run, state: admm.State, goal: Goal) -> admm.State:
-    return iterate(admm.step, (run.city, goal.max_iterations), state, goal, run.supervisor.at("admm"))
+    data, stage = (run.city, goal.max_iterations), run.supervisor.at("admm")
+    return iterate(admm.step, data, state, goal, stage, in_pieces=run.city.is_small)
 
 
 def _continue_lbfgs(run: Run, bounds: Bounds, record: Record, goal: Goal) -> descent.LbfgsState:
     power, search = descent.start_lbfgs(run.city, bounds.dual.intensity)
-    state = descent.LbfgsState(search, bounds, record.handed_over())
-    return iterate(descent.lbfgs_step, descent.Chart(run.city, power), state, goal, run.supervisor.at("lbfgs"))
+    chart, state = descent.Chart(run.city, power), descent.LbfgsState(search, bounds, record.handed_over())
+    return iterate(descent.lbfgs_step, chart, state, goal, run.supervisor.at("lbfgs"), in_pieces=run.city.is_small)
 
 
 @jax.jit
@@ -133,6 +143,7 @@ def _blank(city: City, intensity: Array | None) -> tuple[Bounds, Record]:
     return Bounds.unknown(city) if intensity is None else evaluate(city, intensity), empty_record(city)
 
 
+@rehearsable
 @partial(jax.jit, static_argnums=0)
 def _start(start: Callable[[City, Bounds, Record, bool], Any], city: City, intensity: Array | None) -> Any:
     bounds, record = _blank(city, intensity)

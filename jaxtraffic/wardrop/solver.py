@@ -12,7 +12,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtraffic.eikonal.stencils import ROUY_TOURIN, STENCILS
+from jaxtraffic.eikonal.stencils import OSHER_SETHIAN, ROUY_TOURIN, STENCILS
 from jaxtraffic.errors import InputError, InputWarning, require_choice
 from jaxtraffic.numerics import loop
 from jaxtraffic.numerics.arrays import is_traced
@@ -21,13 +21,14 @@ from jaxtraffic.numerics.hardware import Devices, Hardware
 from jaxtraffic.numerics.loop import Goal
 from jaxtraffic.numerics.outcome import Progress, Status, warn_unless_converged
 from jaxtraffic.numerics.precision import Tolerances, checked_tolerance, float_dtype
+from jaxtraffic.numerics.rehearsal import rehearsable, rehearse
 from jaxtraffic.numerics.supervision import Keeper, Supervisor, supervised
 from jaxtraffic.numerics.volumes import checked_start
 from jaxtraffic.wardrop import capacity, checks, sensitivity
-from jaxtraffic.wardrop.city import City, interpolated, prepare
+from jaxtraffic.wardrop.city import City, interpolated, is_small, prepare
 from jaxtraffic.wardrop.footprint import footprint_of
 from jaxtraffic.wardrop.identity import identity_of
-from jaxtraffic.wardrop.methods import Found, Method, Run, method_for
+from jaxtraffic.wardrop.methods import Found, Method, Run, method_for, rehearse_auto
 from jaxtraffic.wardrop.problem import Problem
 from jaxtraffic.wardrop.solution import Solution
 
@@ -85,12 +86,16 @@ def _solved(
     method: Method, stencil: str, supervisor: Supervisor, start: Array | None, problem: Problem, tolerance: ArrayLike
 ) -> tuple[Solution, Callable[[], tuple[City, Array]]]:
     goal, criterion = Goal.of(tolerance, method.max_iterations), "gradient" if stencil == "factored" else "gap"
+    small = is_small(problem.grid.mask.size * len(problem.origins), supervisor.hardware)
+    is_usual = (method.name, stencil) == ("auto", "osher-sethian") and start is None
+    if small and is_usual and not is_traced((problem, goal)):
+        rehearse(_rehearsal, problem, goal)
     city = prepare(problem, STENCILS.get(stencil, ROUY_TOURIN), tolerance, supervisor.hardware)
     if not is_traced(city):
         if not city.is_valid:
             checks.validate(problem)
         checks.require_reachable(problem)
-        capacity.require_capacity(problem.grid, city)
+        capacity.require_capacity(problem, city)
     start = None if start is None else interpolated(city, start)
     found = method.run(Run(city, goal, supervisor._replace(criterion=criterion), start))
     figures = _figures(problem, city, goal, found)
@@ -115,6 +120,11 @@ def _solved(
     )
     warn_unless_converged(solution)
     return solution, lambda: (city, found.dual.intensity)
+
+
+def _rehearsal(problem: Problem, goal: Goal) -> None:
+    city = prepare(problem, OSHER_SETHIAN, goal.tolerance, Hardware())
+    _figures(problem, city, goal, rehearse_auto(city, goal))
 
 
 def _changes(solution: Solution, kept: tuple[City, Array], problem: Problem, change: Any) -> dict[str, Array]:
@@ -163,6 +173,7 @@ def _raise_if_unsolvable(status: Status) -> None:
         raise InputError(f"the cost saturates, and the trips exceed the capacity of some passage. {capacity.REMEDY}")
 
 
+@rehearsable
 @jax.jit
 def _figures(problem: Problem, city: City, goal: Goal, found: Found) -> dict[str, Array]:
     distance, origins = found.dual.distance, len(problem.origins)

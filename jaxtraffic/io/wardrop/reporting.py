@@ -5,6 +5,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxtraffic import wardrop
+from jaxtraffic.eikonal import geodesics
 from jaxtraffic.grid.lattice import positions
 from jaxtraffic.io.models import Report, labelled
 from jaxtraffic.io.wardrop.settings import WardropSettings
@@ -92,7 +93,8 @@ def _geodesics(solution: wardrop.Solution) -> tuple[NDArray, NDArray]:
         _, first, group, count = np.unique(drawn, return_index=True, return_inverse=True, return_counts=True)
         angle = 2 * np.pi * (np.arange(len(drawn)) - first[group] + 0.5) / count[group]
         ring = np.where(count[group] > 1, _RING_RADIUS, 0)[:, None] * np.stack([np.cos(angle), np.sin(angle)], axis=1)
-        for path in np.asarray(solution.geodesics(positions(problem.grid, trips.end_node[drawn] + ring), origin)):
+        in_cells = geodesics(solution.distance[origin], trips.end_node[drawn] + ring)
+        for path in positions(problem.grid, np.asarray(in_cells)):
             if np.isfinite(path).all():
                 origins.append(origin)
                 paths.append(path[: 1 + np.argmax(np.all(path == path[-1], axis=1))])
