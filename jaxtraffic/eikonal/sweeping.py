@@ -48,6 +48,7 @@ class _Layout(NamedTuple):
     def lanes(self) -> int:
         return self.strips * self.width + 2
 
+    @jax.jit(static_argnames=("self", "outside", "mirrored"), inline=True)  # traced once for all fields
     def skew(self, values: Float[Array, "nx ny"], outside: float, mirrored: bool = False) -> Float[Array, " slot"]:
         padded = jnp.pad(values, ((1, self.lanes - self.nx - 1), (0, 1)), constant_values=outside)
         row, lane = _indices(self.rows, self.lanes)

@@ -81,6 +81,7 @@ class City:
     def by_origin(self, arrays: Tree) -> Tree:
         return self.hardware.whole(arrays) if self.shares_grid else self.hardware.split(arrays)
 
+    @jax.jit(inline=True)  # traced once for both bounds
     def integral(self, intensity: Float[Array, "nx ny"]) -> Float[Array, ""]:
         """Σ h² H(i), the primal objective (2.4) of Luo et al."""
         return self.spacing**2 * self.cost.integral(intensity, self.quadrature_tolerance).sum()
