@@ -8,15 +8,18 @@ The slots are stored only at the start of each segment of steps. The way back re
 which is quicker than reading it from memory, and makes the memory grow as the root of the number of steps.
 """
 
-from typing import Any
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
+from jaxtyping import Float
 
 from jaxtraffic.ctm import rates as rating
-from jaxtraffic.ctm.buffers import Chain
+from jaxtraffic.ctm.buffers import Chain, Waiting
 from jaxtraffic.ctm.junctions import Settlement
 from jaxtraffic.ctm.rates import Load, Roads
 from jaxtraffic.ctm.scheme import (
@@ -31,8 +34,19 @@ from jaxtraffic.ctm.scheme import (
     empty_state,
     evolve,
     moved,
+    neighbouring,
+    readied,
 )
-from jaxtraffic.numerics.indexing import TRUSTED, stored, summed_at, take, take_or
+from jaxtraffic.numerics.indexing import TRUSTED, fold, items_at, stored, summed_at, take, take_or, with_items_at
+
+
+class _Seen(NamedTuple):
+    """What the replay saw before a step's demand entered; and the carriers, after."""
+
+    lanes: Sequence[Float[Array, " row"]]  # of the slots: apart, so that XLA reads them from the tape with no copy
+    background: Float[Array, " cell"] | None
+    waiting: Waiting
+    carriers: Float[Array, " carrier"]
 
 
 @jax.custom_vjp
@@ -50,26 +64,33 @@ def _backward(saved: Any, cotangent: Trace) -> tuple[None, Inputs]:
     chain, inputs, loads, rates, settlements, starts = saved
     # What the cost does not depend on has no cotangent, and no array of zeros is made for it.
     cotangent = jax.tree.map(lambda leaf: None if isinstance(leaf, SymbolicZero) else leaf, cotangent)
+    segments, steps = (jnp.arange(count, dtype=jnp.int32) for count in loads.cell.shape[:2])
 
-    def replay(state: State, step: tuple[Moment, Load, Load]) -> tuple[State, tuple[State, Array]]:
-        moment, load, rate = step
-        joined = state._replace(waiting=chain.joined(state.waiting, moment.entering))
-        return moved(chain, joined, moment.splits, load, rate), (state, carriers(chain.wiring, joined))
+    def replay(segment: Array, carry: tuple[State, Array], step: Array) -> tuple[tuple[State, Array], _Seen]:
+        (state, tape), (moment, load, rate) = carry, items_at((inputs.moments, loads, rates), segment, step)
+        ready = readied(chain, state, moment.entering)
+        tape = with_items_at(tape, ready.state.slots, step)
+        seen = _Seen((), state.background, state.waiting, ready.carriers)
+        return (moved(chain, ready, moment.splits, load, rate), tape), seen
 
-    def back(carry: tuple[State, Roads], step: Any) -> tuple[tuple[State, Roads], Moment]:
-        later, roads_bar = carry
-        earlier, moment_bar, own_roads_bar = _step_back(chain, inputs.roads, later, *step)
-        return (earlier, jax.tree.map(jnp.add, roads_bar, own_roads_bar)), moment_bar
+    def back(segment: Array, tape: Array, bars: tuple[State, Inputs], own: tuple[Array, _Seen]) -> tuple[State, Inputs]:
+        (later, inputs_bar), (step, seen) = bars, own
+        seen = seen._replace(lanes=[items_at(tape, step, lane) for lane in range(chain.wiring.lanes)])
+        given = items_at((inputs.moments, loads, rates, settlements, cotangent), segment, step)
+        earlier, moment_bar, roads_bar = _step_back(chain, inputs.roads, later, seen, *given)
+        moments_bar = with_items_at(inputs_bar.moments, moment_bar, segment, step)
+        return earlier, Inputs(moments_bar, jax.tree.map(jnp.add, inputs_bar.roads, roads_bar), None)
 
-    def back_through_segment(carry: tuple[State, Roads], segment: Any) -> tuple[tuple[State, Roads], Moment]:
-        start, steps = segment
-        _, states = lax.scan(replay, start, steps[:3])
-        return lax.scan(back, carry, (*states, *steps), reverse=True)
+    def back_through(carry: tuple[Any, Array], segment: Array) -> tuple[Any, Array]:
+        bars, tape = carry
+        (_, tape), seen = lax.scan(partial(replay, segment), (items_at(starts, segment), tape), steps)
+        return fold(partial(back, segment, tape), bars, (steps, seen), reverse=True), tape
 
-    end = (empty_state(chain.wiring, inputs), jax.tree.map(jnp.zeros_like, inputs.roads))
-    segments = (starts, (inputs.moments, loads, rates, settlements, cotangent))
-    (first, roads_bar), moments_bar = lax.scan(back_through_segment, end, segments, reverse=True)
-    return None, Inputs(moments_bar, roads_bar, first.background)
+    end = empty_state(chain.wiring, inputs), jax.tree.map(jnp.zeros_like, inputs._replace(initial=None))
+    # One for all segments: as the output of a scan it would be cleared for each.
+    tape = jnp.zeros_like(end[0].slots, shape=(len(steps), *end[0].slots.shape))
+    (first, inputs_bar), _ = fold(back_through, (end, tape), segments, reverse=True)
+    return None, inputs_bar._replace(initial=first.background)
 
 
 trace_of.defvjp(_forward, _backward, symbolic_zeros=True)
@@ -79,8 +100,7 @@ def _step_back(
     chain: Chain,
     roads: Roads,
     later: State,
-    before: State,
-    carried: Array,
+    before: _Seen,
     moment: Moment,
     load: Load,
     rates: Load,
@@ -89,17 +109,18 @@ def _step_back(
 ) -> tuple[State, Moment, Roads]:
     """λ before a step from λ after it (`later`), and the cotangents of the step's inputs."""
     wiring, strands, turns = chain.wiring, chain.wiring.strands, chain.wiring.turns.target
-    state = before._replace(waiting=chain.joined(before.waiting, moment.entering))
+    state = State(later.slots, before.background, chain.joined(before.waiting, moment.entering))
 
     # What a vehicle gains by moving on, and so what the rates are worth.
-    slot_gain = _ahead(later.slots) - later.slots
+    here, ahead = neighbouring(jnp.concatenate([later.slots, later.slots[:, :1]], axis=1))
+    later, slot_gain = later._replace(slots=here), ahead - here
     carrier_gain = take_or(later.slots, wiring.carrier_next, 0) - carriers(wiring, later)
-    cell_rate_bar = by_cell(wiring, state.slots * slot_gain)
-    turn_rate_bar = summed_at(wiring.carrier_turn, carried * carrier_gain, turns.size).reshape(turns.shape)
+    cell_rate_bar = by_cell(wiring, (n * (b - a) for n, a, b in zip(before.lanes, here, ahead, strict=True)))
+    turn_rate_bar = summed_at(wiring.carrier_turn, before.carriers * carrier_gain, turns.size).reshape(turns.shape)
     if later.background is not None:
         assert moment.splits is not None
         assert state.background is not None
-        background_gain = _ahead(later.background) - later.background
+        background_gain = jnp.roll(later.background, -1) - later.background
         staying, approaching = background_approaches(wiring, later)[None], background_approaches(wiring, state)[None]
         turn_gain = take(jnp.pad(take(later.background, wiring.first_cell), (0, 1)), turns) - staying
         cell_rate_bar += state.background * background_gain
@@ -125,9 +146,7 @@ def _step_back(
     load_bar = _plus(_plus(load_bar, crowding), cotangent.load)
 
     slots = (
-        later.slots
-        + take(rates.cell, wiring.row_cell)[None] * slot_gain
-        + take(stored(load_bar.cell), wiring.row_cell)[None]
+        here + take(rates.cell, wiring.row_cell)[None] * slot_gain + take(stored(load_bar.cell), wiring.row_cell)[None]
     )
     carrier_bar = take(stored(rates.turn.ravel()), wiring.carrier_turn) * carrier_gain + take(
         stored(load_bar.turn.ravel()), wiring.carrier_turn
@@ -145,11 +164,6 @@ def _step_back(
 
     waiting, entering_bar = chain.joined_transposed(before.waiting, moment.entering, waiting_bar.at[0].add(first_bar))
     return State(slots, background, waiting), Moment(entering_bar, capacities_bar, splits_bar), roads_bar
-
-
-def _ahead(values: Array) -> Array:
-    """Each place's next along the last axis."""
-    return jnp.roll(values, -1, axis=-1)
 
 
 def _on_approaches(links: int, by_origin: Array) -> Array:

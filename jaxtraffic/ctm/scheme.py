@@ -4,6 +4,8 @@ A step lets the demand into the buffers, adds up the vehicles by cell and by tur
 on, and moves every commodity by those shares: (H1) and (H6) of the paper.
 """
 
+from collections.abc import Iterable
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -15,13 +17,13 @@ from jaxtraffic.ctm.buffers import Chain, Waiting
 from jaxtraffic.ctm.junctions import Settlement
 from jaxtraffic.ctm.rates import Capacities, Load, Roads, rates_of
 from jaxtraffic.ctm.wiring import Wiring
-from jaxtraffic.numerics.indexing import TRUSTED, stored, summed_at, take
+from jaxtraffic.numerics.indexing import TRUSTED, items_at, stored, summed_at, take
 
 
 class Moment(NamedTuple):
     """What changes from step to step."""
 
-    entering: Float[Array, "*step entry"]
+    entering: Float[Array, "*step entry"]  # may end early, in a segment of zeros that stands for the rest
     capacities: Capacities
     splits: Float[Array, "*step turn approach"] | None  # None if there is no background
 
@@ -40,6 +42,14 @@ class State(NamedTuple):
     waiting: Waiting
 
 
+class Ready(NamedTuple):
+    """For a step, once its demand has entered."""
+
+    state: State
+    behind: Float[Array, "lane row"]  # each slot's vehicles in the row before
+    carriers: Float[Array, " carrier"]
+
+
 class Trace(NamedTuple):
     """What is kept of each step, once its demand has entered."""
 
@@ -54,21 +64,22 @@ def evolve(chain: Chain, inputs: Inputs, is_plain: bool) -> tuple[Trace, Settlem
     wiring = chain.wiring
 
     def step(state: State, moment: Moment) -> tuple[State, tuple[Trace, Settlement]]:
-        state = state._replace(waiting=chain.joined(state.waiting, moment.entering))
-        load = _load(wiring, state, moment.splits)
+        ready = readied(chain, state, moment.entering)
+        state, load = ready.state, _load(wiring, ready.state, ready.carriers, moment.splits)
         rates, settlement = rates_of(wiring, inputs.roads, moment.capacities, load, chain.nothing, is_plain)
         queue = at_origins(wiring, load.turn)
         if wiring.buffers > 1:
             queue += chain.totals(state.waiting[1:]).sum(axis=0)
         trace = Trace(load, rates, state.background, queue)
-        return moved(chain, state, moment.splits, load, rates), (trace, settlement)
+        return moved(chain, ready, moment.splits, load, rates), (trace, settlement)
 
-    def segment(state: State, moments: Moment) -> tuple[State, tuple[Trace, Settlement, State]]:
+    def segment(state: State, number: Array) -> tuple[State, tuple[Trace, Settlement, State]]:
         kept: tuple[Trace, Settlement]
-        after, kept = lax.scan(step, state, moments)
+        after, kept = lax.scan(step, state, items_at(inputs.moments, number))
         return after, (*kept, state)
 
-    return lax.scan(segment, empty_state(wiring, inputs)._replace(background=inputs.initial), inputs.moments)[1]
+    segments = jnp.arange(len(inputs.moments.capacities.cell), dtype=jnp.int32)
+    return lax.scan(segment, empty_state(wiring, inputs)._replace(background=inputs.initial), segments)[1]
 
 
 def empty_state(wiring: Wiring, inputs: Inputs) -> State:
@@ -80,10 +91,22 @@ def empty_state(wiring: Wiring, inputs: Inputs) -> State:
     )
 
 
-def moved(chain: Chain, state: State, splits: Array | None, load: Load, rates: Load) -> State:
-    wiring, strands = chain.wiring, chain.wiring.strands
-    carried = carriers(wiring, state) * take(stored(rates.turn.ravel()), wiring.carrier_turn)
-    slots = _shifted(state.slots, take(stored(rates.cell), wiring.row_cell)[None])
+def readied(chain: Chain, state: State, entering: Float[Array, " entry"]) -> Ready:
+    behind, slots = neighbouring(jnp.concatenate([state.slots[:, :1], state.slots], axis=1))
+    state = State(slots, state.background, chain.joined(state.waiting, entering))
+    return Ready(state, behind, carriers(chain.wiring, state))
+
+
+def neighbouring(slots: Float[Array, "lane row+1"]) -> tuple[Array, Array]:
+    """Without the last row, and without the first. If a step reads its slots from these alone, XLA copies no others."""
+    slots = stored(slots)
+    return slots[:, :-1], slots[:, 1:]
+
+
+def moved(chain: Chain, ready: Ready, splits: Array | None, load: Load, rates: Load) -> State:
+    wiring, strands, state = chain.wiring, chain.wiring.strands, ready.state
+    carried = ready.carriers * take(stored(rates.turn.ravel()), wiring.carrier_turn)
+    slots = _shifted(state.slots, ready.behind, take(stored(rates.cell), wiring.row_cell)[None])
     slots = slots.at[wiring.end_slot].subtract(carried[:strands], **TRUSTED)
     slots = slots.at[wiring.carrier_next].add(carried, mode="drop", wrap_negative_indices=False)
 
@@ -93,7 +116,8 @@ def moved(chain: Chain, state: State, splits: Array | None, load: Load, rates: L
         # All that an approach holds leaves if all its turns are open, though the splits add up to 1 only nearly.
         gone = background_approaches(wiring, state) * _mean_rate(splits, rates.turn)
         arriving = take(turning.ravel(), wiring.turns.feeder).sum(axis=0)[:-1]
-        background = _shifted(background, rates.cell).at[wiring.last_cell].subtract(gone[: wiring.links], **TRUSTED)
+        background = _shifted(background, jnp.roll(background, 1), rates.cell)
+        background = background.at[wiring.last_cell].subtract(gone[: wiring.links], **TRUSTED)
         background = background.at[wiring.first_cell].add(arriving, **TRUSTED)
         left = jnp.concatenate([left, gone[wiring.links : -1]])
 
@@ -114,28 +138,27 @@ def background_approaches(wiring: Wiring, state: State) -> Float[Array, " approa
     )
 
 
-def by_cell(wiring: Wiring, slots: Float[Array, "lane row"]) -> Float[Array, " cell"]:
-    rows = jnp.matmul(jnp.ones(len(slots), slots.dtype), slots, precision="highest")  # quicker than a sum, on a CPU
-    return summed_at(wiring.row_cell, rows, len(wiring.is_last))
+def by_cell(wiring: Wiring, lanes: Iterable[Float[Array, " row"]]) -> Float[Array, " cell"]:
+    """Lane by lane: a CPU takes longer over a sum along an axis."""
+    return summed_at(wiring.row_cell, reduce(jnp.add, lanes), len(wiring.is_last))
 
 
 def at_origins(wiring: Wiring, by_turn: Float[Array, "*step turn approach"]) -> Float[Array, "*step origin"]:
     return by_turn[..., wiring.links : -1].sum(axis=-2)
 
 
-def _load(wiring: Wiring, state: State, splits: Array | None) -> Load:
+def _load(wiring: Wiring, state: State, at_ends: Array, splits: Array | None) -> Load:
     turns = wiring.turns.target
     cell = by_cell(wiring, state.slots)
-    turn = summed_at(wiring.carrier_turn, carriers(wiring, state), turns.size).reshape(turns.shape)
+    turn = summed_at(wiring.carrier_turn, at_ends, turns.size).reshape(turns.shape)
     if state.background is None or splits is None:
         return Load(cell, turn)
     return Load(cell + state.background, turn + splits * background_approaches(wiring, state)[None])
 
 
-def _shifted(vehicles: Array, rate: Array) -> Array:
+def _shifted(vehicles: Array, behind: Array, rate: Array) -> Array:
     """After a share of them has moved to the next place along the last axis. None moves from the last."""
-    moving = vehicles * rate
-    return (vehicles - moving) + jnp.roll(moving, 1, axis=-1)
+    return (vehicles - vehicles * rate) + behind * jnp.roll(rate, 1, axis=-1)
 
 
 def _mean_rate(splits: Array, rates: Array) -> Float[Array, " approach"]:

@@ -20,6 +20,7 @@ from jaxtraffic.ctm.scheme import Inputs, Moment, at_origins, evolve
 from jaxtraffic.errors import InputError
 from jaxtraffic.numerics.arrays import is_traced, ratio
 from jaxtraffic.numerics.derivatives import only_if
+from jaxtraffic.numerics.hardware import padded_to
 from jaxtraffic.numerics.indexing import take
 
 
@@ -147,9 +148,10 @@ def _inputs(model: Model, entering: Float[Array, "step path trip"]) -> Inputs:
     """In the kernels' units: vehicles, cells and steps."""
     mesh, wiring, step = model.mesh, model.mesh.wiring, model.time_step
 
-    def in_segments(rows: Array, mode: str = "edge") -> Array:
-        padding = [(0, mesh.segments[0] * mesh.segments[1] - len(rows))] + [(0, 0)] * (rows.ndim - 1)
-        return jnp.pad(rows, padding, mode).reshape(*mesh.segments, *rows.shape[1:])
+    segments, length = mesh.segments
+
+    def in_segments(rows: Array, mode: str = "edge", count: int = segments) -> Array:
+        return padded_to(rows, count * length, mode=mode).reshape(count, length, *rows.shape[1:])
 
     def by_approach(links: Array, origins: ArrayLike, dummy: float) -> Array:
         rest = (*links.shape[:-1], wiring.origins)
@@ -165,7 +167,8 @@ def _inputs(model: Model, entering: Float[Array, "step path trip"]) -> Inputs:
         return jnp.where(amount < jnp.inf, jnp.where(amount < jnp.inf, amount, 0) * factor, UNLIMITED)
 
     cell_length, speed = model.top_speed * step, per_step(model.speed)
-    entering = in_segments(entering.reshape(len(entering), wiring.paths), "constant")
+    loaded = segments if wiring.has_background else min(segments, -(-len(entering) // length) + 1)
+    entering = in_segments(entering.reshape(len(entering), wiring.paths), "constant", loaded)
     if wiring.has_background:
         background = step * model.background * model.has_splits()[None, wiring.links : -1]
         entering = jnp.concatenate([entering, in_segments(background, "constant")], axis=2)

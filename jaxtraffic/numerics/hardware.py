@@ -13,7 +13,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from numpy.typing import NDArray
 
 from jaxtraffic.errors import InputError
-from jaxtraffic.numerics.indexing import fold, rounded_up, stored
+from jaxtraffic.numerics.indexing import fold, items_at, rounded_up, stored, with_items_at
 
 Tree = TypeVar("Tree")
 Devices = int | Sequence[Any] | Mesh | None
@@ -98,13 +98,8 @@ class Hardware:
 
         def on_device(shared: Any, batches: Tree, *others: Any) -> Tree:
             def update(number: Array, batches: Tree) -> Tree:
-                items = jax.tree.map(
-                    lambda batch: lax.dynamic_index_in_dim(batch, number, 0, False), (batches, *others)
-                )
-                new = jax.tree.map(stored, function(shared, *items))
-                return jax.tree.map(
-                    lambda batch, own: lax.dynamic_update_index_in_dim(batch, own, number, 0), batches, new
-                )
+                new = function(shared, *items_at((batches, *others), number))
+                return with_items_at(batches, jax.tree.map(stored, new), number)
 
             return lax.fori_loop(0, _length(batches), update, batches)
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -63,6 +64,30 @@ def block(array: Array, start: ArrayLike, size: int) -> Array:
 
 def with_block(array: Array, start: ArrayLike, values: Array) -> Array:
     return lax.dynamic_update_slice_in_dim(array, values, start, 0, allow_negative_indices=False)
+
+
+def items_at(tree: Any, *index: ArrayLike) -> Any:
+    """Each leaf at these leading indices. One past the end stands for the last."""
+
+    def item(leaf: Array) -> Array:
+        rest = leaf.shape[len(index) :]
+        sizes = (*[1] * len(index), *rest)
+        return lax.dynamic_slice(leaf, _corner(index, leaf), sizes, allow_negative_indices=False).reshape(rest)
+
+    return jax.tree.map(item, tree)
+
+
+def with_items_at(tree: Any, items: Any, *index: ArrayLike) -> Any:
+    def written(leaf: Array, item: Array) -> Array:
+        return lax.dynamic_update_slice(
+            leaf, item[(None,) * len(index)], _corner(index, leaf), allow_negative_indices=False
+        )
+
+    return jax.tree.map(written, tree, items)
+
+
+def _corner(index: tuple[ArrayLike, ...], leaf: Array) -> list[Array]:
+    return [jnp.asarray(place, jnp.int32) for place in (*index, *[0] * (leaf.ndim - len(index)))]
 
 
 def for_blocks(length: ArrayLike, size: int, body: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
