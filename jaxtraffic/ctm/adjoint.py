@@ -109,7 +109,7 @@ def _step_back(
 ) -> tuple[State, Moment, Roads]:
     """λ before a step from λ after it (`later`), and the cotangents of the step's inputs."""
     wiring, strands, turns = chain.wiring, chain.wiring.strands, chain.wiring.turns.target
-    state = State(later.slots, before.background, chain.joined(before.waiting, moment.entering))
+    waiting = chain.joined(before.waiting, moment.entering)
 
     # What a vehicle gains by moving on, and so what the rates are worth.
     here, ahead = neighbouring(jnp.concatenate([later.slots, later.slots[:, :1]], axis=1))
@@ -119,11 +119,12 @@ def _step_back(
     turn_rate_bar = summed_at(wiring.carrier_turn, before.carriers * carrier_gain, turns.size).reshape(turns.shape)
     if later.background is not None:
         assert moment.splits is not None
-        assert state.background is not None
+        assert before.background is not None
         background_gain = jnp.roll(later.background, -1) - later.background
-        staying, approaching = background_approaches(wiring, later)[None], background_approaches(wiring, state)[None]
+        staying = background_approaches(wiring, later.background, later.waiting)[None]
+        approaching = background_approaches(wiring, before.background, waiting)[None]
         turn_gain = take(jnp.pad(take(later.background, wiring.first_cell), (0, 1)), turns) - staying
-        cell_rate_bar += state.background * background_gain
+        cell_rate_bar += before.background * background_gain
         turn_rate_bar += moment.splits * approaching * turn_gain
 
     # What the queue is worth to the cost, and to the buffers behind the first.
@@ -133,7 +134,7 @@ def _step_back(
         waiting_bar = waiting_bar.at[1:].add(chain.on_entries(cotangent.queue[None]))
     if wiring.buffers > 1:
         left = at_origins(wiring, load.turn * rates.turn)
-        behind_bar, left_bar = chain.moved_up_transposed(state.waiting, left, later.waiting)
+        behind_bar, left_bar = chain.moved_up_transposed(waiting, left, later.waiting)
         waiting_bar += behind_bar
         turn_rate_bar += _on_approaches(wiring.links, left_bar) * load.turn
         load_bar = load_bar._replace(turn=load_bar.turn + _on_approaches(wiring.links, left_bar) * rates.turn)

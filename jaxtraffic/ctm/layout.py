@@ -33,10 +33,10 @@ class Mesh:
 
     @property
     def segments(self) -> tuple[int, int]:
-        """How many, and how long: about as long as they are many, and with few steps to spare past the horizon's."""
+        """How many, and how long: a little shorter than they are many, with few steps to spare past the horizon's."""
         steps = self.steps + 1
         root = math.isqrt(steps)
-        length = min(range(root, 2 * root + 1), key=lambda length: -steps % length)
+        length = min(range(root // 2 + 1, root + 1), key=lambda length: -steps % length)
         return -(-steps // length), length
 
 

@@ -112,9 +112,10 @@ def moved(chain: Chain, ready: Ready, splits: Array | None, load: Load, rates: L
 
     background, left = state.background, carried[strands:]
     if background is not None and splits is not None:
-        turning = splits * background_approaches(wiring, state)[None] * rates.turn
+        approaching = background_approaches(wiring, background, state.waiting)
+        turning = splits * approaching[None] * rates.turn
         # All that an approach holds leaves if all its turns are open, though the splits add up to 1 only nearly.
-        gone = background_approaches(wiring, state) * _mean_rate(splits, rates.turn)
+        gone = approaching * _mean_rate(splits, rates.turn)
         arriving = take(turning.ravel(), wiring.turns.feeder).sum(axis=0)[:-1]
         background = _shifted(background, jnp.roll(background, 1), rates.cell)
         background = background.at[wiring.last_cell].subtract(gone[: wiring.links], **TRUSTED)
@@ -131,11 +132,8 @@ def carriers(wiring: Wiring, state: State) -> Float[Array, " carrier"]:
     return stored(jnp.concatenate([take(state.slots, wiring.end_slot), state.waiting[0, : wiring.paths]]))
 
 
-def background_approaches(wiring: Wiring, state: State) -> Float[Array, " approach"]:
-    assert state.background is not None
-    return jnp.pad(
-        jnp.concatenate([take(state.background, wiring.last_cell), state.waiting[0, wiring.paths :]]), (0, 1)
-    )
+def background_approaches(wiring: Wiring, background: Array, waiting: Waiting) -> Float[Array, " approach"]:
+    return jnp.pad(jnp.concatenate([take(background, wiring.last_cell), waiting[0, wiring.paths :]]), (0, 1))
 
 
 def by_cell(wiring: Wiring, lanes: Iterable[Float[Array, " row"]]) -> Float[Array, " cell"]:
@@ -153,7 +151,8 @@ def _load(wiring: Wiring, state: State, at_ends: Array, splits: Array | None) ->
     turn = summed_at(wiring.carrier_turn, at_ends, turns.size).reshape(turns.shape)
     if state.background is None or splits is None:
         return Load(cell, turn)
-    return Load(cell + state.background, turn + splits * background_approaches(wiring, state)[None])
+    approaching = background_approaches(wiring, state.background, state.waiting)
+    return Load(cell + state.background, turn + splits * approaching[None])
 
 
 def _shifted(vehicles: Array, behind: Array, rate: Array) -> Array:
