@@ -14,9 +14,11 @@ import numpy as np
 import jaxtraffic
 from bench.measuring import print_header, print_row, race
 from jaxtraffic import pdue
+from jaxtraffic.numerics.arrays import part_of
 from jaxtraffic.numerics.hardware import Hardware
 from jaxtraffic.pdue import marching, solver
-from jaxtraffic.pdue.city import City, Numbers
+from jaxtraffic.pdue.city import City
+from jaxtraffic.pdue.numbers import Numbers
 
 FLAGS = ["-O3", "-march=native", "-ffast-math", "-fopenmp-simd", "-shared", "-fPIC"]
 ARRAYS = ("reaches", "sink", "speed", "source", "entry")
@@ -52,7 +54,7 @@ def against_c(library: ctypes.CDLL) -> None:
     for spacing in 0.25, 0.125:
         problem = jaxtraffic.load("one-centre", {"grid.spacing": spacing}).problem
         mesh = problem._layout.meshes[-1]
-        city = solver._prepared(Numbers.of(problem), mesh, mesh.is_open, Hardware())
+        city = solver._prepared(part_of(problem, Numbers), mesh, mesh.is_open, Hardware())
         forward, backward = jax.jit(lambda *given: marching.density_of(*given)[0]), jax.jit(marching.potential_of)
         potential = city.terminal[None].repeat(len(problem.times), axis=0)
         density = marching.with_start(city, forward(city, potential))

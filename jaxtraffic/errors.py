@@ -3,6 +3,7 @@
 import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from numbers import Integral
 
 
 class InputError(ValueError):
@@ -38,3 +39,14 @@ def require_choice(what: str, word: str, known: Iterable[str]) -> None:
     choices = list(known)
     if word not in choices:
         raise InputError(f"unknown {what} {word!r}. {suggestion(str(word), choices)}")
+
+
+def require_count(name: str, value: object, least: int = 1, most: int | None = None) -> None:
+    if not (isinstance(value, Integral) and least <= int(value) and (most is None or int(value) <= most)):
+        wanted = f", {least} or more" if most is None else f" from {least} to {most:,}"
+        raise InputError(f"{name} is {value!r}. Give a whole number{wanted}.")
+
+
+def require_kind(name: str, value: object, kind: type, maker: str = "build") -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"the {name} is a {type(value).__name__}. Make one with `{kind.__name__}.{maker}`.")

@@ -69,9 +69,8 @@ def _loaded(
         return walk(market, trees, routes, graph.nodes, add, flows)[0]
 
     nothing = jnp.zeros((graph.tail.size, market.batches.destination.size)[: 1 + by_destination], market.dtype)
-    return for_blocks(len(market.routes.trip) - turn * width, market.hardware.count * width, load, nothing)[
-        : graph.links
-    ]
+    flows = for_blocks(len(market.routes.trip) - turn * width, market.hardware.count * width, load, nothing)
+    return flows[: graph.links]
 
 
 @partial(jax.jit, static_argnames="by_destination")

@@ -60,9 +60,8 @@ def hessian_product(
         own_slope = None if slope is None else take_or(slope, batch.trip, 0)
         return chain.response(market, batch, market.graph.on_arcs(change), own_slope)
 
-    return -market.graph.on_links(
-        market.hardware.whole(market.hardware.sum(respond, (market, change, slope), chains, market.batches))
-    )
+    response = market.hardware.sum(respond, (market, change, slope), chains, market.batches)
+    return -market.graph.on_links(market.hardware.whole(response))
 
 
 def destination_flows(

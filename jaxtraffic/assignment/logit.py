@@ -125,9 +125,8 @@ def prepare(market: Market, cost: Float[Array, " link"], sharpness: Array) -> Wa
 
 def walks_of(graph: Graph, scaled_cost: Float[Array, " link"]) -> Walks:
     plan, cost = graph.plan, graph.arc_costs(scaled_cost)
-    shortcut = (
-        shortcuts(graph, jnp.ceil(cost / _GRAIN) * _GRAIN).at[: graph.dummy].set(0)
-    )  # a cycle's weight is held as it is
+    shortcut = shortcuts(graph, jnp.ceil(cost / _GRAIN) * _GRAIN)
+    shortcut = shortcut.at[: graph.dummy].set(0)  # a cycle's weight is held as it is
     least, inward, outward = (take(shortcut, slot) for slot in plan.fill[:3])
     entries = _weight(take(shortcut, plan.arc_slot) - cost.ravel())
     return Walks(cost, shortcut, eliminated(plan, entries, _weight((least - inward) - outward)))

@@ -1,6 +1,5 @@
 """A problem as the kernels take it: the supply of roads and the demand for them, as arrays alone."""
 
-from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -11,10 +10,11 @@ from jaxtyping import Bool, Float
 from jaxtraffic.assignment.arrangement import Batches, Junctions, Routes, block_of
 from jaxtraffic.assignment.choice import Choice, is_uniform_logit
 from jaxtraffic.assignment.costs import CostFaults, LinkCosts, link_costs
-from jaxtraffic.assignment.demand import Demand, DemandFaults, ShareFunction
+from jaxtraffic.assignment.demand import Demand, DemandFaults
+from jaxtraffic.assignment.numbers import Numbers
 from jaxtraffic.network.graph import Graph
+from jaxtraffic.numerics.arrays import part_of
 from jaxtraffic.numerics.hardware import Hardware
-from jaxtraffic.numerics.laws import CostFunction
 
 if TYPE_CHECKING:
     from jaxtraffic.assignment.problem import Problem
@@ -56,9 +56,8 @@ def survey(problem: "Problem", marginal: float | None) -> Survey:
     """Examine the problem's numbers. `marginal` is the weight of the external cost, if it has any."""
     layout = problem._layout
     return _survey(
-        problem.cost,
-        problem.travel_share,
-        _Numbers(problem.demand, problem.parameters, problem.fixed_cost, problem.share_parameters, marginal),
+        part_of(problem, Numbers, choice=None, principle="user"),  # these two would only key the compilation
+        marginal,
         layout.is_open,
         layout.is_routed,
         layout.is_unreachable & (not layout.drops_unreachable),
@@ -74,19 +73,10 @@ def market_of(problem: "Problem", found: Survey, hardware: Hardware) -> Market:
     )
 
 
-class _Numbers(NamedTuple):
-    demand: Float[Array, " trip"]
-    parameters: Any
-    fixed_cost: Float[Array, " link"]
-    share_parameters: Any
-    marginal: Any
-
-
-@partial(jax.jit, static_argnames=("cost", "share"))
+@jax.jit
 def _survey(
-    cost: CostFunction,
-    share: ShareFunction | None,
-    numbers: _Numbers,
+    numbers: Numbers,
+    marginal: Float[Array, ""] | None,
     is_open: Array,
     is_routed: Array,
     must_be_empty: Array,
@@ -95,8 +85,8 @@ def _survey(
     volume = jnp.where(is_routed, numbers.demand, 0)
     total = jnp.where(volume.sum() > 0, volume.sum(), 1)
     fixed = numbers.fixed_cost.astype(volume.dtype)
-    costs, cost_faults = link_costs(cost, numbers.parameters, fixed, is_open, total, numbers.marginal)
-    demand = Demand(volume, share, numbers.share_parameters, costs.typical)
+    costs, cost_faults = link_costs(numbers.cost, numbers.parameters, fixed, is_open, total, marginal)
+    demand = Demand(volume, numbers.travel_share, numbers.share_parameters, costs.typical)
     demand_faults = demand.faults()
     demand_faults = demand_faults._replace(levels_off=demand_faults.levels_off & inverts_demand)
     faults = jnp.concatenate([*cost_faults, *demand_faults, must_be_empty & (numbers.demand != 0)])

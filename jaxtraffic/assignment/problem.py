@@ -5,9 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 from jax.typing import DTypeLike
-from jaxtyping import Float
 from numpy.typing import ArrayLike, NDArray
 
 from jaxtraffic.assignment import checks
@@ -15,11 +13,12 @@ from jaxtraffic.assignment.choice import Choice
 from jaxtraffic.assignment.costs import BPR_COLUMNS, bpr, free_flow_costs
 from jaxtraffic.assignment.demand import ShareFunction
 from jaxtraffic.assignment.layout import Layout, lay_out
-from jaxtraffic.errors import InputError
+from jaxtraffic.assignment.numbers import Numbers
+from jaxtraffic.errors import InputError, require_kind
 from jaxtraffic.network import Network
 from jaxtraffic.network.ids import as_ids
 from jaxtraffic.network.roads import BPR_DEFAULTS, numeric_column
-from jaxtraffic.numerics.arrays import is_traced
+from jaxtraffic.numerics.arrays import require_concrete
 from jaxtraffic.numerics.laws import CostFunction, require_cost_function
 from jaxtraffic.numerics.outcome import STATIC
 from jaxtraffic.numerics.precision import in_dtype, requested_dtype
@@ -28,7 +27,7 @@ from jaxtraffic.numerics.volumes import checked_demand
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Problem(Numbers):
     """The data of an equilibrium. Make one with `Problem.build`, and vary it with `dataclasses.replace`.
 
     Attributes:
@@ -42,14 +41,6 @@ class Problem:
         principle: "user" or "system".
     """
 
-    demand: Float[Array, " trip"]
-    cost: CostFunction = field(metadata=STATIC)
-    parameters: Any
-    fixed_cost: Float[Array, " link"]
-    choice: Choice | None
-    travel_share: ShareFunction | None = field(metadata=STATIC)
-    share_parameters: Any
-    principle: str = field(metadata=STATIC)
     _layout: Layout = field(metadata=STATIC, repr=False)
 
     @classmethod
@@ -94,13 +85,8 @@ class Problem:
         Raises:
             InputError: With the cause and the remedy.
         """
-        if is_traced((demand, parameters, toll_factor, distance_factor, choice, share_parameters)):
-            raise InputError(
-                "`Problem.build` checks values, which a trace hides. Build the problem outside `jit` or `vmap`, and "
-                "change its demand or parameters inside with `dataclasses.replace`."
-            )
-        if not isinstance(network, Network):
-            raise InputError(f"the network is a {type(network).__name__}. Make one with `Network.build`.")
+        require_concrete(demand, parameters, toll_factor, distance_factor, choice, share_parameters)
+        require_kind("network", network, Network)
         require_cost_function(cost)
         dtype, volumes = requested_dtype(dtype, like=demand), checked_demand(demand)
         origins, destinations = _zones(origins, "origins", volumes), _zones(destinations, "destinations", volumes)

@@ -4,7 +4,7 @@ A change of the data alters the links' costs at fixed flows, and the demand at f
 those two is the choice model's part: `_stochastic` here, or `rebalancing`.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -19,30 +19,10 @@ from jaxtraffic.assignment.costs import external_cost
 from jaxtraffic.assignment.demand import Demand
 from jaxtraffic.assignment.loading import differentiable_load, hessian_product, load
 from jaxtraffic.assignment.market import Market
-from jaxtraffic.assignment.problem import Problem
+from jaxtraffic.assignment.numbers import Numbers
 from jaxtraffic.numerics.derivatives import linear_tolerance, only_if, pushed, restricted
 from jaxtraffic.numerics.krylov import solved_or_nan
-from jaxtraffic.numerics.laws import CostFunction, integral_change, varied_cost
-from jaxtraffic.numerics.outcome import STATIC
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Numbers:
-    """The fields of `Problem` without its layout, so that problems of the same sizes share their kernels."""
-
-    demand: Float[Array, " trip"]
-    cost: CostFunction = field(metadata=STATIC)
-    parameters: Any
-    fixed_cost: Float[Array, " link"]
-    choice: Choice | None
-    share_parameters: Any
-    is_system: bool = field(metadata=STATIC)
-
-    @classmethod
-    def of(cls, problem: Problem) -> "Numbers":
-        own = problem.demand, problem.cost, problem.parameters, problem.fixed_cost, problem.choice
-        return cls(*own, problem.share_parameters, problem.principle == "system")
+from jaxtraffic.numerics.laws import integral_change, varied_cost
 
 
 class Equilibrium(NamedTuple):
@@ -69,7 +49,7 @@ def changes(at: Equilibrium, numbers: Numbers, change: Numbers, by_destination: 
     flow, time = jnp.maximum(at.flow, market.costs.trickle), varied_cost(numbers.cost, is_open)
 
     def weighed(flow: Array, parameters: Any) -> Array:
-        return time(flow, parameters) + (external_cost(time, flow, parameters) if numbers.is_system else 0)
+        return time(flow, parameters) + (external_cost(time, flow, parameters) if numbers.principle == "system" else 0)
 
     def made(cost: Array, demand: tuple[Array, Any]) -> Array:
         return _varied(at, demand).made(cost)

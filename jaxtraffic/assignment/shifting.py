@@ -98,9 +98,8 @@ def _safe_steps(swaps: Swaps, box: Box, shift: Array, gradient: Array, slope: Ar
     force = jnp.abs(gradient).sum() / jnp.maximum(swaps.used, 1)
     curvature = swaps.collect(slope, count, sign=1)
     is_held = jnp.where(gradient > 0, shift <= box.lowest, shift >= box.highest)
-    weight = jnp.where(force < curvature * width, ratio(force, curvature), width) * jnp.where(
-        is_held, _WEIGHT_IF_HELD, 1
-    )
+    distance = jnp.where(force < curvature * width, ratio(force, curvature), width)
+    weight = distance * jnp.where(is_held, _WEIGHT_IF_HELD, 1)
     bound = swaps.collect(slope * swaps.spread(weight, len(slope), sign=1), count, sign=1)
     # With no curvature, a step that crosses the box under a force far below the mean.
     return ratio(weight, jnp.maximum(bound, force * float(jnp.finfo(shift.dtype).eps) ** 0.5))

@@ -19,14 +19,15 @@ from jaxtraffic.assignment.footprint import footprint_of
 from jaxtraffic.assignment.identity import identity_of
 from jaxtraffic.assignment.market import Market, market_of, survey
 from jaxtraffic.assignment.methods import HEAVY_CYCLING, Found, Run, method_for
+from jaxtraffic.assignment.numbers import Numbers
 from jaxtraffic.assignment.problem import Problem
-from jaxtraffic.assignment.sensitivity import Equilibrium, Numbers, changes
+from jaxtraffic.assignment.sensitivity import Equilibrium, changes
 from jaxtraffic.assignment.solution import Solution
 from jaxtraffic.errors import InputError, InputWarning
 from jaxtraffic.network.ids import some
 from jaxtraffic.network.roads import describe_link
 from jaxtraffic.numerics import loop
-from jaxtraffic.numerics.arrays import is_traced
+from jaxtraffic.numerics.arrays import is_traced, part_of
 from jaxtraffic.numerics.derivatives import implicitly
 from jaxtraffic.numerics.hardware import Devices, Hardware
 from jaxtraffic.numerics.laws import CostFunction
@@ -133,7 +134,7 @@ def _equilibrium(solution: Solution, market: Market, found: Found) -> Equilibriu
 
 
 def _changes(solution: Solution, at: Equilibrium, problem: Problem, change: Problem) -> dict[str, Any]:
-    fields = changes(at, Numbers.of(problem), Numbers.of(change), solution.destination_flow is not None)
+    fields = changes(at, part_of(problem, Numbers), part_of(change, Numbers), solution.destination_flow is not None)
     if solution.destination_flow is not None:
         fields["destination_flow"] = fields["destination_flow"][:, : solution.destination_flow.shape[1]]
     return fields

@@ -12,7 +12,7 @@ import jax
 from jaxtraffic.cli.cluster import Cluster
 from jaxtraffic.errors import InputError
 from jaxtraffic.io.staging import require_writable
-from jaxtraffic.numerics.hardware import Hardware
+from jaxtraffic.numerics.hardware import Hardware, require_equal_shares
 
 
 def configure_jax() -> None:
@@ -35,10 +35,7 @@ def hardware_of(devices: int | None, wide: bool | None, cluster: Cluster | None 
         with suppress(RuntimeError):  # JAX is running already
             jax.config.update("jax_num_cpu_devices", -(-devices // processes))
     if cluster:
-        if devices and devices % processes:
-            raise InputError(
-                f"{processes} processes cannot share {devices} devices. Ask for a multiple of {processes}."
-            )
+        require_equal_shares(devices or 0, processes)  # before waiting for the others
         jax.config.update("jax_enable_preemption_service", False)  # it would take SIGTERM from the checkpoints
         jax.distributed.initialize(**cluster.arguments())
     return Hardware.of(jax.devices() if cluster and devices is None else devices, wide)

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from jaxtraffic.ctm.model import Model
 from jaxtraffic.errors import InputError
-from jaxtraffic.network import Network
 from jaxtraffic.network.roads import describe_link
 from jaxtraffic.numerics.laws import require_cost_function
 from jaxtraffic.numerics.memory import require_memory
@@ -22,7 +21,6 @@ if TYPE_CHECKING:
 LESS_MEMORY = "Use a longer time_step (twice as long needs a quarter), a shorter horizon, or fewer trips or paths."
 # Arrays over the steps and the cells or paths that a run keeps at its peak, with its result.
 _TABLES = 16
-_MOST_BUFFERS = 10_000
 
 # The axes of each array of a problem.
 _AXES = {
@@ -35,15 +33,10 @@ _AXES = {
     **dict.fromkeys(["speed", "wave_speed", "jam_density", "priority", "initial_density"], ("link",)),
     **dict.fromkeys(["origin_capacity", "origin_priority"], ("origin",)),
 }
-_POSITIVE = ("speed", "wave_speed", "jam_density", "priority", "origin_priority")
-
-
-def require_buildable(network: Any, path_count: Any, fifo_buffers: Any) -> None:
-    if not isinstance(network, Network):
-        raise InputError(f"the network is a {type(network).__name__}. Make one with `Network.build`.")
-    for name, number, most in ("path_count", path_count, 100), ("fifo_buffers", fifo_buffers, _MOST_BUFFERS):
-        if not (isinstance(number, int | np.integer) and 1 <= number <= most):
-            raise InputError(f"{name} is {number!r}. Give a whole number from 1 to {most:,}.")
+_RANGES = {
+    **dict.fromkeys(["speed", "wave_speed", "jam_density", "priority", "origin_priority"], "a positive number"),
+    "controlled_share": "one from 0 to 1",
+}
 
 
 def require_room_for_tables(steps: int, cells: int, paths: int, dtype: np.dtype) -> None:
@@ -89,14 +82,7 @@ def _complaint(problem: "Problem", kind: str, index: tuple[int, ...]) -> str:
         return _place(problem, dict(zip(_AXES[name], index, strict=False)))
 
     if kind in _AXES:
-        wanted = (
-            "a positive number"
-            if kind in _POSITIVE
-            else "one from 0 to 1"
-            if kind == "controlled_share"
-            else "0 or more"
-        )
-        return f"{kind} is {value(kind):g} for {place(kind)}. Give {wanted}."
+        return f"{kind} is {value(kind):g} for {place(kind)}. Give {_RANGES.get(kind, '0 or more')}."
     if kind in ("fast_speed", "fast_wave"):
         name = "speed" if kind == "fast_speed" else "wave_speed"
         top, step = float(problem._layout.mesh.top_speed[index]), problem.time_step
@@ -127,6 +113,5 @@ def _place(problem: "Problem", index: dict[str, int]) -> str:
             return f"the origin {problem.origins[number]}"
         return f"time {number * problem.time_step:g}" if axis.endswith("step") else f"{axis} {number + 1}"
 
-    return " at ".join(describe(axis, number) for axis, number in reversed(index.items())).replace(
-        " at trip", " of trip"
-    )
+    words = " at ".join(describe(axis, number) for axis, number in reversed(index.items()))
+    return words.replace(" at trip", " of trip")

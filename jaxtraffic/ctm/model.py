@@ -1,6 +1,6 @@
 """A problem as the kernels take it: its numbers and its mesh, with nothing of the host's."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 from jaxtraffic.ctm.clock import SUM_TOLERANCE
 from jaxtraffic.ctm.layout import Mesh
 from jaxtraffic.ctm.numbers import Numbers
+from jaxtraffic.numerics.arrays import part_of
 
 if TYPE_CHECKING:
     from jaxtraffic.ctm.problem import Problem
@@ -28,8 +29,7 @@ class Model(Numbers):
 
     @classmethod
     def of(cls, problem: "Problem") -> "Model":
-        own = {item.name: getattr(problem, item.name) for item in fields(Numbers)}
-        return cls(**own, mesh=problem._layout.mesh)
+        return part_of(problem, cls, mesh=problem._layout.mesh)
 
     @property
     def dtype(self) -> Any:

@@ -18,11 +18,14 @@ from jaxtraffic.ctm.numbers import Cost, Numbers
 from jaxtraffic.ctm.roads import LinkIds, capacities, cell_counts, diagrams_of
 from jaxtraffic.ctm.routes import Path, routes_of
 from jaxtraffic.ctm.wiring import wire
-from jaxtraffic.errors import InputError, located
+from jaxtraffic.errors import InputError, located, require_count, require_kind
 from jaxtraffic.network import Network
 from jaxtraffic.network.ids import NodeIds
+from jaxtraffic.numerics.arrays import require_concrete
 from jaxtraffic.numerics.outcome import STATIC
 from jaxtraffic.numerics.precision import in_dtype, requested_dtype
+
+_MOST_PATHS, _MOST_BUFFERS = 100, 10_000
 
 
 @jax.tree_util.register_dataclass
@@ -92,16 +95,17 @@ class Problem(Numbers):
         Raises:
             InputError: With the cause and the remedy.
         """
-        checks.require_buildable(network, path_count, fifo_buffers)
+        require_concrete(parameters, trips, incidents, background, splits, origins)
+        require_kind("network", network, Network)
+        require_count("path_count", path_count, most=_MOST_PATHS)
+        require_count("fifo_buffers", fifo_buffers, most=_MOST_BUFFERS)
         clock, precision, links = Clock.of(time_step, horizon), requested_dtype(dtype), len(network.link_id)
         diagrams = diagrams_of(network)
         cells = cell_counts(network, diagrams.speed, clock.time_step)
         checks.require_room_for_tables(clock.steps, int(cells.sum()), len(trips) * path_count, precision)
         capacity = capacities(diagrams.capacity, incidents, LinkIds(network), clock)
-        routes, rates = (
-            routes_of(network, trips, cells, clock, path_count),
-            background_rates(network, background, clock),
-        )
+        routes = routes_of(network, trips, cells, clock, path_count)
+        rates = background_rates(network, background, clock)
         starts = [*np.flatnonzero(diagrams.initial_density).tolist(), *(links + node for node in rates)]
         turning = turning_of(network, splits, starts, clock)
         if not (trips or starts):
@@ -127,13 +131,12 @@ class Problem(Numbers):
             path_cells=jax.device_put(_path_cells(routes.paths, cells)),
             steps=clock.steps,
         )
+        inflows = np.array([rates.get(node, np.zeros(clock.steps)) for node in nodes]).reshape(-1, clock.steps)
         numbers = diagrams._asdict() | {
             "demand": routes.demand,
             "shares": routes.shares,
             "controlled_share": routes.controlled_share,
-            "background": np.array([rates.get(node, np.zeros(clock.steps)) for node in nodes])
-            .reshape(-1, clock.steps)
-            .T,
+            "background": inflows.T,
             "splits": turning.splits,
             "capacity": capacity,
             "origin_capacity": origin_capacity,

@@ -22,7 +22,7 @@ from jaxtraffic.ctm.layout import floats_to_store
 from jaxtraffic.ctm.model import Model
 from jaxtraffic.ctm.problem import Problem
 from jaxtraffic.ctm.solution import Solution
-from jaxtraffic.errors import ConvergenceWarning, InputError, InputWarning, require_choice
+from jaxtraffic.errors import ConvergenceWarning, InputError, InputWarning, require_choice, require_count
 from jaxtraffic.numerics import loop
 from jaxtraffic.numerics.arrays import is_traced, ratio
 from jaxtraffic.numerics.derivatives import without_derivatives
@@ -144,9 +144,8 @@ def _optimizer(
     method: Any, starts: Any, seed: Any, bound: str, curve_points: Any
 ) -> optax.GradientTransformation | None:
     require_choice("bound", bound, BOUNDS)
-    for name, number, least in ("starts", starts, 1), ("seed", seed, 0):
-        if not (isinstance(number, int | np.integer) and least <= number < 2**31):
-            raise InputError(f"{name} is {number!r}. Give a whole number, {least} or more.")
+    require_count("starts", starts, 1, int(loop.NEVER))
+    require_count("seed", seed, 0, int(loop.NEVER))
     if curve_points not in (0, "auto") and not (isinstance(curve_points, int | np.integer) and curve_points >= 2):
         raise InputError(f'curve_points is {curve_points!r}. Give 0 for no curve, a whole number from 2, or "auto".')
     if isinstance(method, optax.GradientTransformation):

@@ -51,6 +51,8 @@ def first_if(*types: type) -> Discriminator:
 Point = Annotated[list[Number], numbers("x", "y")]
 Id = Annotated[Annotated[int, FIRST] | Annotated[str, SECOND], first_if(int)]
 FieldValue = Annotated[Annotated[str, FIRST] | Annotated[Number, SECOND], first_if(str)]
+_Entry = TypeVar("_Entry")
+PathOrList = Annotated[Annotated[str, FIRST] | Annotated[list[_Entry], SECOND], first_if(str)]
 
 
 class Section(BaseModel):

@@ -52,9 +52,8 @@ class Alternatives:
         near, far = (network.from_node, network.to_node)[:: 1 if is_outward else -1]
         nodes, links = len(network.node_id), np.flatnonzero(network.passable[near] | (near == root))
         links = links[np.argsort(self._cost[links], kind="stable")]
-        links = links[
-            np.unique(near[links] * nodes + far[links], return_index=True)[1]
-        ]  # the cheapest of parallel ones
+        _, cheapest = np.unique(near[links] * nodes + far[links], return_index=True)  # of parallel ones
+        links = links[cheapest]
         ends = (near[links].astype(np.int32), far[links].astype(np.int32))
         cost, parent = csgraph.dijkstra(
             sparse.csr_array((self._cost[links], ends), (nodes, nodes)), indices=root, return_predecessors=True

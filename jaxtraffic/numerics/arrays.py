@@ -1,16 +1,37 @@
 """Small array helpers for the kernels."""
 
-from typing import Any
+from dataclasses import fields, is_dataclass
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxtraffic.errors import InputError
+
+Part = TypeVar("Part")
+
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is under `jit`, `vmap` or `grad`, where the host cannot look at its value."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def require_concrete(*given: Any) -> None:
+    """For the arguments of a `Problem.build`, which may hold dataclasses that are not pytrees."""
+    leaves = [vars(leaf) if is_dataclass(leaf) else leaf for leaf in jax.tree.leaves(given)]
+    if is_traced((leaves, jnp.zeros(()))):  # under `jit` even a constant is traced
+        raise InputError(
+            "`Problem.build` checks values, which a trace hides. Build the problem outside `jit`, `vmap` and `grad`, "
+            "and change its numbers inside with `dataclasses.replace`."
+        )
+
+
+def part_of(problem: Any, kind: type[Part], **others: Any) -> Part:
+    """A dataclass of that kind, with the problem's fields of the same names. Kernels take no layout of the host's."""
+    names = (item.name for item in fields(kind) if item.name not in others)  # type: ignore[arg-type]
+    return kind(**{name: getattr(problem, name) for name in names}, **others)
 
 
 def smaller(a: ArrayLike, b: ArrayLike) -> Array:

@@ -163,6 +163,11 @@ def padded_to(array: Any, length: int, axis: int = 0, mode: str = "constant") ->
     return array if length == array.shape[axis] else jnp.pad(array, widths, mode)
 
 
+def require_equal_shares(devices: int, processes: int) -> None:
+    if devices % processes:
+        raise InputError(f"{processes} processes cannot share {devices} devices. Ask for a multiple of {processes}.")
+
+
 def _length(batches: Any) -> int:
     return len(jax.tree.leaves(batches)[0])
 
@@ -191,7 +196,6 @@ def _first_devices(count: int) -> list[Any]:
             f"{count} devices were asked for, and JAX sees {jax.device_count()}. Ask for fewer."
             + remedy * (jax.default_backend() == "cpu")
         )
-    if count % processes:
-        raise InputError(f"{processes} processes cannot share {count} devices. Ask for a multiple of {processes}.")
+    require_equal_shares(count, processes)
     ordered = sorted(jax.devices(), key=lambda device: device.process_index)
     return [device for number, device in enumerate(ordered) if number % each < count // processes]

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Float, Int
 
-from jaxtraffic.errors import InputError
+from jaxtraffic.errors import require_count
 from jaxtraffic.numerics.arrays import is_traced
 from jaxtraffic.numerics.outcome import Progress, Status
 from jaxtraffic.numerics.supervision import Supervisor
@@ -105,8 +105,7 @@ class Goal(NamedTuple):
 
     @classmethod
     def of(cls, tolerance: ArrayLike, max_iterations: int) -> "Goal":
-        if not (isinstance(max_iterations, int | np.integer) and max_iterations >= 1):
-            raise InputError(f"max_iterations is {max_iterations!r}. Give a whole number, 1 or more.")
+        require_count("max_iterations", max_iterations)
         return cls(tolerance, np.int32(min(int(max_iterations), int(NEVER))), np.float32(0), NEVER, NEVER)
 
     def handing_over(self, *, at: float, not_before: int) -> "Goal":
@@ -228,7 +227,7 @@ def _steps(
 
 
 def _steps_from_host(
-    step: Callable[[Any, State], State], data: Any, state: State, goal: Goal, steps: Array, _: None
+    step: Callable[[Any, State], State], data: Any, state: State, goal: Goal, steps: np.int32, _: Any
 ) -> State:
     for _step in range(steps):
         state = step(data, state)

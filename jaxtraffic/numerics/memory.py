@@ -60,9 +60,9 @@ class Footprint(NamedTuple):
         self.require(Hardware.of(jax.device_count() if _own_bytes(jax.local_devices()[0]) else jax.process_count()))
 
 
-def available_bytes(hardware: Hardware | None = None) -> float:
+def available_bytes(hardware: Hardware) -> float:
     """The memory of a device: a GPU's own, or the host's within the limit of its container or job."""
-    return _own_bytes((hardware or Hardware()).local_devices[0]) or host_bytes()
+    return _own_bytes(hardware.local_devices[0]) or host_bytes()
 
 
 def host_bytes() -> float:

@@ -101,12 +101,9 @@ def _potential_transposed(city: City, weight: Field, *interval: Array) -> tuple[
 
     def step(state: tuple[Field, Any], item: tuple[Array, Field]) -> tuple[Field, Any]:
         (weight, sums), (share, potential) = state, item
-        local, flux, now = jax.vjp(within_cells, potential, fall_of(city, potential), between(first, last, share))[1](
-            weight
-        )
-        later = transported(city, weight, city.cells.stored(flux.x), city.cells.stored(flux.y)) - city.cells.inner(
-            local
-        )
+        _, pull_back = jax.vjp(within_cells, potential, fall_of(city, potential), between(first, last, share))
+        local, flux, now = pull_back(weight)
+        later = transported(city, weight, *map(city.cells.stored, flux)) - city.cells.inner(local)
         return city.cells.with_inner(weight, later), _added(sums, jax.tree.map(city.cells.stored, now), share)
 
     _, kept = lax.scan(replay, potential, shares, reverse=True)

@@ -13,15 +13,15 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
-from jaxtraffic.errors import InputError, InputWarning
+from jaxtraffic.errors import InputError, InputWarning, require_count, require_kind
 from jaxtraffic.grid import Grid
 from jaxtraffic.grid.lattice import describe_point, positions
 from jaxtraffic.grid.shapes import Shape
 from jaxtraffic.numerics.laws import require_cost_function
 from jaxtraffic.numerics.precision import float_dtype
-from jaxtraffic.pdue.city import Numbers
 from jaxtraffic.pdue.districts import Districts
 from jaxtraffic.pdue.groups import Group
+from jaxtraffic.pdue.numbers import Numbers, law_of
 
 if TYPE_CHECKING:
     from jaxtraffic.pdue.problem import Problem
@@ -48,8 +48,7 @@ _COMPLAINTS = {
 
 
 def require_buildable(grid: Any, groups: Any, horizon: float, snapshots: Any, top_speed: float | None) -> None:
-    if not isinstance(grid, Grid):
-        raise InputError(f"the grid is a {type(grid).__name__}. Make one with `Grid.of_cells`.")
+    require_kind("grid", grid, Grid, "of_cells")
     if not (isinstance(groups, Sequence) and groups and all(isinstance(group, Group) for group in groups)):
         raise InputError("the groups are not a list of `Group`. Give one for each centre.")
     for number, group in enumerate(groups, start=1):
@@ -58,8 +57,8 @@ def require_buildable(grid: Any, groups: Any, horizon: float, snapshots: Any, to
     for name, value in ("horizon", horizon), ("top_speed", 1 if top_speed is None else top_speed):
         if not 0 < value < math.inf:
             raise InputError(f"{name} is {value}. Give a positive number.")
-    if snapshots is not None and not (isinstance(snapshots, int | np.integer) and snapshots >= 1):
-        raise InputError(f"snapshots is {snapshots!r}. Give a whole number, 1 or more.")
+    if snapshots is not None:
+        require_count("snapshots", snapshots)
 
 
 def with_checked_shapes(problem: "Problem") -> "Problem":
@@ -86,7 +85,7 @@ def faults(
     def outside(values: Array, is_positive: bool) -> Array:
         return ~(((values > 0) if is_positive else (values >= 0)) & (values < jnp.inf))
 
-    survey, has_traffic = numbers.law().survey(), (numbers.demand > 0) | (numbers.initial_density > 0)
+    survey, has_traffic = law_of(numbers).survey(), (numbers.demand > 0) | (numbers.initial_density > 0)
     return {
         "speed": is_open & outside(numbers.speed, True),
         **{
@@ -144,12 +143,10 @@ def warn_of_distortions(
 
 @jax.jit
 def _first_factor(numbers: Numbers) -> Array:
-    return numbers.law().factor(jnp.zeros_like(numbers.jam_density))
+    return law_of(numbers).factor(jnp.zeros_like(numbers.jam_density))
 
 
 def require_traffic(problem: "Problem") -> None:
-    sets_out = np.asarray(problem._layout.meshes[-1].profile).any(axis=(0, 1)) & np.asarray(problem.demand).any(
-        axis=(1, 2)
-    )
-    if not (sets_out.any() or np.asarray(problem.initial_density).any()):
+    profile, demand = np.asarray(problem._layout.meshes[-1].profile), np.asarray(problem.demand)
+    if not ((profile.any(axis=(0, 1)) & demand.any(axis=(1, 2))).any() or np.asarray(problem.initial_density).any()):
         raise InputError("nobody travels: every demand or profile is 0 on the open cells. Give some demand.")

@@ -3,8 +3,8 @@
 A potential is then a number of steps, and `cost_unit` is what one costs.
 """
 
-from dataclasses import dataclass, field, fields
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,37 +14,10 @@ from jaxtyping import Bool, Float
 from jaxtraffic.grid.neighbours import Neighbours, each
 from jaxtraffic.numerics.arrays import ratio
 from jaxtraffic.numerics.hardware import Hardware
-from jaxtraffic.numerics.laws import CostFunction
-from jaxtraffic.numerics.outcome import STATIC
 from jaxtraffic.pdue.cells import Cells, cells_of
 from jaxtraffic.pdue.congestion import Congestion
 from jaxtraffic.pdue.layout import Mesh
-
-if TYPE_CHECKING:
-    from jaxtraffic.pdue.problem import Problem
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Numbers:
-    """The fields of `Problem` without its layout, so that problems of the same sizes share their kernels."""
-
-    demand: Float[Array, "group nx ny"]
-    speed: Float[Array, "nx ny"]
-    entry_cost: Float[Array, "group nx ny"]
-    initial_density: Float[Array, "group nx ny"]
-    jam_density: Float[Array, ""]
-    value_of_time: Float[Array, ""]
-    congestion: CostFunction | None = field(metadata=STATIC)
-    discomfort: CostFunction | None = field(metadata=STATIC)
-    parameters: Any
-
-    @classmethod
-    def of(cls, problem: "Problem") -> "Numbers":
-        return cls(**{item.name: getattr(problem, item.name) for item in fields(cls)})
-
-    def law(self) -> Congestion:
-        return Congestion.of(self.congestion, self.discomfort, self.parameters, self.jam_density)
+from jaxtraffic.pdue.numbers import Numbers, law_of
 
 
 @jax.tree_util.register_dataclass
@@ -117,7 +90,7 @@ def city_of(numbers: Numbers, mesh: Mesh, is_open: Bool[Array, "fine_x fine_y"],
     cost_unit = numbers.value_of_time * mesh.time_step
     return City(
         mesh=hardware.whole(mesh),
-        law=numbers.law(),
+        law=law_of(numbers),
         hardware=hardware,
         faces=cells.faces(inside),
         reaches=reaches,

@@ -40,9 +40,8 @@ class Directions(NamedTuple):
 
     def fastest(self) -> NDArray:
         """The most of the velocity along x and along y, either way."""
-        return self.support(np.array([1.0, -1, 0, 0]), np.array([0.0, 0, 1, -1])).reshape(2, 2).max(axis=1) * (
-            1 + self.error
-        )
+        along_axes = self.support(np.array([1.0, -1, 0, 0]), np.array([0.0, 0, 1, -1]))
+        return along_axes.reshape(2, 2).max(axis=1) * (1 + self.error)
 
 
 def directions_of(profile: Profile | None, has_discomfort: bool, wants_table: bool) -> Directions:

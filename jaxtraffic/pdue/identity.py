@@ -5,12 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtraffic.pdue.city import Numbers
+from jaxtraffic.pdue.numbers import law_of
 from jaxtraffic.pdue.problem import Problem
 
 
 def identity_of(problem: Problem, method: str) -> dict[str, Any]:
-    layout, law = problem._layout, Numbers.of(problem).law()
+    layout, law = problem._layout, law_of(problem)
     densities, angles = (jnp.linspace(0, end, 17, dtype=problem.demand.dtype) for end in (1, 6))
     gains = layout.meshes[-1].steering.gain(jnp.cos(angles), jnp.sin(angles), None)
     fields = ("demand", "speed", "entry_cost", "initial_density", "jam_density", "value_of_time")
@@ -25,4 +25,5 @@ def identity_of(problem: Problem, method: str) -> dict[str, Any]:
         "direction": np.asarray(gains, np.float32),
         "congestion or discomfort": (law.factor(densities), law.toll(densities)),
         **{name: getattr(problem, name) for name in fields},
+        "parameters": problem.parameters,
     }

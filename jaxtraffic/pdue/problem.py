@@ -7,28 +7,27 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 from jax.typing import DTypeLike
-from jaxtyping import Float
 from numpy.typing import ArrayLike, NDArray
 
 from jaxtraffic.errors import InputError, located
 from jaxtraffic.grid import Grid
+from jaxtraffic.numerics.arrays import require_concrete
 from jaxtraffic.numerics.laws import CostFunction
 from jaxtraffic.numerics.outcome import STATIC
 from jaxtraffic.numerics.precision import in_dtype, requested_dtype
 from jaxtraffic.pdue import checks
-from jaxtraffic.pdue.city import Numbers
 from jaxtraffic.pdue.districts import districts_of
 from jaxtraffic.pdue.fitting import Profile, directions_of
 from jaxtraffic.pdue.footprint import footprint
 from jaxtraffic.pdue.groups import Group, checked_profile
 from jaxtraffic.pdue.layout import HEADROOM, Layout, Plan, default_snapshots, lay_out, steps_needed
+from jaxtraffic.pdue.numbers import Numbers
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Problem(Numbers):
     """The data of an equilibrium. Make one with `Problem.build`, and vary it with `dataclasses.replace`.
 
     The time step stays as it was built, so speeds may be lowered, but raised only as far as `top_speed` allowed.
@@ -46,15 +45,6 @@ class Problem:
         parameters: Any pytree of arrays, for those two.
     """
 
-    demand: Float[Array, "group nx ny"]
-    speed: Float[Array, "nx ny"]
-    entry_cost: Float[Array, "group nx ny"]
-    initial_density: Float[Array, "group nx ny"]
-    jam_density: Float[Array, ""]
-    value_of_time: Float[Array, ""]
-    congestion: CostFunction | None = field(metadata=STATIC)
-    discomfort: CostFunction | None = field(metadata=STATIC)
-    parameters: Any
     _layout: Layout = field(metadata=STATIC, repr=False)
 
     @classmethod
@@ -101,6 +91,7 @@ class Problem:
         Raises:
             InputError: With the cause and the remedy.
         """
+        require_concrete(groups, speed, jam_density, parameters, value_of_time)
         precision = requested_dtype(dtype)
         checks.require_buildable(grid, groups, horizon, snapshots, top_speed)
         footprint(grid.shape, len(groups), snapshots or 1, precision).require_anywhere()

@@ -18,9 +18,10 @@ from jaxtraffic.numerics.derivatives import linear_tolerance, only_if, restricte
 from jaxtraffic.numerics.hardware import Hardware
 from jaxtraffic.pdue import assessment
 from jaxtraffic.pdue.adjoint import sweep_transposed
-from jaxtraffic.pdue.city import City, Numbers, city_of
+from jaxtraffic.pdue.city import City, city_of
 from jaxtraffic.pdue.layout import Mesh
 from jaxtraffic.pdue.marching import Snapshots, potential_of, relaxed, with_start
+from jaxtraffic.pdue.numbers import Numbers
 from jaxtraffic.pdue.relaxation import MEMORY, sweep
 from jaxtraffic.pdue.scheme import conditions, potential_step
 

@@ -9,11 +9,13 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxtraffic.errors import InputError
+from jaxtraffic.numerics.arrays import part_of
 from jaxtraffic.numerics.hardware import Hardware
 from jaxtraffic.numerics.outcome import Outcome
-from jaxtraffic.pdue.city import City, Numbers, city_of
+from jaxtraffic.pdue.city import City, city_of
 from jaxtraffic.pdue.layout import Mesh
 from jaxtraffic.pdue.marching import Snapshots, velocity_of
+from jaxtraffic.pdue.numbers import Numbers
 from jaxtraffic.pdue.problem import Problem
 from jaxtraffic.pdue.scheme import Field, conditions, fall_of
 from jaxtraffic.pdue.trajectories import Trajectories, follow
@@ -84,7 +86,9 @@ class Solution(Outcome):
         )
 
     def _kernel_fields(self) -> tuple[City, Snapshots, Snapshots]:
-        return _in_kernel_units(Numbers.of(self.problem), self.problem._layout.meshes[-1], self.density, self.potential)
+        return _in_kernel_units(
+            part_of(self.problem, Numbers), self.problem._layout.meshes[-1], self.density, self.potential
+        )
 
 
 @jax.jit

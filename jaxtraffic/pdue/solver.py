@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxtraffic.errors import InputError, InputWarning, require_choice
 from jaxtraffic.grid.lattice import describe_point, positions
 from jaxtraffic.numerics import loop
-from jaxtraffic.numerics.arrays import is_traced, pairwise_sum, ratio
+from jaxtraffic.numerics.arrays import is_traced, pairwise_sum, part_of, ratio
 from jaxtraffic.numerics.derivatives import implicitly
 from jaxtraffic.numerics.hardware import Devices, Hardware
 from jaxtraffic.numerics.loop import Goal, Record
@@ -24,11 +24,12 @@ from jaxtraffic.numerics.supervision import Keeper, Supervisor, supervised
 from jaxtraffic.numerics.volumes import checked_start
 from jaxtraffic.pdue import assessment, averaging, checks, relaxation, sensitivity
 from jaxtraffic.pdue.assessment import Assessment
-from jaxtraffic.pdue.city import City, Numbers, city_of
+from jaxtraffic.pdue.city import City, city_of
 from jaxtraffic.pdue.footprint import footprint_of
 from jaxtraffic.pdue.identity import identity_of
 from jaxtraffic.pdue.layout import Mesh
 from jaxtraffic.pdue.marching import steady_potential
+from jaxtraffic.pdue.numbers import Numbers
 from jaxtraffic.pdue.problem import Problem
 from jaxtraffic.pdue.solution import Solution
 
@@ -88,7 +89,7 @@ def solve(
 def _solved(
     method: str, iterations: int, supervisor: Supervisor, start: Array | None, problem: Problem, tolerance: ArrayLike
 ) -> tuple[Solution, Callable[[], tuple[Hardware, Array, Array]]]:
-    layout, numbers, hardware = problem._layout, Numbers.of(problem), supervisor.hardware
+    layout, numbers, hardware = problem._layout, part_of(problem, Numbers), supervisor.hardware
     districts, finest, goal = layout.districts, layout.meshes[-1], Goal.of(tolerance, iterations)
     if is_traced(numbers):
         faults, _ = checks.faults(numbers, districts.is_open, districts.reaches, layout.plan.top_speed)
@@ -145,7 +146,7 @@ def _figures(city: City, found: Assessment, record: Record, goal: Goal) -> dict[
 def _changes(
     solution: Solution, kept: tuple[Hardware, Array, Array], problem: Problem, change: Problem
 ) -> dict[str, Array]:
-    given = solution.tolerance, solution.converged, Numbers.of(problem), Numbers.of(change)
+    given = solution.tolerance, solution.converged, part_of(problem, Numbers), part_of(change, Numbers)
     return sensitivity.changes(problem._layout.meshes[-1], *kept, *given)
 
 

@@ -12,10 +12,10 @@ from jax.typing import DTypeLike
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxtraffic.errors import InputError
+from jaxtraffic.errors import require_kind
 from jaxtraffic.grid import Grid
 from jaxtraffic.grid.shapes import Shape
-from jaxtraffic.numerics.arrays import is_traced
+from jaxtraffic.numerics.arrays import require_concrete
 from jaxtraffic.numerics.laws import CostFunction, require_cost_function
 from jaxtraffic.numerics.outcome import STATIC
 from jaxtraffic.numerics.precision import requested_dtype
@@ -79,11 +79,8 @@ class Problem:
         Raises:
             InputError: With the cause and the remedy.
         """
-        if is_traced((grid, origins, demand, parameters, jnp.zeros(()))):  # under `jit` even a constant is
-            raise InputError(
-                "`Problem.build` checks values, which a trace hides. Build the problem outside `jit` or `vmap`, and "
-                "change its demand or parameters inside with `dataclasses.replace`."
-            )
+        require_concrete(grid, origins, demand, parameters)
+        require_kind("grid", grid, Grid)
         require_cost_function(cost)
         dtype = requested_dtype(dtype, like=demand)
         volumes = checked_demand(demand)

@@ -9,9 +9,10 @@ from jaxtraffic import InputError, eikonal
 from jaxtraffic.assignment import loading
 from jaxtraffic.assignment.market import market_of, survey
 from jaxtraffic.eikonal.stencils import OSHER_SETHIAN
+from jaxtraffic.numerics.arrays import part_of
 from jaxtraffic.numerics.hardware import Hardware
 from jaxtraffic.pdue import relaxation, solver
-from jaxtraffic.pdue.city import Numbers
+from jaxtraffic.pdue.numbers import Numbers
 from jaxtraffic.wardrop import admm, methods
 from jaxtraffic.wardrop.city import prepare
 from tests.clusters.cases import NAMES, case, on_one_device
@@ -82,7 +83,7 @@ def test_the_pdue_step_exchanges_only_halos_and_its_memory_falls_with_the_device
     problem, sizes = case("pdue").problem, []
     mesh = problem._layout.meshes[-1]
     for devices in 1, 3:
-        city = solver._prepared(Numbers.of(problem), mesh, mesh.is_open, Hardware.of(devices))
+        city = solver._prepared(part_of(problem, Numbers), mesh, mesh.is_open, Hardware.of(devices))
         state = relaxation._start(city, None, None, np.True_)
         program = jax.jit(relaxation._step).lower(city, state).compile()
         sizes.append(bytes_on_a_device(state._replace(record=None)) + program.memory_analysis().temp_size_in_bytes)

@@ -21,10 +21,9 @@ def shrink(rate, state):
     return State(error, state.record.extended(1, error, error=error).halted_if(rate > 1, Status.STALLED))
 
 
-def run(rate, goal, progress=None):
-    return iterate(
-        shrink, rate, State(jnp.float64(1), Record.empty(["error"], float)), goal, Supervisor(progress=progress)
-    ).record
+def run(rate, goal, progress=None, **options):
+    start = State(jnp.float64(1), Record.empty(["error"], float))
+    return iterate(shrink, rate, start, goal, Supervisor(progress=progress), **options).record
 
 
 @pytest.mark.parametrize(
@@ -38,8 +37,8 @@ def run(rate, goal, progress=None):
         (0.99, Goal.of(1e-9, 100).with_patience(20), 21, Status.ITERATION_LIMIT),
     ],
 )
-def test_stops_alike_on_the_host_and_under_a_trace(rate, goal, iterations, status):
-    for record in run(rate, goal), jax.jit(run)(rate, goal):
+def test_stops_alike_in_chunks_in_pieces_and_under_a_trace(rate, goal, iterations, status):
+    for record in run(rate, goal), run(jnp.asarray(rate), goal, in_pieces=True), jax.jit(run)(rate, goal):
         assert (record.iterations, final_status(record, goal)) == (iterations, status)
 
 

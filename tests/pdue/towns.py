@@ -5,9 +5,10 @@ import numpy as np
 
 from jaxtraffic import pdue
 from jaxtraffic.grid import Box, Disc, Grid
+from jaxtraffic.numerics.arrays import part_of
 from jaxtraffic.numerics.hardware import Hardware
 from jaxtraffic.pdue import solver
-from jaxtraffic.pdue.city import Numbers
+from jaxtraffic.pdue.numbers import Numbers
 
 PROFILE = [[0, 0], [0.5, 1], [1, 1], [1, 0]]
 SPEED, JAM = 20.0, 1000.0
@@ -56,7 +57,7 @@ def twin_town(turn=lambda x, y: (x, y), unturn=lambda x, y: (x, y), **options):
 
 def city_of(problem):
     mesh = problem._layout.meshes[-1]
-    return solver._prepared(Numbers.of(problem), mesh, mesh.is_open, Hardware())
+    return solver._prepared(part_of(problem, Numbers), mesh, mesh.is_open, Hardware())
 
 
 def random_field(city, seed, top):

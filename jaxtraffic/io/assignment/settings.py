@@ -13,6 +13,7 @@ from jaxtraffic.io.schema import (
     FieldValue,
     Id,
     Number,
+    PathOrList,
     Positive,
     Section,
     Settings,
@@ -85,9 +86,9 @@ class AssignmentSolver(SolverSection):
 
 class AssignmentSettings(Settings):
     network: NetworkSource | None = None
-    links: Annotated[Annotated[str, FIRST] | Annotated[list[LinkSection], SECOND], first_if(str)] | None = None
-    nodes: Annotated[Annotated[str, FIRST] | Annotated[list[NodeSection], SECOND], first_if(str)] | None = None
-    trips: Annotated[Annotated[str, FIRST] | Annotated[list[TripSection], SECOND], first_if(str)] | None = None
+    links: PathOrList[LinkSection] | None = None
+    nodes: PathOrList[NodeSection] | None = None
+    trips: PathOrList[TripSection] | None = None
     cost: FieldValue | None = None
     toll_factor: Number = 0.0
     distance_factor: Number = 0.0

@@ -6,7 +6,19 @@ from pydantic import Field, model_validator
 
 from jaxtraffic.ctm.solver import BOUNDS, METHODS
 from jaxtraffic.io.network.settings import NetworkSource
-from jaxtraffic.io.schema import FIRST, SECOND, Id, Number, Positive, Section, Settings, SolverSection, first_if, one_of
+from jaxtraffic.io.schema import (
+    FIRST,
+    SECOND,
+    Id,
+    Number,
+    PathOrList,
+    Positive,
+    Section,
+    Settings,
+    SolverSection,
+    first_if,
+    one_of,
+)
 
 # In seconds.
 TIME_UNITS = {"s": 1.0, "min": 60.0, "h": 3600.0}
@@ -94,11 +106,11 @@ class CtmSolver(SolverSection):
 class CtmSettings(Settings):
     time_step: Positive
     horizon: Positive
-    links: Annotated[Annotated[str, FIRST] | Annotated[list[LinkSection], SECOND], first_if(str)] | None = None
+    links: PathOrList[LinkSection] | None = None
     network: NetworkSource | None = None
     network_time_unit: Annotated[str, one_of("unit of time", *TIME_UNITS)] | None = None
     defaults: DefaultsSection = DefaultsSection()
-    trips: Annotated[Annotated[str, FIRST] | Annotated[list[TripSection], SECOND], first_if(str)] | None = None
+    trips: PathOrList[TripSection] | None = None
     demand_duration: Positive | None = None
     demand_scale: Positive = 1.0
     drop_unreachable: bool = False

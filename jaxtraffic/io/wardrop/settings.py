@@ -10,6 +10,7 @@ from jaxtraffic.io.schema import (
     SECOND,
     FieldValue,
     GridSection,
+    PathOrList,
     Point,
     Section,
     Settings,
@@ -47,7 +48,7 @@ class WardropSolver(SolverSection):
 
 class WardropSettings(Settings):
     cost: FieldValue = "sqrt(intensity)"
-    trips: Annotated[Annotated[str, FIRST] | Annotated[list[TripSection], SECOND], first_if(str)]
+    trips: PathOrList[TripSection]
     obstacles: list[ShapeSection] = Field(default=[])
     grid: GridSection
     fields: dict[str, FieldValue] = Field(default={})
