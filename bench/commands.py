@@ -13,8 +13,14 @@ from pathlib import Path
 import jax
 
 from bench import ALL_CORES
-from bench.measuring import print_header, print_row, race, seconds
+from bench.measuring import print_header, print_row, seconds
 
+# Whether on all cores, and how many times.
+WHOLE_COMMANDS = [
+    ("river-bridge", True, 5),
+    ("river-bridge", False, 1),
+    *((example, True, 1) for example in ("grid-city", "corridor", "one-centre")),
+]
 # Large enough for the solve to outweigh the start.
 LONG_RUNS = {
     "wardrop, `river-bridge` at 201²": ["river-bridge", "--set=grid.spacing=0.005"],
@@ -42,16 +48,18 @@ def run(folder: str, *arguments: str, all_cores: bool = True) -> float:
 
 
 def start_up() -> None:
-    print_header("example", "imports, s", "cold, s", "times those", "repeated, s", "times those")
-    for example, colds in ("river-bridge", 3), ("grid-city", 1), ("corridor", 1), ("one-centre", 1):
+    print_header("example", "cores", "imports, s", "cold, s", "times those", "repeated, s", "times those")
+    for example, all_cores, colds in WHOLE_COMMANDS:
         times = []
         for _ in range(colds):
             with tempfile.TemporaryDirectory() as folder:
-                imports = partial(python, folder, "-c", "import jax, optax")
-                cold, again = (seconds(partial(run, folder, example)) for _ in range(2))
-                times.append([*race(imports, rounds=2), cold, again])
+                imports = partial(python, folder, "-c", "import jax, optax", all_cores=all_cores)
+                command = partial(run, folder, example, all_cores=all_cores)
+                before, cold, between, again, after = map(seconds, [imports, command, imports, command, imports])
+                times.append([statistics.median([before, between, after]), cold, again])
         base, cold, again = map(statistics.median, zip(*times, strict=True))
-        print_row([example, *(f"{value:.1f}" for value in (base, cold, cold / base, again, again / base))])
+        figures = (f"{value:.1f}" for value in (base, cold, cold / base, again, again / base))
+        print_row([example, "all" if all_cores else "one", *figures])
 
 
 def second_device() -> None:

@@ -22,6 +22,7 @@ from jaxtraffic.io.saving import full_report, save
 from jaxtraffic.io.scenario import Scenario, load
 from jaxtraffic.io.signals import held_signals
 from jaxtraffic.numerics.hardware import Hardware
+from jaxtraffic.numerics.outcome import Progress
 from jaxtraffic.plot.painter import Draw
 
 CHECKPOINT_FILE = "checkpoint.npz"
@@ -110,7 +111,13 @@ def run_scenario(source: str, overrides: Mapping[str, Any], options: RunOptions,
 def _solved(
     scenario: Scenario, hardware: Hardware, checkpoints: Checkpoints, quiet: bool, start: dict[str, Any]
 ) -> Any:
-    with importing("xarray", "h5netcdf"), progress_bar(scenario.model, quiet or not hardware.is_leader) as progress:
+    def progress(now: Progress) -> None:
+        start_imports()  # from here on XLA does the work; before, they would have taken turns with the tracing
+        if show:
+            show(now)
+
+    is_silent = quiet or not hardware.is_leader
+    with importing("xarray", "h5netcdf") as start_imports, progress_bar(scenario.model, is_silent) as show:
         try:
             return scenario.solve(
                 devices=hardware.mesh, wide=hardware.is_wide, checkpoints=checkpoints, progress=progress, **start

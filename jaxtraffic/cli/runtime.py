@@ -1,9 +1,10 @@
 """What the command does to its process, and the library never does."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from functools import cache
 from importlib import import_module
 from pathlib import Path
 
@@ -42,11 +43,10 @@ def hardware_of(devices: int | None, wide: bool | None, cluster: Cluster | None 
 
 
 @contextmanager
-def importing(*modules: str) -> Iterator[None]:
-    """In a thread, which gets its turns while XLA compiles and runs. A failure is met again where one is used."""
+def importing(*modules: str) -> Iterator[Callable[[], object]]:
+    """Gives a function that starts to import them, in a thread. A failure is met again where one is used."""
     with ThreadPoolExecutor(1) as pool:
-        pool.map(import_module, modules)
-        yield
+        yield cache(lambda: pool.map(import_module, modules))
 
 
 def output_folder(out: Path | None, name: str) -> Path:
