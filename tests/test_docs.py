@@ -2,6 +2,7 @@ import inspect
 import re
 import shlex
 import typing
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 
 import numpy as np
@@ -70,7 +71,12 @@ def test_every_scenario_key_is_in_the_manual(model):
     assert set(keys_of(model_named(model).settings)) <= words_in_code(PAGES[f"{model}.md"] + PAGES["files.md"])
 
 
-def test_every_public_name_and_every_option_of_solve_is_in_the_reference():
+def members_of(public):
+    names = [*dir(public), *(field.name for field in fields(public))] if is_dataclass(public) else []
+    return [name for name in names if not name.startswith("_")]
+
+
+def test_every_public_name_and_member_and_every_option_of_solve_is_in_the_reference():
     sections = {
         part.partition("\n")[0].strip("`"): words_in_code(part) for part in PAGES["reference.md"].split("\n## ")
     }
@@ -80,7 +86,8 @@ def test_every_public_name_and_every_option_of_solve_is_in_the_reference():
             assert name in sections["jaxtraffic"]
             continue
         options = inspect.signature(own.solve).parameters if name in MODEL_NAMES else ()
-        assert {*own.__all__, *options} <= sections[own.__name__] | sections["Every model"]
+        members = {member for public in own.__all__ for member in members_of(getattr(own, public))}
+        assert {*own.__all__, *options, *members} <= sections[own.__name__] | sections["Every model"]
 
 
 @pytest.mark.parametrize("page", PAGES)

@@ -18,7 +18,7 @@ class Shape(ABC):
         """Which points lie in the shape, or within `margin` of its edge."""
 
     @abstractmethod
-    def outline(self, spacing: float) -> tuple[NDArray, NDArray, NDArray]:
+    def _outline(self, spacing: float) -> tuple[NDArray, NDArray, NDArray]:
         """The edge in pieces no longer than `spacing`: their middles [piece, 2], outward normals, and lengths."""
 
 
@@ -35,9 +35,9 @@ class Box(Shape):
         (west, east), (south, north) = sorted((self.x0, self.x1)), sorted((self.y0, self.y1))
         return (x >= west - margin) & (x <= east + margin) & (y >= south - margin) & (y <= north + margin)
 
-    def outline(self, spacing: float) -> tuple[NDArray, NDArray, NDArray]:
+    def _outline(self, spacing: float) -> tuple[NDArray, NDArray, NDArray]:
         corners = [(self.x0, self.y0), (self.x1, self.y0), (self.x1, self.y1), (self.x0, self.y1)]
-        return Polygon(corners).outline(spacing)
+        return Polygon(corners)._outline(spacing)
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Disc(Shape):
     def contains(self, x: NDArray, y: NDArray, margin: float = 0.0) -> NDArray[np.bool_]:
         return np.hypot(x - self.x, y - self.y) <= self.radius + margin
 
-    def outline(self, spacing: float) -> tuple[NDArray, NDArray, NDArray]:
+    def _outline(self, spacing: float) -> tuple[NDArray, NDArray, NDArray]:
         count = 4 * _pieces(np.pi / 2 * self.radius, spacing)
         angles = 2 * np.pi * (np.arange(count) + 0.5) / count
         normals = np.stack([np.cos(angles), np.sin(angles)], axis=1)
@@ -88,7 +88,7 @@ class Polygon(Shape):
             on_edge |= np.hypot(x - x0 - along * dx, y - y0 - along * dy) <= margin
         return inside | on_edge
 
-    def outline(self, spacing: float) -> tuple[NDArray, NDArray, NDArray]:
+    def _outline(self, spacing: float) -> tuple[NDArray, NDArray, NDArray]:
         corners = np.asarray(self.vertices, float)
         sides = np.roll(corners, -1, axis=0) - corners
         lengths = np.hypot(*sides.T)

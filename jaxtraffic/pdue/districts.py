@@ -43,7 +43,7 @@ def districts_of(
 
 def _require_cells(grid: Grid, shape: Shape, centre: NDArray) -> None:
     if not centre.any():
-        places = (shape.outline(grid.spacing)[0] - grid.corner) / grid.spacing + 0.5
+        places = (shape._outline(grid.spacing)[0] - grid.corner) / grid.spacing + 0.5
         if ((places >= 0) & (places <= grid.shape)).all(axis=1).any():
             raise InputError(
                 f"the centre {shape} is smaller than a cell of {grid.spacing:g}, and covers the middle of none. Use a "
@@ -62,7 +62,7 @@ def _sink(grid: Grid, shape: Shape, centre: NDArray, is_open: NDArray, direction
     if not len(cell):
         raise InputError(f"no open cell borders on the centre {shape}. Leave a way in.")
 
-    points, outward, length = shape.outline(grid.spacing / _SAMPLES_PER_CELL)
+    points, outward, length = shape._outline(grid.spacing / _SAMPLES_PER_CELL)
     points, middles = (points - grid.corner) / grid.spacing, cell + side / 2
     # Traffic can reach a sample if the first cell beyond it that is not the centre's is open.
     faces_open = np.zeros(len(points), bool)
