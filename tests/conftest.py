@@ -12,10 +12,25 @@ jax.config.update("jax_num_cpu_devices", 3)
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell starts a background job with Ctrl-C ignored
 
 
+# Their problems are so small that the time all goes to compiling, of which LLVM's optimisation is a third.
+TINY = ("assignment/", "clusters/", "wardrop/", "ctm/", "test_stored")
+NOT_TINY = ("public_networks", "ctm/test_solver", "wardrop/test_problem", "wardrop/test_methods")
+
+
+def pytest_runtest_setup(item):
+    file = item.path.relative_to(Path(__file__).parent).as_posix()
+    is_tiny = file.startswith(TINY) and not any(name in file for name in NOT_TINY)
+    jax.config.update("jax_disable_most_optimizations", is_tiny)
+
+
 @pytest.fixture(autouse=True, scope="session")
-def private_compilation_cache(tmp_path_factory):
-    """The command's cache goes to a scratch folder, and not to the home of whoever runs the tests."""
-    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+def shared_compilation_cache(tmp_path_factory):
+    """For all workers and the commands that they start; and not in the home of whoever runs the tests."""
+    scratch = tmp_path_factory.getbasetemp()
+    scratch = scratch.parent if "PYTEST_XDIST_WORKER" in os.environ else scratch
+    folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(scratch / "kernels"))
+    jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @pytest.fixture(autouse=True)

@@ -1,4 +1,6 @@
-"""What holds for all four models alike."""
+"""What holds for the models alike."""
+
+import re
 
 import jax
 import pytest
@@ -6,6 +8,7 @@ import pytest
 from jaxtraffic import InputError, assignment, ctm, pdue, wardrop
 from jaxtraffic.grid import Box, Grid
 from jaxtraffic.network import Network
+from tests.clusters.cases import case
 
 ROAD = Network.build({"from_node_id": [1], "to_node_id": [2], "length": 1, "speed": 1, "capacity": 1})
 GRID = Grid.of_cells((4, 4), 1.0)
@@ -35,3 +38,13 @@ def test_a_table_in_place_of_a_grid_or_network_names_the_remedy(model):
     place, build = BUILDERS[model]
     with pytest.raises(InputError, match=f"is a dict. Make one with `{type(place).__name__}"):
         build({}, 1.0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["origins", "pdue", "paths", "logit"])
+def test_no_array_of_a_gradient_grows_with_the_iterations(name):
+    def shapes(iterations):
+        gradient = jax.grad(lambda scale: case(name).solve(scale, max_iterations=iterations).total_cost)
+        return set(re.findall(r":\w+\[([0-9,]+)\]", str(jax.make_jaxpr(gradient)(1.0))))
+
+    assert shapes(7) == shapes(7001) != set()

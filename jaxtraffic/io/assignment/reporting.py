@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from jaxtraffic import assignment
 from jaxtraffic.io.assignment.settings import AssignmentSettings
 from jaxtraffic.io.models import Report, labelled
+from jaxtraffic.io.network.contents import link_names
 
 # A flow to one destination below this share of the largest is left out of the table. A logit choice has no exact zeros.
 _NEGLIGIBLE = 1e-12
@@ -73,11 +74,7 @@ def report(settings: AssignmentSettings, solution: assignment.Solution) -> Repor
 
 def _tables(solution: assignment.Solution, arrays: dict[str, Any]) -> dict[str, dict[str, NDArray]]:
     network = solution.problem.network
-    ids = {
-        "link_id": network.link_id,
-        "from_node_id": network.node_id[network.from_node],
-        "to_node_id": network.node_id[network.to_node],
-    }
+    ids = link_names(network)
     figures = ("volume", "cost", "travel_time", "marginal_toll", "capacity", "user_volume")
     links = ids | {name: arrays[name] for name in figures if name in arrays}
     links |= {

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from jaxtraffic import ctm
 from jaxtraffic.io.ctm.settings import CtmSettings
 from jaxtraffic.io.models import Report, labelled
+from jaxtraffic.io.network.contents import link_names
 from jaxtraffic.numerics.groups import ranks_within
 
 
@@ -80,9 +81,7 @@ def report(settings: CtmSettings, solution: ctm.Solution) -> Report:
     }
     arrays = {name: np.asarray(item[1]) for name, item in (variables | coordinates).items()}
     links = {
-        "link_id": network.link_id,
-        "from_node_id": network.node_id[network.from_node],
-        "to_node_id": network.node_id[network.to_node],
+        **link_names(network),
         "length": network.columns["length"],
         "cells": cells,
         "modelled_length": lengths,

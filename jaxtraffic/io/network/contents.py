@@ -1,4 +1,4 @@
-"""What the readers of networks and of demand hand back."""
+"""Networks and demand as tables hold them."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -45,3 +45,9 @@ def ids_of(table: Table, names: Iterable[str]) -> list[NDArray]:
         if "" in table.columns[name]:
             raise InputError(f"{table.place(table.columns[name].index(''))} has no {name}. Give it one.")
     return [as_ids(np.array(table.columns[name], object)) for name in names]
+
+
+def link_names(network: Network) -> dict[str, NDArray]:
+    """The first columns of a result's table of links."""
+    start, end = network.node_id[[network.from_node, network.to_node]]
+    return {"link_id": network.link_id, "from_node_id": start, "to_node_id": end}
