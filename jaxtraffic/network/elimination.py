@@ -7,8 +7,9 @@ A *slot* holds one entry of the matrix or of its fill. Slot k is the diagonal of
 nothing reaches; its slot pads the chunks.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate
 from typing import NamedTuple
 
 import jax
@@ -26,7 +27,7 @@ _SWEEP_CHUNK, _FILL_CHUNK = 32, 256
 # In the wide variant a chunk holds a level of the mean size, up to so many times more.
 _WIDENING = 256
 # At the peak of the planning, for each operation of the fill.
-_BYTES_PER_FILL = 100
+_BYTES_PER_FILL = 40
 
 
 class Sweep(NamedTuple):
@@ -66,32 +67,49 @@ class _Step(NamedTuple):
     outward: list[int]
 
 
+class _Level(NamedTuple):
+    """Its nodes, how many neighbours each has on either side, and those neighbours end to end."""
+
+    pivot: NDArray
+    ins: NDArray
+    inward: NDArray
+    outs: NDArray
+    outward: NDArray
+
+    @classmethod
+    def of(cls, steps: list[_Step]) -> "_Level":
+        pivot, inward, outward = zip(*steps, strict=True)
+        return cls(np.array(pivot), *_flattened(inward), *_flattened(outward))
+
+    def ways(self) -> tuple[NDArray, NDArray, NDArray]:
+        """Every way from an inward neighbour, through its pivot, to an outward one."""
+        runs, run_starts = np.repeat([self.outs, np.cumsum(self.outs) - self.outs], self.ins, axis=1)
+        partner = np.arange(runs.sum()) + np.repeat(run_starts - (np.cumsum(runs) - runs), runs)
+        return np.repeat(self.inward, runs), np.repeat(self.pivot, self.ins * self.outs), self.outward[partner]
+
+
 def plan_elimination(tail: NDArray, head: NDArray, nodes: int, is_wide: bool) -> Plan:
     """`nodes` counts the dummy. Arcs that are not to be used loop at it."""
-    lower, upper, fill = [], [], []
-    for level in _levels(tail, head, nodes):
-        pivot = np.array([step.node for step in level])
-        ins, inward = _flattened([step.inward for step in level])
-        outs, outward = _flattened([step.outward for step in level])
-        lower.append(np.stack([inward, np.repeat(pivot, ins)]))
-        upper.append(np.stack([np.repeat(pivot, outs), outward]))
-        # Each inward neighbour is paired with the run of `outward` that belongs to its pivot.
-        runs, run_starts = np.repeat(outs, ins), np.repeat(np.cumsum(outs) - outs, ins)
-        partner = np.arange(runs.sum()) + np.repeat(run_starts - (np.cumsum(runs) - runs), runs)
-        fill.append(np.vstack([np.repeat(lower[-1], runs, axis=1), outward[partner]]))
-
+    levels = list(map(_Level.of, _levels(tail, head, nodes)))
+    lower = [(level.inward, np.repeat(level.pivot, level.ins)) for level in levels]
+    upper = [(np.repeat(level.pivot, level.outs), level.outward) for level in reversed(levels)]
     entries = np.sort(np.concatenate([row * nodes + column for row, column in lower + upper]))
 
     def slot(row: NDArray, column: NDArray) -> NDArray:
         return np.where(row == column, row, nodes + np.searchsorted(entries, row * nodes + column))
 
+    # The fill is by far the largest part, so its levels are made one at a time, as they are packed.
+    fill = ([slot(i, j), slot(i, k), slot(k, j), k] for i, k, j in map(_Level.ways, levels))
+    fill_sizes = [int(level.ins @ level.outs) for level in levels]
+    lower_sizes, upper_sizes = ([len(row) for row, _ in half] for half in (lower, upper))
     dummy, widening = nodes - 1, _WIDENING if is_wide else 1
-    in_fill, in_sweeps = _chunk(fill, widening * _FILL_CHUNK), _chunk(lower + upper, widening * _SWEEP_CHUNK)
+    in_fill = _chunk(fill_sizes, widening * _FILL_CHUNK)
+    in_sweeps = _chunk(lower_sizes + upper_sizes, widening * _SWEEP_CHUNK)
     return Plan(
         arc_slot=jax.device_put(slot(tail.astype(np.int64), head).astype(np.int32)),
-        fill=Fill(*_packed([[slot(i, j), slot(i, k), slot(k, j), k] for i, k, j in fill], in_fill, dummy)),
-        lower=Sweep(*_packed([[i, k, slot(i, k), k] for i, k in lower], in_sweeps, dummy)),
-        upper=Sweep(*_packed([[k, j, slot(k, j), k] for k, j in reversed(upper)], in_sweeps, dummy)),
+        fill=Fill(*_packed(fill, fill_sizes, in_fill, dummy)),
+        lower=Sweep(*_packed(([i, k, slot(i, k), k] for i, k in lower), lower_sizes, in_sweeps, dummy)),
+        upper=Sweep(*_packed(([k, j, slot(k, j), k] for k, j in upper), upper_sizes, in_sweeps, dummy)),
         nodes=nodes,
         slots=nodes + len(entries),
     )
@@ -132,21 +150,19 @@ def _levels(tail: NDArray, head: NDArray, nodes: int) -> Iterator[list[_Step]]:
         yield level
 
 
-def _flattened(lists: list[list[int]]) -> tuple[NDArray, NDArray]:
+def _flattened(lists: Sequence[list[int]]) -> tuple[NDArray, NDArray]:
     """The lists' lengths, and their items end to end."""
     return np.array([len(items) for items in lists]), np.array([item for items in lists for item in items], np.int64)
 
 
-def _chunk(levels: list[NDArray], widest: int) -> int:
-    mean = sum(level.shape[1] for level in levels) // len(levels)
-    return min(widest, 1 << max(mean, 2).bit_length())
+def _chunk(sizes: list[int], widest: int) -> int:
+    return min(widest, 1 << max(sum(sizes) // len(sizes), 2).bit_length())
 
 
-def _packed(levels: list[list[NDArray]], width: int, padding: int) -> list[Array]:
+def _packed(levels: Iterable[list[NDArray]], sizes: list[int], width: int, padding: int) -> list[Array]:
     """The levels' columns in chunks, [step, chunk], none of which spans two levels."""
-    padded = [
-        np.pad(level, ((0, 0), (0, rounded_up(len(level[0]), width) - len(level[0]))), constant_values=padding)
-        for level in levels
-    ]
-    columns = np.concatenate(padded, axis=1, dtype=np.int32, casting="same_kind")
-    return jax.device_put(list(columns.reshape(4, -1, width) if columns.size else np.full((4, 1, width), padding, "i")))
+    *starts, end = accumulate((rounded_up(size, width) for size in sizes), initial=0)
+    columns = np.full((4, max(end, width)), padding, np.int32)
+    for level, start, size in zip(levels, starts, sizes, strict=True):
+        columns[:, start : start + size] = level
+    return jax.device_put(list(columns.reshape(4, -1, width)))

@@ -1,9 +1,11 @@
+import tracemalloc
+
 import jax
 import numpy as np
 import pytest
 from scipy.sparse import csgraph
 
-from jaxtraffic.network import Network, linear, shortest
+from jaxtraffic.network import Network, elimination, linear, shortest
 from jaxtraffic.network.graph import Graph
 from jaxtraffic.network.routing import find_cycle, routing_of, shortest_hops
 
@@ -62,6 +64,20 @@ def test_linear_solves_equal_dense_ones():
         np.subtract.at(matrix, (routing.tail, routing.head), entries[:140, column])
         np.testing.assert_allclose(matrix @ direct[:, column], right[:, column], atol=1e-13)
         np.testing.assert_allclose(matrix.T @ transposed[:, column], right[:, column], atol=1e-13)
+
+
+def test_planning_takes_no_more_memory_than_it_asks_for():
+    """XLA's copy of the plan, which tracemalloc does not see, is added."""
+    node = np.arange(60 * 60).reshape(60, 60)
+    one, other = np.hstack([[side[:-1].ravel(), side[1:].ravel()] for side in (node, node.T)])
+    tracemalloc.start()
+    try:
+        plan = elimination.plan_elimination(np.r_[one, other], np.r_[other, one], node.size + 1, is_wide=False)
+        peak = tracemalloc.get_traced_memory()[1] + sum(column.nbytes for column in plan.fill)
+    finally:
+        tracemalloc.stop()
+    operations = np.count_nonzero(np.asarray(plan.fill.pivot) != node.size)
+    assert peak <= elimination._BYTES_PER_FILL * operations
 
 
 def test_a_cycle_is_found_only_where_there_is_one():
