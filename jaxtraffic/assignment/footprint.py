@@ -49,6 +49,7 @@ def footprint_of(
         return 8 * np.size(plan.fill.pivot) * 4 + working + scale * (whole + shared / devices)
 
     def describe(scale: float) -> str:
-        return f"a network of {graph.links:,} links with {int(scale * len(layout.destination_zone)):,} destinations"
+        count = int(scale * len(layout.destination_zone))
+        return f"a network of {graph.links:,} links with {count:,} destination{'s' * (count != 1)}"
 
     return Footprint(size, describe, remedy, depth)

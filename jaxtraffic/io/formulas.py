@@ -15,6 +15,7 @@ from jax import Array
 from jaxtraffic.errors import InputError, suggestion
 
 MAX_LENGTH, MAX_DEPTH = 10_000, 200
+_TOO_DEEP = f"the formula nests more than {MAX_DEPTH} operations or brackets. Name its parts under [fields]."
 
 # Each is the function of that name in NumPy and JAX, with its number of arguments.
 FUNCTIONS = {
@@ -81,7 +82,11 @@ class Formula:
         try:
             with warnings.catch_warnings(action="ignore"):
                 tree = ast.parse(" ".join(text.split()), mode="eval")
-        except (SyntaxError, ValueError, RecursionError, MemoryError):
+        except (RecursionError, MemoryError):
+            raise InputError(_TOO_DEEP) from None
+        except (SyntaxError, ValueError) as error:
+            if "too many nested" in str(error):
+                raise InputError(_TOO_DEEP) from None
             raise InputError(
                 f"cannot read the formula {text[:80]!r}. Check its brackets, and write every product with *."
             ) from None
@@ -126,7 +131,7 @@ class _Reader:
 
     def term(self, node: ast.expr, depth: int) -> _Term:
         if depth > MAX_DEPTH:
-            raise InputError(f"the formula nests more than {MAX_DEPTH} operations. Name its parts under [fields].")
+            raise InputError(_TOO_DEEP)
 
         def call(function: str, *operands: ast.expr) -> _Call:
             return _Call(function, tuple(self.term(operand, depth + 1) for operand in operands))
