@@ -2,7 +2,6 @@
 
 import json
 import shutil
-from pathlib import Path
 
 import pytest
 
@@ -10,8 +9,8 @@ import jaxtraffic
 from jaxtraffic.io.models import model_named
 from jaxtraffic.io.schema import validated
 from jaxtraffic.plot.saving import result_figures, save_figures
+from tests.stored.cases import STORED
 
-STORED = Path(__file__).parent / "stored"
 NAMES = ["wardrop", "pdue", "assignment", "logit", "ctm"]
 
 
