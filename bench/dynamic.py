@@ -14,14 +14,15 @@ import numpy as np
 import jaxtraffic
 from bench.measuring import print_header, print_row, race
 from jaxtraffic import pdue
-from jaxtraffic.numerics.arrays import part_of
-from jaxtraffic.numerics.hardware import Hardware
-from jaxtraffic.pdue import marching, solver
-from jaxtraffic.pdue.city import City
-from jaxtraffic.pdue.numbers import Numbers
+from jaxtraffic.core.fields import layout_of, without_layout
+from jaxtraffic.core.hardware import Hardware
+from jaxtraffic.pdue.discretisation import DiscreteProblem
+from jaxtraffic.pdue.hierarchy import discretise_level
+from jaxtraffic.pdue.scheme.conservation_law import solve_conservation_law
+from jaxtraffic.pdue.scheme.hamilton_jacobi import solve_hamilton_jacobi
 
 FLAGS = ["-O3", "-march=native", "-ffast-math", "-fopenmp-simd", "-shared", "-fPIC"]
-ARRAYS = ("reaches", "sink", "speed", "source", "entry")
+ARRAYS = ("reachable", "sink", "speed", "source", "entry_cost")
 
 
 class CityInC(ctypes.Structure):
@@ -38,14 +39,28 @@ def marches_in_c(folder: str) -> ctypes.CDLL:
     return ctypes.CDLL(str(library))
 
 
-def march(function: ctypes._CFuncPtr, city: City, given: np.ndarray, known_end: np.ndarray) -> np.ndarray:
-    mesh, snapshots = city.mesh, np.repeat(known_end[None], len(given), axis=0)
-    assert mesh.steering.xx.shape == (3,)
-    arrays = [mesh.steering.xx, mesh.steering.yy, *city.faces, *(getattr(city, name) for name in ARRAYS), mesh.profile]
-    sizes = known_end.size, city.cells.row, *mesh.profile.shape[:2]
-    in_c = CityInC(*sizes, *mesh.viscosity, city.law.critical, city.law.capacity, *(own.ctypes.data for own in arrays))
+def march(
+    function: ctypes._CFuncPtr, discrete: DiscreteProblem, given: np.ndarray, known_end: np.ndarray
+) -> np.ndarray:
+    level, snapshots = discrete.level, np.repeat(known_end[None], len(given), axis=0)
+    assert level.directions.xx.shape == (3,)
+    arrays = [
+        level.directions.xx,
+        level.directions.yy,
+        *discrete.packed_faces,
+        *(getattr(discrete, name) for name in ARRAYS),
+        level.profile,
+    ]
+    sizes = known_end.size, discrete.grid.row_length, *level.profile.shape[:2]
+    in_c = CityInC(
+        *sizes,
+        *level.alpha,
+        discrete.law.critical_density,
+        discrete.law.capacity,
+        *(array.ctypes.data for array in arrays),
+    )
     scratch = np.zeros(9 * known_end.size, np.float32)
-    function(ctypes.byref(in_c), *(ctypes.c_void_p(own.ctypes.data) for own in (given, snapshots, scratch)))
+    function(ctypes.byref(in_c), *(ctypes.c_void_p(array.ctypes.data) for array in (given, snapshots, scratch)))
     return snapshots
 
 
@@ -53,27 +68,27 @@ def against_c(library: ctypes.CDLL) -> None:
     print_header("march", "cells", "C, ns a cell and step", "ours", "ratio")
     for spacing in 0.25, 0.125:
         problem = jaxtraffic.load("one-centre", {"grid.spacing": spacing}).problem
-        mesh = problem._layout.meshes[-1]
-        city = solver._prepared(part_of(problem, Numbers), mesh, mesh.is_open, Hardware())
-        forward, backward = jax.jit(lambda *given: marching.density_of(*given)[0]), jax.jit(marching.potential_of)
-        potential = city.terminal[None].repeat(len(problem.times), axis=0)
-        density = marching.with_start(city, forward(city, potential))
-        potential, host = backward(city, density), jax.device_get(city)
+        level = layout_of(problem).finest
+        discrete = discretise_level(without_layout(problem), level, level.is_open, Hardware())
+        forward, backward = jax.jit(lambda *given: solve_conservation_law(*given)[0]), jax.jit(solve_hamilton_jacobi)
+        potential = discrete.terminal_potential[None].repeat(len(problem.times), axis=0)
+        density = discrete.with_initial_density(forward(discrete, potential))
+        potential, host = backward(discrete, density), jax.device_get(discrete)
         for name, ours, theirs in [
             (
                 "conservation law",
-                partial(forward, city, potential),
-                partial(march, library.forward, host, np.asarray(potential), host.initial),
+                partial(forward, discrete, potential),
+                partial(march, library.forward, host, np.asarray(potential), host.initial_density),
             ),
             (
                 "potential",
-                partial(backward, city, density),
-                partial(march, library.backward, host, np.asarray(density), host.terminal),
+                partial(backward, discrete, density),
+                partial(march, library.backward, host, np.asarray(density), host.terminal_potential),
             ),
         ]:
             found = np.asarray(ours())
             assert np.linalg.norm(theirs()[-len(found) :] - found) < 1e-3 * np.linalg.norm(found)
-            times = 1e9 * np.array(race(theirs, ours, rounds=7)) / (problem.is_open.size * mesh.profile.size)
+            times = 1e9 * np.array(race(theirs, ours, rounds=7)) / (problem.is_open.size * level.profile.size)
             cells = " × ".join(map(str, problem.grid.shape))
             print_row([name, cells, *(f"{value:.2f}" for value in (*times, times[1] / times[0]))])
 

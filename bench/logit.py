@@ -13,6 +13,7 @@ import jaxtraffic
 from bench.cases import CHICAGO_LOGIT
 from bench.measuring import print_header, print_row, public_data, race
 from jaxtraffic import assignment
+from jaxtraffic.core.fields import layout_of
 
 RESIDUAL = 1e-9
 CASES = {"SiouxFalls": {"choice.beta": 0.5}, "Chicago-Sketch": CHICAGO_LOGIT}
@@ -23,7 +24,7 @@ class SharedLu:
     """The logit loading on SuperLU: one factorisation of I − exp(−β t), solved for all destinations at once."""
 
     def __init__(self, problem: assignment.Problem) -> None:
-        layout, network = problem._layout, problem.network
+        layout, network = layout_of(problem), problem.network
         routing, links, routed = layout.routing, len(network.link_id), layout.is_routed
         self.tail, self.head, self.nodes = routing.tail[:links], routing.head[:links], routing.dummy + 1
         self.beta, self.is_used = float(problem.choice.beta), self.tail != routing.dummy

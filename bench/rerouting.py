@@ -17,8 +17,6 @@ from unsim import World, unsim_diff
 import jaxtraffic
 from bench.measuring import print_header, print_row, public_data, race
 from jaxtraffic import ctm
-from jaxtraffic.ctm import simulation
-from jaxtraffic.ctm.model import Model
 from jaxtraffic.network import Network
 
 # In minutes. The demand is this share of the hourly table, and lasts for 100 of the 240 steps.
@@ -100,12 +98,10 @@ def unsim_gradient(problem: ctm.Problem) -> Callable[[], object]:
 
 def on_sioux_falls(folder: Path) -> None:
     problem = sioux_falls(folder)
-    model = Model.of(problem)
 
     def plain(shares: jax.Array) -> jax.Array:
-        return simulation.cost_of(
-            model, simulation.traffic_of(model, simulation.path_flows(model, shares), is_plain=True)
-        )
+        traffic = ctm.plain_simulate(problem, shares)
+        return problem.time_step * (traffic.vehicles[:-1].sum() + traffic.queue[:-1].sum())
 
     functions = {
         "value and gradient, by the adjoint": jax.value_and_grad(partial(ctm.objective, problem)),

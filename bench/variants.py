@@ -4,8 +4,8 @@ from functools import partial
 
 import jaxtraffic
 from bench.measuring import print_header, print_row, race
+from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.io.models import model_named
-from jaxtraffic.numerics.hardware import Hardware
 
 LOGIT = {"choice.kind": "logit", "choice.beta": 5.0}
 CASES = {
@@ -21,7 +21,7 @@ def main() -> None:
     print_header("case", "narrow depth", "wide depth", "narrow, s", "wide, s")
     for name, source in CASES.items():
         scenario = jaxtraffic.load(*source)
-        footprint = partial(model_named(scenario.model).footprint, scenario.problem, **scenario._options)
-        depths = [f"{footprint(Hardware.of(wide=wide)).depth:,}" for wide in (False, True)]
+        estimate = partial(model_named(scenario.model).estimate_memory, scenario.problem, **scenario._options)
+        depths = [f"{estimate(Hardware.of(wide=wide)).depth:,}" for wide in (False, True)]
         times = race(partial(scenario.solve, wide=False), partial(scenario.solve, wide=True), rounds=3)
         print_row([name, *depths, *(f"{seconds:.3g}" for seconds in times)])

@@ -3,18 +3,18 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from jaxtraffic._version import __version__ as __version__
 from jaxtraffic.errors import ConvergenceWarning, InputError, InputWarning
 
 if TYPE_CHECKING:
     from jaxtraffic import assignment, ctm, eikonal, grid, network, pdue, wardrop
     from jaxtraffic.checking.gradients import check_gradient
     from jaxtraffic.checking.report import GradientReport
+    from jaxtraffic.core.outcome import Progress, Status
     from jaxtraffic.io.checkpoints import Checkpoints
     from jaxtraffic.io.results import open_result
     from jaxtraffic.io.scenario import Scenario, load
-    from jaxtraffic.numerics.outcome import Progress, Status
 
-__version__ = "0.1.0"
 __all__ = [
     "Checkpoints",
     "ConvergenceWarning",
@@ -36,13 +36,13 @@ __all__ = [
     "wardrop",
 ]
 
-# Imported on first use, so that `jaxtraffic --help` does not wait for JAX, nor a model for the file readers.
-_HOMES = {
+# These are imported on first use, so that `jaxtraffic --help` does not wait for JAX, nor a model for the file readers.
+_MODULE_OF = {
     "Checkpoints": "io.checkpoints",
     "GradientReport": "checking.report",
-    "Progress": "numerics.outcome",
+    "Progress": "core.outcome",
     "Scenario": "io.scenario",
-    "Status": "numerics.outcome",
+    "Status": "core.outcome",
     "check_gradient": "checking.gradients",
     "load": "io.scenario",
     "open_result": "io.results",
@@ -50,8 +50,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in _MODULE_OF:
+        return getattr(import_module(f"{__name__}.{_MODULE_OF[name]}"), name)
     if name in __all__:
         return import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,3 +1,5 @@
+"""Run the command as `python -m jaxtraffic`."""
+
 from jaxtraffic.cli.app import main
 
 main()

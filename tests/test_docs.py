@@ -12,8 +12,6 @@ from pydantic import BaseModel
 
 import jaxtraffic
 from jaxtraffic.io.models import MODEL_NAMES, model_named
-from jaxtraffic.pdue import footprint as in_time
-from jaxtraffic.wardrop import footprint as static
 from tests.cli.test_commands import command
 
 ROOT = Path(__file__).parent.parent
@@ -97,14 +95,3 @@ def test_links_lead_somewhere(page):
         assert (folder / path).exists()
         headings = re.findall(r"^#+ (.*)", PAGES[Path(path or page).name], re.MULTILINE) if anchor else [""]
         assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
-
-
-def test_the_worked_estimate_is_the_one_that_runs_are_refused_by():
-    shape, double, single = (4096, 4096), np.dtype("float64"), np.dtype("float32")
-    cases = [
-        static.footprint(shape, 16, double),
-        static.footprint(shape, 1, double),
-        in_time.footprint(shape, 1, 84, single),
-    ]
-    stated = re.findall(r"\| (\d+) GB \|$", PAGES["clusters.md"], re.MULTILINE)
-    assert stated == [f"{case.size(1, 8) / 1e9:.0f}" for case in cases]

@@ -1,8 +1,7 @@
-"""Link costs: the paper's s, with the terms that do not depend on the flow."""
+"""Link costs: the paper's travel time s, with the terms that do not depend on the flow."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,19 +9,20 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxtraffic.numerics.laws import CostFunction, CostLaw, examined
+from jaxtraffic.errors import InputError
+from jaxtraffic.numerics.cost_law import CostFunction, CostLaw, find_capacity
 
 BPR_COLUMNS = ("free_flow_time", "capacity", "b", "power")
 # A user's cost is checked up to this many times the total demand, which a link can exceed only if traffic cycles.
-_CEILING = 100.0
-# As a share of the total demand. Slopes are taken at no less than this flow, since that of √w is infinite at 0.
-_TRICKLE = 1e-12
+_MAX_FLOW = 100.0
+# Slopes are taken at no less than this share of the total demand, since that of √w is infinite at 0.
+_MIN_FLOW = 1e-12
 
 
 def bpr(flow: Float[Array, " link"], parameters: Mapping[str, Any]) -> Float[Array, " link"]:
-    """The Bureau of Public Roads' travel time, free_flow_time (1 + b (flow / capacity)^power).
+    """Return the Bureau of Public Roads' travel time, free_flow_time (1 + b (flow / capacity)^power).
 
-    A link of no capacity takes for ever, unless its `free_flow_time` or its `b` is 0.
+    It is ∞ for a link of no capacity, unless that link's `free_flow_time` or `b` is 0.
     """
     time, capacity, b, power = (jnp.broadcast_to(parameters[name], flow.shape) for name in BPR_COLUMNS)
     is_closed = ((capacity == 0) & (time * b > 0)) | (time == jnp.inf)
@@ -31,91 +31,122 @@ def bpr(flow: Float[Array, " link"], parameters: Mapping[str, Any]) -> Float[Arr
     return jnp.where(is_closed, jnp.inf, jnp.where(is_closed, 0, time) * (1 + b * congestion))
 
 
-def external_cost(function: CostFunction, flow: Float[Array, " link"], parameters: Any) -> Float[Array, " link"]:
-    """w s′(w): the delay that one more traveller brings upon the others."""
-    some = jnp.where(flow > 0, flow, 1)
-    _, external = jax.jvp(lambda flow: function(flow, parameters) + jnp.zeros_like(flow), (some,), (some,))
+def require_bpr_parameters(cost: CostFunction, parameters: Any, links: int) -> None:
+    """If the cost is `bpr`, raise an `InputError` unless the parameters hold its columns in the right shape."""
+    if cost is not bpr:
+        return
+    for name in BPR_COLUMNS:
+        if not isinstance(parameters, Mapping) or name not in parameters:
+            raise InputError(f"the parameters have no {name!r}. Give BPR a dictionary of {', '.join(BPR_COLUMNS)}.")
+        if jnp.shape(parameters[name]) not in ((), (links,)):
+            raise InputError(
+                f"{name} has the shape {jnp.shape(parameters[name])}. Give {links} values, or one for all."
+            )
+
+
+def external_cost(travel_time: Callable[[Array], Array], flow: Float[Array, " link"]) -> Float[Array, " link"]:
+    """Return w s′(w), the delay that one more traveller brings upon the others."""
+    positive = jnp.where(flow > 0, flow, 1)
+    _, external = jax.jvp(lambda flow: travel_time(flow) + jnp.zeros_like(flow), (positive,), (positive,))
     return jnp.where(flow > 0, external, 0).astype(flow.dtype)
 
 
 @dataclass(frozen=True)
-class _Marginal:
-    """s + weight · w s′. The weight is a parameter, so that one compilation serves both principles."""
+class _MarginalCost:
+    """The cost s + weight · w s′. The weight is a parameter, so that one compilation serves both principles."""
 
     function: CostFunction
 
-    def __call__(self, flow: Array, parameters: tuple[Array, Any]) -> Array:
-        weight, own = parameters
-        return self.function(flow, own) + weight * external_cost(self.function, flow, own)
+    def __call__(self, flow: Array, weight_and_parameters: tuple[Array, Any]) -> Array:
+        weight, parameters = weight_and_parameters
+        external = external_cost(lambda flow: self.function(flow, parameters), flow)
+        return self.function(flow, parameters) + weight * external
 
 
 class LinkCosts(NamedTuple):
-    """The costs that travellers weigh. They are 0 on closed links, which no route takes."""
+    """The generalised costs by which travellers choose. They are 0 on closed links, which no path takes.
 
-    law: CostLaw  # its limit is ∞ where the link does not saturate
+    Attributes:
+        law: The part that depends on the flow. Its limit is ∞ where the link does not saturate.
+        fixed: The part that does not.
+        min_flow: The least flow at which a slope is taken.
+        typical: The median cost of a link at free flow, which makes the methods independent of the units.
+    """
+
+    law: CostLaw
     fixed: Float[Array, " link"]
-    trickle: Float[Array, ""]
-    typical: Float[Array, ""]  # of a link at free flow
+    min_flow: Float[Array, ""]
+    typical: Float[Array, ""]
 
     @property
     def may_saturate(self) -> bool:
+        """Whether any link may have a capacity at which its cost ends, as far as can be told before the solve."""
         return self.law.function is not bpr
 
     def at(self, flow: Float[Array, " link"]) -> Float[Array, " link"]:
+        """Return the cost t = s(w) of each link."""
         return self.law(flow) + self.fixed
 
     def slope(self, flow: Float[Array, " link"]) -> Float[Array, " link"]:
-        return jnp.maximum(self.law.with_slope(jnp.maximum(flow, self.trickle))[1], 0)
+        """Return s′(w)."""
+        return jnp.maximum(self.law.value_and_slope(jnp.maximum(flow, self.min_flow))[1], 0)
 
     def integral(self, flow: Float[Array, " link"]) -> Float[Array, " link"]:
+        """Return ∫ s from 0 to the flow: in closed form for BPR, and otherwise by quadrature."""
         if self.law.function is not bpr:
             return self.law.integral(flow, 0.0) + self.fixed * flow
-        parameters = self.law.parameters
-        mean = replace(self.law, parameters={**parameters, "b": parameters["b"] / (1 + parameters["power"])})
+        columns = self.law.parameters
+        mean = self.law.with_parameters({**columns, "b": columns["b"] / (1 + columns["power"])})
         return flow * (mean(flow) + self.fixed)
 
 
-class CostFaults(NamedTuple):
-    """Where a cost cannot be used."""
+class CostViolations(NamedTuple):
+    """The links whose cost cannot be used.
 
-    is_switched: Bool[Array, " link"]  # opened or closed since the graph was made
-    is_negative: Bool[Array, " link"]  # or NaN, at free flow
+    Attributes:
+        is_switched: The link has been opened or closed since the graph was made.
+        is_negative: Its cost at free flow is negative or NaN.
+        falls: Its cost falls as its flow grows.
+    """
+
+    is_switched: Bool[Array, " link"]
+    is_negative: Bool[Array, " link"]
     falls: Bool[Array, " link"]
 
 
-@partial(jax.jit, static_argnames="function")
+@jax.jit(static_argnames="function")
 def free_flow_costs(
     function: CostFunction, parameters: Any, fixed: Array, total_demand: Array
 ) -> Float[Array, " link"]:
-    """The costs of a mere trickle. A link on which even that is ∞ is closed."""
-    trickle = jnp.full_like(fixed, _TRICKLE * total_demand)
-    return CostLaw(function, parameters, jnp.ones(fixed.shape, bool), trickle)(trickle) + fixed
+    """Return each link's cost at a negligible flow. A link on which even that is ∞ is closed."""
+    flow = jnp.full_like(fixed, _MIN_FLOW * total_demand)
+    return CostLaw(function, parameters, jnp.ones(fixed.shape, bool), flow)(flow) + fixed
 
 
 def link_costs(
-    function: CostFunction,
-    parameters: Any,
-    fixed: Float[Array, " link"],
-    is_open: Bool[Array, " link"],
-    total_demand: Float[Array, ""],
-    marginal: Float[Array, ""] | None,
-) -> tuple[LinkCosts, CostFaults]:
-    """`marginal` is the weight of the external cost: 1 for the system optimum."""
-    is_switched = (free_flow_costs(function, parameters, fixed, total_demand) == jnp.inf) == is_open
-    if function is bpr:
-        columns = {name: jnp.broadcast_to(parameters[name], fixed.shape).astype(fixed.dtype) for name in BPR_COLUMNS}
+    travel_time: CostLaw, fixed: Float[Array, " link"], total_demand: Float[Array, ""], external_weight: Array | None
+) -> tuple[LinkCosts, CostViolations]:
+    """Return the costs by which travellers choose, and the links on which they are invalid.
+
+    `external_weight` multiplies the external cost that is added to the travel time. It is 1 for the system optimum.
+    """
+    law = travel_time
+    is_open = law.mask
+    is_switched = (free_flow_costs(law.function, law.parameters, fixed, total_demand) == jnp.inf) == is_open
+    if law.function is bpr:
+        columns = {key: jnp.broadcast_to(law.parameters[key], fixed.shape).astype(fixed.dtype) for key in BPR_COLUMNS}
         falls = ~jnp.all(jnp.stack(list(columns.values())) >= 0, axis=0) | jnp.isinf(columns["b"] + columns["power"])
-        if marginal is not None:
-            columns["b"] = columns["b"] * (1 + marginal * columns["power"])
-        law = CostLaw(bpr, columns, is_open, jnp.full_like(fixed, jnp.inf))
+        if external_weight is not None:
+            columns["b"] = columns["b"] * (1 + external_weight * columns["power"])
+        law = law.with_parameters(columns)
     else:
-        if marginal is not None:
-            function, parameters = _Marginal(function), (marginal, parameters)
-        law, falls = examined(function, parameters, is_open, _CEILING * total_demand)
-        law = replace(law, limit=jnp.where(law.limit < _CEILING * total_demand, law.limit, jnp.inf))
+        if external_weight is not None:
+            law = replace(law, function=_MarginalCost(law.function), parameters=(external_weight, law.parameters))
+        law, falls = find_capacity(replace(law, limit=jnp.full_like(fixed, _MAX_FLOW * total_demand)))
+        law = replace(law, limit=jnp.where(law.limit < _MAX_FLOW * total_demand, law.limit, jnp.inf))
 
     fixed = jnp.where(is_open, fixed, 0)
     free_flow = law.free_flow() + fixed
     typical = jnp.nan_to_num(jnp.nanmedian(jnp.where(free_flow > 0, free_flow, jnp.nan)), nan=1)
-    faults = CostFaults(is_switched, ~((free_flow >= 0) & (free_flow < jnp.inf)), falls & is_open)
-    return LinkCosts(law, fixed, _TRICKLE * total_demand, typical), faults
+    violations = CostViolations(is_switched, ~((free_flow >= 0) & (free_flow < jnp.inf)), falls & is_open)
+    return LinkCosts(law, fixed, _MIN_FLOW * total_demand, typical), violations

@@ -1,4 +1,4 @@
-"""Demand, fixed or elastic (§4.3 of the paper)."""
+"""The demand, fixed or elastic (§4.3 of the paper)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -11,85 +11,98 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxtraffic.errors import InputError
-from jaxtraffic.numerics.arrays import ratio
+from jaxtraffic.numerics.arrays import machine_epsilon, safe_divide
 from jaxtraffic.numerics.indexing import fold
-from jaxtraffic.numerics.outcome import STATIC
+from jaxtraffic.numerics.pytrees import STATIC
 from jaxtraffic.numerics.quadrature import integrate
 from jaxtraffic.numerics.roots import bisect
 
 ShareFunction = Callable[[Float[Array, " trip"], Any], Float[Array, " trip"]]
 
-# The costs at which a share is inverted, and checked, reach e^_SPAN times that of a typical link.
-_SPAN = 25.0
-_CHECKS = np.linspace(0, 1, 101)
+# A travel share is inverted and checked at costs up to e to this power times that of a typical link.
+_LOG_MAX_COST = 25.0
+# It is checked at these fractions of that logarithmic range.
+_CHECKED_FRACTIONS = np.linspace(0, 1, 101)
 
 
-class DemandFaults(NamedTuple):
-    is_negative: Bool[Array, " trip"]  # or not finite
-    rises: Bool[Array, " trip"]  # or is NaN
-    levels_off: Bool[Array, " trip"]  # between 0 and 1, where the demand function has no inverse
+class ShareViolations(NamedTuple):
+    """The trips whose travel share cannot be used.
+
+    Attributes:
+        rises: The share rises with the cost, or is NaN.
+        levels_off: It levels off between 0 and 1, where the demand function then has no inverse.
+    """
+
+    rises: Bool[Array, " trip"]
+    levels_off: Bool[Array, " trip"]
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Demand:
-    """g(τ) = volume · share(τ). The volume is 0 for trips that are not routed."""
+    """The demand function g(τ) = volume · share(τ) of each trip.
+
+    Attributes:
+        volume: The largest volume, which is 0 for a trip that is not routed.
+        share: The user's travel share, or None for a fixed demand.
+        parameters: Its second argument.
+        typical_cost: The cost of a typical link, which sets the range over which the share is inverted.
+    """
 
     volume: Float[Array, " trip"]
     share: ShareFunction | None = field(metadata=STATIC)
     parameters: Any
-    typical_cost: Float[Array, ""]
+    typical_cost: Float[Array, ""] | float = 1.0
 
     @property
     def is_elastic(self) -> bool:
+        """Whether the demand depends on the cost."""
         return self.share is not None
 
-    def made(self, cost: Float[Array, " trip"]) -> Float[Array, " trip"]:
-        """The trips that are made at a cost. An expected perceived cost may be negative, which counts as 0."""
+    def at(self, cost: Float[Array, " trip"]) -> Float[Array, " trip"]:
+        """Return g(τ), the trips that are made at a cost. A negative expected perceived cost counts as 0."""
         return self.volume * jnp.clip(self._share(jnp.maximum(cost, 0)), 0, 1) if self.is_elastic else self.volume
 
     def slope(self, cost: Float[Array, " trip"]) -> Float[Array, " trip"]:
-        return jnp.where(cost > 0, jax.jvp(self.made, (cost,), (jnp.ones_like(cost),))[1], 0)
+        """Return g′(τ)."""
+        return jnp.where(cost > 0, jax.jvp(self.at, (cost,), (jnp.ones_like(cost),))[1], 0)
 
-    def least(self) -> Float[Array, " trip"]:
-        """The trips that are made whatever the cost."""
-        return self.made(self._cost(jnp.ones_like(self.volume)))
+    def captive(self) -> Float[Array, " trip"]:
+        """Return the trips that are made whatever the cost."""
+        return self.at(self._cost(jnp.ones_like(self.volume)))
 
     def integral(self, cost: Float[Array, " trip"]) -> Float[Array, " trip"]:
-        """∫ g from 0 to the cost, which takes the place of g τ in the paper's objective."""
-        return integrate(self.made, cost, 0.0) if self.is_elastic else self.volume * cost
+        """Return ∫ g from 0 to the cost, which takes the place of g τ in the paper's objective."""
+        return integrate(self.at, cost, 0.0) if self.is_elastic else self.volume * cost
 
-    def price(self, forgone: Float[Array, " trip"]) -> tuple[Array, Array]:
-        """The cost at which so many trips are not made, and its slope: those of the paper's no-trip arc.
+    def inverse(self, forgone: Float[Array, " trip"]) -> tuple[Array, Array]:
+        """Return the cost at which so many trips are not made, and its slope. This is the paper's no-trip arc.
 
-        The share has a floor, which keeps the price finite when the last traveller is gone.
+        The share has a floor, which keeps the cost finite when the last traveller is gone.
         """
-        floor = float(jnp.finfo(forgone.dtype).eps) ** 0.75
-        share = jnp.maximum(1 - ratio(forgone, self.volume), floor)
+        share = jnp.maximum(1 - safe_divide(forgone, self.volume), machine_epsilon(forgone) ** 0.75)
         zero = jnp.zeros_like(share)
-        price = self._cost(bisect(lambda place: self._share(self._cost(place)) >= share, zero, zero + 1))
-        _, slope = jax.jvp(self._share, (price,), (jnp.ones_like(price),))
-        return price, ratio(1, -self.volume * slope)
+        cost = self._cost(bisect(lambda fraction: self._share(self._cost(fraction)) >= share, zero, zero + 1))
+        _, slope = jax.jvp(self._share, (cost,), (jnp.ones_like(cost),))
+        return cost, safe_divide(1, -self.volume * slope)
 
-    def faults(self) -> DemandFaults:
-        is_negative = ~((self.volume >= 0) & (self.volume < jnp.inf))
-        nowhere = jnp.zeros_like(is_negative)
+    def violations(self) -> ShareViolations:
+        """Return the trips whose travel share is invalid, by sampling it over the whole range of costs."""
+        nowhere = jnp.zeros(self.volume.shape, bool)
         if not self.is_elastic:
-            return DemandFaults(is_negative, nowhere, nowhere)
+            return ShareViolations(nowhere, nowhere)
 
-        def note(state: tuple[Array, DemandFaults], place: Array) -> tuple[Array, DemandFaults]:
-            earlier, faults = state
-            share = jnp.clip(self._share(self._cost(jnp.full_like(earlier, place))), 0, 1)
-            rises = ~(share <= earlier + 16 * float(jnp.finfo(share.dtype).eps))
-            return share, DemandFaults(
-                is_negative, faults.rises | rises, (share == earlier) & (share > 0) & (share < 1)
-            )
+        def check(state: tuple[Array, ShareViolations], fraction: Array) -> tuple[Array, ShareViolations]:
+            earlier, violations = state
+            share = jnp.clip(self._share(self._cost(jnp.full_like(earlier, fraction))), 0, 1)
+            rises = ~(share <= earlier + 16 * machine_epsilon(share))
+            return share, ShareViolations(violations.rises | rises, (share == earlier) & (share > 0) & (share < 1))
 
-        start = (jnp.ones_like(self.volume), DemandFaults(is_negative, nowhere, nowhere))
-        return fold(note, start, jnp.asarray(_CHECKS, self.volume.dtype))[1]
+        start = (jnp.ones_like(self.volume), ShareViolations(nowhere, nowhere))
+        return fold(check, start, jnp.asarray(_CHECKED_FRACTIONS, self.volume.dtype))[1]
 
-    def _cost(self, place: Array) -> Array:
-        return self.typical_cost * jnp.expm1(_SPAN * place)
+    def _cost(self, fraction: Array) -> Array:
+        return self.typical_cost * jnp.expm1(_LOG_MAX_COST * fraction)
 
     def _share(self, cost: Array) -> Array:
         assert self.share is not None

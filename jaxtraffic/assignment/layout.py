@@ -1,27 +1,39 @@
-"""What is settled on the host when a problem is built: which trips are routed, and on what graph."""
+"""What `Problem.build` works out on the host: which trips are routed, and on what graph."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
-import numpy as np
 from numpy.typing import NDArray
 
-from jaxtraffic.assignment.arrangement import Arrangement, RoutedTrips
+from jaxtraffic.assignment.batching import Batching, RoutedTrips
+from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.network import Network
-from jaxtraffic.network.ids import positions
-from jaxtraffic.network.routing import Routing, pruned, routing_of, shortest_hops
-from jaxtraffic.numerics.hardware import Hardware
+from jaxtraffic.network.routing import RoutingGraph
+
+
+class Masks(NamedTuple):
+    """Which links are open, which trips are routed, and which trips have no path and so must have no volume."""
+
+    is_open: NDArray
+    is_routed: NDArray
+    must_be_empty: NDArray
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """A static part of a problem's pytree, so `vmap` and `grad` leave it alone. Kernels take only its arrays.
+    """The network and the trips of a problem. Kernels take only its arrays, so networks of the same sizes share them.
 
     Attributes:
-        origins: Each trip's zone of origin, by its id.
-        destinations: Likewise.
-        is_unreachable: Whether the trip has no path, or a zone that the network lacks.
-        hops: The number of arcs on the trip's shortest path at free flow; 0 unless it is routed.
+        network: The user's network.
+        origins: The id of the zone where each trip starts.
+        destinations: The id of the zone where each trip ends.
+        is_unreachable: Whether each trip has no path, or a zone that the network lacks.
+        drops_unreachable: Whether the user has asked to leave such trips out.
+        is_open: Whether each link has a finite cost.
+        hops: The number of arcs on each trip's shortest path at free flow, or 0 if it is not routed.
         destination_zone: The index of the zone in each column of the batches, without their padding.
+        routing: The graph on which the trips are routed.
+        routed: The trips that use it.
     """
 
     network: Network
@@ -32,44 +44,21 @@ class Layout:
     is_open: NDArray
     hops: NDArray
     destination_zone: NDArray
-    routing: Routing
+    routing: RoutingGraph
     routed: RoutedTrips
-    _arrangements: dict[tuple[int, bool], Arrangement] = field(default_factory=dict)
+    _batchings: dict[tuple[int, bool], Batching] = field(default_factory=dict)
 
     @property
     def is_routed(self) -> NDArray:
+        """Whether each trip uses the network: it leaves its zone, and has a path."""
         return self.hops > 0
 
-    def arranged(self, hardware: Hardware) -> Arrangement:
-        key = hardware.count, hardware.is_wide
-        return self._arrangements.setdefault(key, Arrangement(self.routing, len(self.is_open), self.routed, *key))
+    @property
+    def masks(self) -> Masks:
+        """The masks that go with the problem's fields into a kernel."""
+        return Masks(self.is_open, self.is_routed, self.is_unreachable & (not self.drops_unreachable))
 
-
-def lay_out(
-    network: Network, origins: NDArray, destinations: NDArray, free_flow: NDArray, drops_unreachable: bool
-) -> Layout:
-    """`free_flow` is each link's cost, and ∞ if it is closed."""
-    start, end = positions(origins, network.zone_id), positions(destinations, network.zone_id)
-    is_known = (start >= 0) & (end >= 0)
-    trips = np.flatnonzero(is_known & (start != end))
-    routing = routing_of(network, np.union1d(start[trips], end[trips]), np.isposinf(free_flow))
-    hops = np.zeros(len(origins), int)
-    hops[trips] = shortest_hops(routing, free_flow, routing.zone_source[start[trips]], routing.zone_sink[end[trips]])
-    is_unreachable = (~is_known & (origins.astype(str) != destinations.astype(str))) | (hops < 0)
-
-    trips = np.flatnonzero(hops > 0)
-    origin = routing.zone_source[start[trips]]
-    zones, place = np.unique(end[trips], return_inverse=True)
-    routing = pruned(routing, origin, routing.zone_sink[zones])
-    return Layout(
-        network=network,
-        origins=origins,
-        destinations=destinations,
-        is_unreachable=is_unreachable,
-        drops_unreachable=drops_unreachable,
-        is_open=~np.isposinf(free_flow),
-        hops=np.maximum(hops, 0),
-        destination_zone=zones,
-        routing=routing,
-        routed=RoutedTrips(trips, len(origins), origin, place, hops[trips], routing.zone_sink[zones]),
-    )
+    def batching(self, hardware: Hardware) -> Batching:
+        """Return the arrays for this hardware, which are kept for the next solve."""
+        key = hardware.device_count, hardware.is_wide
+        return self._batchings.setdefault(key, Batching(self.routing, len(self.is_open), self.routed, *key))

@@ -1,47 +1,67 @@
 """A network, its trips, and how they choose their way."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
-import jax
 import numpy as np
+from jax import Array
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike, NDArray
 
-from jaxtraffic.assignment import checks
-from jaxtraffic.assignment.choice import Choice
-from jaxtraffic.assignment.costs import BPR_COLUMNS, bpr, free_flow_costs
+from jaxtraffic.assignment import build
+from jaxtraffic.assignment.choice import Choice, check_choice
+from jaxtraffic.assignment.costs import bpr, free_flow_costs, require_bpr_parameters
 from jaxtraffic.assignment.demand import ShareFunction
-from jaxtraffic.assignment.layout import Layout, lay_out
-from jaxtraffic.assignment.numbers import Numbers
-from jaxtraffic.errors import InputError, require_kind
+from jaxtraffic.assignment.layout import Layout
+from jaxtraffic.core.arguments import check_demand, require_concrete
+from jaxtraffic.core.fields import (
+    ANY_VALUE,
+    NON_NEGATIVE,
+    ProblemBase,
+    array_field,
+    check_fields,
+    function_field,
+    layout_field,
+    option_field,
+    problem_class,
+    pytree_field,
+    validate,
+)
+from jaxtraffic.core.precision import requested_dtype, to_device
+from jaxtraffic.errors import require_kind
 from jaxtraffic.network import Network
-from jaxtraffic.network.ids import as_ids
-from jaxtraffic.network.roads import BPR_DEFAULTS, numeric_column
-from jaxtraffic.numerics.arrays import require_concrete
-from jaxtraffic.numerics.laws import CostFunction, require_cost_function
-from jaxtraffic.numerics.outcome import STATIC
-from jaxtraffic.numerics.precision import in_dtype, requested_dtype
-from jaxtraffic.numerics.volumes import checked_demand
+from jaxtraffic.numerics.cost_law import CostFunction, require_cost_function
+
+PRINCIPLES = ("user", "system")
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
-class Problem(Numbers):
+@problem_class
+class Problem(ProblemBase[Layout]):
     """The data of an equilibrium. Make one with `Problem.build`, and vary it with `dataclasses.replace`.
 
     Attributes:
-        demand: The volume of each trip; if it is elastic, the most. Its dtype is the one the solver works in.
+        demand: The volume g of each trip, or if the demand is elastic its largest. Its dtype is the solver's.
         cost: The links' travel times, s(flow, parameters).
-        parameters: Any pytree of arrays, for `cost`.
+        parameters: Any pytree of arrays, which is passed to `cost`.
         fixed_cost: What each link costs beyond its travel time: the toll and distance terms, in units of time.
         choice: The choice model, or None for a deterministic choice.
         travel_share: The share of each trip's demand that travels, f(cost, share_parameters), or None if all does.
-        share_parameters: Any pytree of arrays, for `travel_share`.
-        principle: "user" or "system".
+        share_parameters: Any pytree of arrays, which is passed to `travel_share`.
+        principle: "user" for Wardrop's first principle, or "system" for his second.
     """
 
-    _layout: Layout = field(metadata=STATIC, repr=False)
+    # A field is declared here, and the solver reads it in `discretisation.coefficients_of`.
+    demand: Array = array_field("trip", NON_NEGATIVE, broadcasts=False)
+    cost: CostFunction = function_field("cost", "lambda traffic, parameters: 1 + traffic**2")
+    parameters: Any = pytree_field(key="cost")
+    fixed_cost: Array = array_field("link", ANY_VALUE, broadcasts=False, key="fixed cost")
+    choice: Choice | None = pytree_field()
+    travel_share: ShareFunction | None = function_field(
+        "travel share", "lambda cost, parameters: jnp.exp(-cost / 60)", optional=True
+    )
+    share_parameters: Any = pytree_field(key="travel_share")
+    principle: str = option_field("principle", PRINCIPLES)
+    _layout: Layout = layout_field()
 
     @classmethod
     def build(
@@ -67,7 +87,7 @@ class Problem(Numbers):
         Args:
             network: The roads.
             origins: The id of the zone where each trip starts.
-            destinations: Likewise, where it ends. A trip within a zone uses no link.
+            destinations: The id of the zone where each trip ends. A trip within a zone uses no link.
             demand: The volume of each trip.
             cost: A JAX function of the flows [link] and `parameters`, that acts link by link. It must not fall as the
                 flow grows. A pole is a capacity, and a link whose cost is ∞ from the start is closed.
@@ -88,23 +108,37 @@ class Problem(Numbers):
         require_concrete(demand, parameters, toll_factor, distance_factor, choice, share_parameters)
         require_kind("network", network, Network)
         require_cost_function(cost)
-        dtype, volumes = requested_dtype(dtype, like=demand), checked_demand(demand)
-        origins, destinations = _zones(origins, "origins", volumes), _zones(destinations, "destinations", volumes)
+        dtype = requested_dtype(dtype, like=demand)
+        volumes = check_demand(demand)
+        origins = build.zone_ids(origins, "origins", len(volumes))
+        destinations = build.zone_ids(destinations, "destinations", len(volumes))
         if parameters is None:
-            parameters = {name: in_dtype(values, dtype, name) for name, values in _columns(network, cost).items()}
-        fixed_cost = in_dtype(_fixed_cost(network, toll_factor, distance_factor), dtype, "the fixed cost")
-        checks.require_parameters(cost, parameters, len(network.link_id))
+            columns = build.default_parameters(network, cost)
+            parameters = {name: to_device(values, dtype, name) for name, values in columns.items()}
+        fixed_cost = build.toll_and_distance_cost(network, toll_factor, distance_factor)
+        fixed_cost_on_device = to_device(fixed_cost, dtype, "the fixed cost")
+        require_bpr_parameters(cost, parameters, len(network.link_id))
 
-        free_flow = np.asarray(free_flow_costs(cost, parameters, fixed_cost, dtype.type(volumes.sum() or 1)))
-        layout = lay_out(network, origins, destinations, free_flow, drop_unreachable)
-        checks.require_reachable(layout, volumes)
-        demand = in_dtype(volumes, dtype, "the demand")
-        problem = cls(demand, cost, parameters, fixed_cost, choice, travel_share, share_parameters, principle, layout)
-        checks.validate(checks.with_checked_shapes(problem))
+        free_flow = free_flow_costs(cost, parameters, fixed_cost_on_device, dtype.type(volumes.sum() or 1))
+        layout = build.build_layout(network, origins, destinations, np.asarray(free_flow), drop_unreachable)
+        build.require_reachable(layout, volumes)
+        problem = cls(
+            demand=to_device(volumes, dtype, "the demand"),
+            cost=cost,
+            parameters=parameters,
+            fixed_cost=fixed_cost_on_device,
+            choice=choice,
+            travel_share=travel_share,
+            share_parameters=share_parameters,
+            principle=principle,
+            _layout=layout,
+        )
+        validate(check_fields(problem))
         return problem
 
     @property
     def network(self) -> Network:
+        """The network that the problem was built on."""
         return self._layout.network
 
     @property
@@ -117,27 +151,9 @@ class Problem(Numbers):
         """The id of the zone where each trip ends."""
         return self._layout.destinations
 
+    def _axis_sizes(self) -> dict[str, int]:
+        return {"trip": len(self.origins), "link": len(self.network.link_id), "node": len(self.network.node_id)}
 
-def _zones(ids: ArrayLike, what: str, volumes: NDArray) -> NDArray:
-    if np.shape(ids) != volumes.shape:
-        raise InputError(
-            f"the {what} have the shape {np.shape(ids)}. Give a zone for each of the {len(volumes)} trips."
-        )
-    return as_ids(ids)
-
-
-def _columns(network: Network, cost: CostFunction) -> dict[str, NDArray]:
-    if cost is not bpr:
-        return {name: values for name, values in network.columns.items() if values.dtype.kind == "f"}
-    return {
-        name: np.full(len(network.link_id), BPR_DEFAULTS[name])
-        if name in BPR_DEFAULTS and name not in network.columns
-        else numeric_column(network, name, "the BPR cost")
-        for name in BPR_COLUMNS
-    }
-
-
-def _fixed_cost(network: Network, toll_factor: float, distance_factor: float) -> NDArray:
-    terms = [("toll_factor", toll_factor, "toll"), ("distance_factor", distance_factor, "length")]
-    nothing = np.zeros(len(network.link_id))
-    return sum((factor * numeric_column(network, column, name) for name, factor, column in terms if factor), nothing)
+    def _check_together(self) -> Self:
+        require_bpr_parameters(self.cost, self.parameters, len(self.network.link_id))
+        return replace(self, choice=check_choice(self.choice, len(self.network.node_id), self.demand.dtype))

@@ -4,21 +4,23 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxtraffic.assignment.market import Market
+from jaxtraffic.assignment.discretisation import DiscreteProblem
 
 
-def is_pressed(market: Market, spare: Float[Array, " link"]) -> Bool[Array, ""]:
-    """Whether the share of some capacity that is left `spare` is too small for the solvers to tell from none."""
-    return (spare < market.rounding**0.6).any()
+def is_at_capacity(discrete: DiscreteProblem, spare_share: Float[Array, " link"]) -> Bool[Array, ""]:
+    """Return whether some link has so small a share of its capacity to spare that the solvers cannot tell it from 0."""
+    return (spare_share < discrete.epsilon**0.6).any()
 
 
-def proves_overload(market: Market, cost: Float[Array, " link"], od_cost: Float[Array, " trip"]) -> Bool[Array, ""]:
-    """Whether these costs show that no flow fits under the capacities, as in the proof of the paper's Theorem 4.
+def proves_infeasibility(
+    discrete: DiscreteProblem, cost: Float[Array, " link"], od_cost: Float[Array, " trip"]
+) -> Bool[Array, ""]:
+    """Return whether these costs show that no flow fits under the capacities, as in the proof of Theorem 4.
 
     A flow that fits, with its cycles taken out, would cost no more than full links do, and no less than Σ g τ.
     """
-    if not market.costs.may_saturate:
+    if not discrete.costs.may_saturate:
         return jnp.array(False)
-    volume = market.demand.least()
-    full = (cost * jnp.minimum(market.costs.law.limit, volume.sum())).sum()
-    return (volume * od_cost).sum() > full * (1 + market.rounding**0.5)
+    volume = discrete.demand.captive()
+    full = (cost * jnp.minimum(discrete.costs.law.limit, volume.sum())).sum()
+    return (volume * od_cost).sum() > full * (1 + discrete.epsilon**0.5)

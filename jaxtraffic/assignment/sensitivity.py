@@ -1,11 +1,10 @@
-"""How an equilibrium on a network changes with its data.
+"""The derivative rule: how an equilibrium on a network changes with its data.
 
-A change of the data alters the links' costs at fixed flows, and the demand at fixed costs. How the traffic responds to
-those two is the choice model's part: `_stochastic` here, or `rebalancing`.
+A change of the data alters the links' costs at fixed flows, and the demand at fixed costs. How the flows respond to
+those two depends on the choice model: see `deterministic/sensitivity.py` and `stochastic/sensitivity.py`.
 """
 
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,102 +12,127 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxtraffic.assignment import rebalancing
-from jaxtraffic.assignment.choice import Choice
 from jaxtraffic.assignment.costs import external_cost
 from jaxtraffic.assignment.demand import Demand
-from jaxtraffic.assignment.loading import differentiable_load, hessian_product, load
-from jaxtraffic.assignment.market import Market
-from jaxtraffic.assignment.numbers import Numbers
-from jaxtraffic.numerics.derivatives import linear_tolerance, only_if, pushed, restricted
-from jaxtraffic.numerics.krylov import solved_or_nan
-from jaxtraffic.numerics.laws import integral_change, varied_cost
+from jaxtraffic.assignment.deterministic import sensitivity as deterministic
+from jaxtraffic.assignment.discretisation import DiscreteProblem, coefficients_of
+from jaxtraffic.assignment.layout import Masks
+from jaxtraffic.assignment.problem import Problem
+from jaxtraffic.assignment.result import Result
+from jaxtraffic.assignment.solution import Solution, cost_fields
+from jaxtraffic.assignment.stochastic import sensitivity as stochastic
+from jaxtraffic.core.fields import layout_of, without_layout
+from jaxtraffic.core.implicit import TangentRule
+from jaxtraffic.errors import InputError, warn
+from jaxtraffic.numerics.cost_law import CostLaw
+from jaxtraffic.numerics.pytrees import is_traced
+from jaxtraffic.numerics.quadrature import integral_tangent
+from jaxtraffic.numerics.tangents import directional_derivative, nan_unless, sparse_jvp
 
 
 class Equilibrium(NamedTuple):
-    market: Market
-    is_routed: Bool[Array, " trip"]
-    flow: Float[Array, " link"]
-    od_cost: Float[Array, " trip"]  # 0 for a trip that is not routed
-    tolerance: Float[Array, ""]
-    converged: Bool[Array, ""]
-    choices: Any  # the sharpness of a stochastic choice, or a deterministic one's `rebalancing.Freedom`
+    """The point about which the rule is linearised.
 
+    Attributes:
+        discrete: The problem that was solved.
+        flow: The links' flows.
+        od_cost: The trips' costs, with 0 for a trip that is not routed.
+        tolerance: The tolerance of the solve.
+        converged: Whether it was met.
+        choice_state: The `ActiveSet` of a deterministic choice, or the largest β that a stochastic one has reached.
+    """
 
-class Response(NamedTuple):
+    discrete: DiscreteProblem
     flow: Float[Array, " link"]
     od_cost: Float[Array, " trip"]
-    od_flow: Float[Array, " trip"]
-    destination_flow: Float[Array, "link column"] | None
+    tolerance: Float[Array, ""]
+    converged: Bool[Array, ""]
+    choice_state: Any
+
+
+def linearise(solution: Solution, discrete: DiscreteProblem, result: Result) -> TangentRule:
+    """Return the rule that takes a tangent of the problem to those of the solution's fields."""
+    if result.state is None:
+        raise InputError("Frank–Wolfe keeps no paths, and a derivative needs them. Use the method 'newton'.")
+    if discrete.choice is None:
+        choice_state = deterministic.find_active_set(discrete, *result.state)
+        if not is_traced(choice_state) and choice_state.is_degenerate:
+            warn(
+                "the equilibrium is on a kink: a path over an empty link is as cheap as those in use. The derivative "
+                "holds for changes that leave it empty. A logit choice has no kinks."
+            )
+    else:
+        shares_elimination, choice_state = result.state
+        discrete = replace(discrete, shares_elimination=shares_elimination)
+    point = Equilibrium(discrete, result.flow, result.od_cost, solution.tolerance, solution.converged, choice_state)
+    problem = without_layout(solution.problem)
+    layout = layout_of(solution.problem)
+    by_destination = solution.destination_flow is not None
+
+    def rule(tangent: Problem) -> dict[str, Any]:
+        tangents = solution_tangents(point, problem, layout.masks, without_layout(tangent), by_destination)
+        if by_destination:
+            tangents["destination_flow"] = tangents["destination_flow"][:, : len(layout.destination_zone)]
+        return tangents
+
+    return rule
 
 
 @jax.jit(static_argnames="by_destination")
-def changes(at: Equilibrium, numbers: Numbers, change: Numbers, by_destination: bool) -> dict[str, Any]:
-    """Those of a solution's fields."""
-    market, is_open = at.market, at.market.costs.law.mask
-    flow, time = jnp.maximum(at.flow, market.costs.trickle), varied_cost(numbers.cost, is_open)
+def solution_tangents(
+    point: Equilibrium, problem: Problem, masks: Masks, tangent: Problem, by_destination: bool
+) -> dict[str, Any]:
+    """Return the tangents of the solution's fields for a given tangent of the problem, or NaN unless it converged."""
+    discrete = point.discrete
+    flow = jnp.maximum(point.flow, discrete.costs.min_flow)
+    # A further coefficient fails here, until this rule accounts for it.
+    travel_time, fixed_cost, demand, choice = coefficients_of(problem, masks)
+    d_travel_time, d_fixed_cost, d_demand, d_choice = sparse_jvp(
+        lambda problem: coefficients_of(problem, masks), problem, tangent
+    )
 
-    def weighed(flow: Array, parameters: Any) -> Array:
-        return time(flow, parameters) + (external_cost(time, flow, parameters) if numbers.principle == "system" else 0)
+    def variable_cost(flow: Array, travel_time: CostLaw) -> Array:
+        law = travel_time.with_finite_derivatives()
+        return law(flow) + (external_cost(law, flow) if problem.principle == "system" else 0)
 
-    def made(cost: Array, demand: tuple[Array, Any]) -> Array:
-        return _varied(at, demand).made(cost)
+    def trips_made(od_cost: Array, demand: Demand) -> Array:
+        return demand.at(od_cost)
 
-    def fixed(numbers: Numbers) -> Array:
-        return jnp.where(is_open, numbers.fixed_cost, 0).astype(flow.dtype)
+    def costs(primals: tuple[CostLaw, Array, Array]) -> dict[str, Array]:
+        travel_time, fixed_cost, flow = primals
+        return cost_fields(travel_time.with_finite_derivatives(), fixed_cost, flow)
 
-    demand, d_demand = ((own.demand, own.share_parameters) for own in (numbers, change))
-    d_fixed = pushed(fixed, numbers, change)
-    d_cost = pushed(partial(weighed, flow), numbers.parameters, change.parameters) + d_fixed
-    if numbers.choice is None:
-        d_made = pushed(partial(made, at.od_cost), demand, d_demand)
-        responded = rebalancing.response(market, at.choices, d_cost, d_made, at.tolerance)
-        # Flows by destination are not unique, and have no derivative.
-        unknown = jnp.nan * responded[0][:, None] * jnp.ones((1, market.batches.destination.size), flow.dtype)
-        response = Response(*responded, unknown if by_destination else None)
+    d_fixed = directional_derivative(lambda fixed: jnp.where(masks.is_open, fixed, 0), fixed_cost, d_fixed_cost)
+    d_cost = directional_derivative(lambda law: variable_cost(flow, law), travel_time, d_travel_time) + d_fixed
+    d_made = directional_derivative(lambda demand: demand.at(point.od_cost), demand, d_demand)
+    if choice is None:
+        response = deterministic.flow_tangents(
+            discrete, point.choice_state, d_cost, d_made, point.tolerance, by_destination
+        )
     else:
-        response = _stochastic(at, (numbers.choice, demand), (change.choice, d_demand), d_cost, by_destination)
+        response = stochastic.flow_tangents(
+            discrete,
+            point.flow,
+            point.choice_state,
+            (choice, demand),
+            (d_choice, d_demand),
+            d_cost,
+            point.tolerance,
+            by_destination,
+        )
 
-    def figures(given: tuple[Array, Numbers]) -> dict[str, Array]:
-        flow, numbers = given
-        travel_time = time(flow, numbers.parameters)
-        return {
-            "travel_time": travel_time,
-            "cost": travel_time + fixed(numbers),
-            "marginal_toll": external_cost(time, flow, numbers.parameters),
-            "total_cost": (flow * (travel_time + fixed(numbers))).sum(),
-            "total_travel_time": (flow * travel_time).sum(),
-        }
-
-    # The objective is Σ ∫ g − Σ (w s − ∫ s), and stationary in the flows.
-    d_objective = (at.flow * d_fixed).sum() + integral_change(weighed, flow, numbers.parameters, change.parameters)
-    if market.demand.is_elastic:
-        d_objective += integral_change(made, at.od_cost, demand, d_demand)
+    # The objective is Σ ∫ g − Σ (w s − ∫ s). It is stationary in the flows, so their tangent does not enter.
+    d_objective = (point.flow * d_fixed).sum() + integral_tangent(variable_cost, flow, travel_time, d_travel_time)
+    if demand.is_elastic:
+        d_objective += integral_tangent(trips_made, point.od_cost, demand, d_demand)
     else:
-        d_objective += (at.od_cost * pushed(partial(made, at.od_cost), demand, d_demand)).sum()
-    if jax.tree.leaves(change.choice):
-        d_weighed = d_cost + market.costs.slope(flow) * response.flow
-        d_objective += (made(at.od_cost, demand) * response.od_cost).sum() - (at.flow * d_weighed).sum()
-    fields = pushed(figures, (flow, numbers), (response.flow, change)) | response._asdict()
-    return market.hardware.whole(only_if(at.converged, fields | {"objective": d_objective}))
+        d_objective += (point.od_cost * d_made).sum()
+    if jax.tree.leaves(d_choice):  # The choice alters τ by what the links' costs leave unexplained.
+        d_total_cost = d_cost + discrete.costs.slope(flow) * response.flow
+        d_objective += (demand.at(point.od_cost) * response.od_cost).sum() - (point.flow * d_total_cost).sum()
 
-
-def _varied(at: Equilibrium, demand: tuple[Array, Any]) -> Demand:
-    return replace(at.market.demand, volume=at.is_routed * demand[0], parameters=demand[1])
-
-
-def _stochastic(at: Equilibrium, given: Any, change: Any, d_cost: Array, by_destination: bool) -> Response:
-    """With H = −∂w̃/∂t and q = √S′: if the data alone move w̃ by r, costs move by q y, where (I + q H q) y = q r."""
-    market, cost = at.market, at.market.costs.at(at.flow)
-
-    def loaded(given: tuple[Array, tuple[Choice, Any]]) -> Response:
-        cost, (choice, demand) = given
-        own = market._replace(choice=choice, demand=_varied(at, demand))
-        return Response(*differentiable_load(own, cost, at.choices, by_destination))
-
-    function, values, tangents = restricted(loaded, (cost, given), (d_cost, change))
-    _, linear = jax.linearize(function, values)
-    hessian = partial(hessian_product, market, *load(market, cost, at.choices, is_rough=False))
-    scale = jnp.sqrt(market.costs.slope(at.flow))
-    induced = scale * solved_or_nan(hessian, scale, scale * linear(tangents).flow, linear_tolerance(at.tolerance))
-    return linear([d_cost + induced, *tangents[1:]])
+    d_costs = directional_derivative(
+        costs, (travel_time, fixed_cost, flow), (d_travel_time, d_fixed_cost, response.flow)
+    )
+    tangents = d_costs | response._asdict() | {"objective": d_objective}
+    return discrete.hardware.replicate(nan_unless(point.converged, tangents))

@@ -1,6 +1,7 @@
-"""An equilibrium on a network, and how good it is."""
+"""An equilibrium on a network, and how accurate it is."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,14 +9,21 @@ from jax import Array
 from jaxtyping import Float
 from numpy.typing import NDArray
 
+from jaxtraffic.assignment.costs import external_cost
+from jaxtraffic.assignment.discretisation import DiscreteProblem, coefficients_of
+from jaxtraffic.assignment.layout import Masks
 from jaxtraffic.assignment.problem import Problem
-from jaxtraffic.numerics.outcome import Outcome
+from jaxtraffic.assignment.result import Result
+from jaxtraffic.core.fields import layout_of, without_layout
+from jaxtraffic.core.method import Run
+from jaxtraffic.core.outcome import Outcome
+from jaxtraffic.numerics.cost_law import CostLaw
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
 class Solution(Outcome):
-    """Arrays over links are in the network's order, and those over trips in that of `problem.demand`.
+    """An equilibrium. Arrays over links are in the network's order, and those over trips in that of `problem.demand`.
 
     `objective` is the optimum of the paper's (P): Beckmann's value, or Σ g τ − Σ (w s − ∫ s) for a stochastic choice.
     `gap` is 1 − Σ g τ / Σ w s, or ‖w̃ − w‖ / ‖w‖ for a stochastic choice. For the system optimum, s is the marginal
@@ -23,8 +31,8 @@ class Solution(Outcome):
 
     Attributes:
         flow: The volume w on each link.
-        travel_time: Each link's, at its flow; ∞ if it is closed.
-        cost: The travel time and the fixed cost.
+        travel_time: Each link's travel time at its flow, which is ∞ if it is closed.
+        cost: The sum of the travel time and the fixed cost.
         marginal_toll: w s′(w), the cost that a traveller brings upon the others. Charged at the system optimum, it
             makes that the users' equilibrium.
         od_cost: Each trip's least cost τ, or its expected least perceived cost; for the system optimum, with the
@@ -55,12 +63,53 @@ class Solution(Outcome):
     @property
     def destinations(self) -> NDArray:
         """The ids of the zones at which routed trips end."""
-        return self.problem.network.zone_id[self.problem._layout.destination_zone]
+        return self.problem.network.zone_id[layout_of(self.problem).destination_zone]
 
     @property
     def price_of_anarchy(self) -> Float[Array, ""] | None:
-        """For the system optimum, the users' total cost over its own: NaN unless both converged. Otherwise None."""
+        """For the system optimum, the users' total cost over its own, or NaN unless both converged. Otherwise None."""
         if self.user_equilibrium is None:
             return None
         is_known = jnp.logical_and(self.converged, self.user_equilibrium.converged)
         return jnp.where(is_known, self.user_equilibrium.total_cost / self.total_cost, jnp.nan)
+
+
+def make_solution(problem: Problem, discrete: DiscreteProblem, result: Result, run: Run, **outcome: Any) -> Solution:
+    """Return the solution that a method's result stands for."""
+    layout = layout_of(problem)
+    result = run.hardware.replicate(result._replace(state=None))
+    by_column = result.destination_flow
+    return Solution(
+        objective=result.objective,
+        gap=result.record.value,
+        flow=result.flow,
+        od_flow=result.od_flow,
+        deterministic_gap=result.deterministic_gap,
+        destination_flow=None if by_column is None else by_column[:, : len(layout.destination_zone)],
+        user_equilibrium=None,
+        problem=problem,
+        **_costs(without_layout(problem), layout.masks, layout.is_unreachable, result.flow, result.od_cost),
+        **outcome,
+    )
+
+
+def cost_fields(travel_time: CostLaw, fixed_cost: Array, flow: Float[Array, " link"]) -> dict[str, Array]:
+    """Return the solution's fields that follow from the flows and the links' costs, with 0 on closed links."""
+    time = travel_time(flow)
+    cost = time + jnp.where(travel_time.mask, fixed_cost, 0)
+    return {
+        "travel_time": time,
+        "cost": cost,
+        "marginal_toll": external_cost(travel_time, flow),
+        "total_cost": (flow * cost).sum(),
+        "total_travel_time": (flow * time).sum(),
+    }
+
+
+@jax.jit
+def _costs(problem: Problem, masks: Masks, is_unreachable: Array, flow: Array, od_cost: Array) -> dict[str, Array]:
+    """Return `cost_fields` and the trips' costs, with ∞ for closed links and for trips that have no path."""
+    coefficients = coefficients_of(problem, masks)
+    fields = cost_fields(coefficients.travel_time, coefficients.fixed_cost, flow)
+    closed = {name: jnp.where(masks.is_open, fields[name], jnp.inf) for name in ("travel_time", "cost")}
+    return fields | closed | {"od_cost": jnp.where(is_unreachable, jnp.inf, od_cost)}

@@ -1,4 +1,4 @@
-"""The checks of `jaxtraffic check`."""
+"""The checks of this model's derivatives that `jaxtraffic check` runs."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,71 +9,74 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtraffic.assignment import checks
-from jaxtraffic.assignment.frank_wolfe import all_or_nothing
-from jaxtraffic.assignment.loading import hessian_product, load
-from jaxtraffic.assignment.market import Market, market_of, survey
+from jaxtraffic.assignment.deterministic.trees import all_or_nothing, shortest_trees
+from jaxtraffic.assignment.discretisation import DiscreteProblem, discretise, supply_and_demand
 from jaxtraffic.assignment.plain import plain_od_cost
 from jaxtraffic.assignment.problem import Problem
 from jaxtraffic.assignment.solver import solve
-from jaxtraffic.assignment.stochastic import sharpest
-from jaxtraffic.assignment.trees import shortest_trees
-from jaxtraffic.checking.generic import random_factors, scaled
+from jaxtraffic.assignment.stochastic.iteration import final_beta
+from jaxtraffic.assignment.stochastic.loading import hessian_product, load
 from jaxtraffic.checking.gradients import check_gradient
+from jaxtraffic.checking.perturbation import perturb, random_factors
 from jaxtraffic.checking.report import GradientReport
-from jaxtraffic.numerics.hardware import Hardware
+from jaxtraffic.core.fields import array_fields, check_fields, layout_of
+from jaxtraffic.core.hardware import Hardware
 
-# The plain solver is given the trips to so many destinations, and the first of these numbers of sweeps that settles it.
-_DESTINATIONS, _SWEEPS = 8, (300, 3000, 30_000)
-# As a share of a typical link's cost.
+# The plain solver is given the trips to so many destinations, and the first of these numbers of sweeps that suffices.
+_DESTINATIONS = 8
+_SWEEPS = (300, 3000, 30_000)
+# Random tolls of up to this share of a typical link's cost break the ties between paths.
 _TOLL = 0.02
 
 
 def verify(problem: Problem, random: np.random.Generator) -> Iterator[tuple[str, GradientReport]]:
-    toll = _TOLL * survey(problem, None).costs.typical * random.uniform(0.5, 1, problem.fixed_cost.shape)
-    given = {"demand": problem.demand, "parameters": problem.parameters, "fixed_cost": problem.fixed_cost + toll}
-    factors = random_factors(given, random)
+    """Yield the title and the report of each check, at a random point near the problem."""
+    problem = check_fields(problem)
+    toll = _TOLL * supply_and_demand(problem).costs.typical * random.uniform(0.5, 1, problem.fixed_cost.shape)
+    values = array_fields(problem) | {"parameters": problem.parameters, "fixed_cost": problem.fixed_cost + toll}
+    factors = random_factors(values, random)
 
-    def solved(factors: dict[str, Any]) -> dict[str, Array]:
-        found = solve(replace(problem, **scaled(given, factors)), tolerance=1e-13)
-        return {name: getattr(found, name) for name in ("objective", "total_cost", "cost", "od_cost")}
+    def equilibrium(factors: dict[str, Any]) -> dict[str, Array]:
+        solution = solve(replace(problem, **perturb(values, factors)), tolerance=1e-13)
+        return {name: getattr(solution, name) for name in ("objective", "total_cost", "cost", "od_cost")}
 
-    cost = solved(factors)["cost"]
+    cost = equilibrium(factors)["cost"]
     cost = jnp.where(cost < jnp.inf, cost, 0)
-    yield from _loading(_to_a_few_destinations(problem, random), scaled(cost, random_factors(cost, random, 1.02)))
-    yield "the equilibrium, by the demand, the links' columns and tolls", check_gradient(solved, factors, step=1e-4)
+    smaller = _with_few_destinations(problem, random)
+    yield from _check_loading(smaller, perturb(cost, random_factors(cost, random, 1.02)))
+    report = check_gradient(equilibrium, factors, step=1e-4)
+    yield "the equilibrium, by the demand, the links' columns and tolls", report
 
 
-def _to_a_few_destinations(problem: Problem, random: np.random.Generator) -> Problem:
-    has_trips = problem._layout.is_routed & (np.asarray(problem.demand) > 0)
-    kept = has_trips & np.isin(
-        problem.destinations, random.permutation(np.unique(problem.destinations[has_trips]))[:_DESTINATIONS]
-    )
+def _with_few_destinations(problem: Problem, random: np.random.Generator) -> Problem:
+    has_trips = layout_of(problem).is_routed & (np.asarray(problem.demand) > 0)
+    destinations = random.permutation(np.unique(problem.destinations[has_trips]))[:_DESTINATIONS]
+    kept = has_trips & np.isin(problem.destinations, destinations)
     trips = problem.origins[kept], problem.destinations[kept], np.asarray(problem.demand)[kept]
-    few = Problem.build(problem.network, *trips, cost=problem.cost, parameters=problem.parameters)
-    return checks.with_checked_shapes(replace(few, choice=problem.choice, fixed_cost=problem.fixed_cost))
+    smaller = Problem.build(problem.network, *trips, cost=problem.cost, parameters=problem.parameters)
+    return check_fields(replace(smaller, choice=problem.choice, fixed_cost=problem.fixed_cost))
 
 
-def _loading(problem: Problem, cost: Array) -> Iterator[tuple[str, GradientReport]]:
-    market = market_of(problem, survey(problem, None), Hardware())
+def _check_loading(problem: Problem, cost: Array) -> Iterator[tuple[str, GradientReport]]:
+    discrete = discretise(problem, supply_and_demand(problem), Hardware())
     sweeps = next((count for count in _SWEEPS if np.isfinite(plain_od_cost(problem, cost, count)).all()), _SWEEPS[-1])
 
     def plain(cost: Array) -> Array:
         return problem.demand @ plain_od_cost(problem, cost, sweeps)
 
     report = check_gradient(
-        lambda cost: _loaded(market, cost)[0],
+        lambda cost: total_cost_and_flows(discrete, cost)[0],
         cost,
-        lambda cost, _: _loaded(market, cost)[1],
+        lambda cost, _: total_cost_and_flows(discrete, cost)[1],
         reference=plain,
         step=1e-6,
     )
     yield "the loading, as the gradient of the trips' costs", report
     if problem.choice is not None:
         report = check_gradient(
-            lambda cost: _loaded(market, cost)[1],
+            lambda cost: total_cost_and_flows(discrete, cost)[1],
             cost,
-            lambda cost, change: _response(market, cost, change),
+            lambda cost, cotangent: _flow_vjp(discrete, cost, cotangent),
             reference=jax.grad(plain),
             step=1e-5,
         )
@@ -81,15 +84,15 @@ def _loading(problem: Problem, cost: Array) -> Iterator[tuple[str, GradientRepor
 
 
 @jax.jit
-def _loaded(market: Market, cost: Array) -> tuple[Array, Array]:
-    """Σ g τ, and the flows."""
-    if market.choice is None:
-        trees = shortest_trees(market, cost)
-        return market.demand.volume @ trees.od_cost, all_or_nothing(market, trees, by_destination=False).total
-    loading, _ = load(market, cost, sharpest(market), is_rough=False)
-    return market.demand.volume @ loading.od_cost, loading.flow
+def total_cost_and_flows(discrete: DiscreteProblem, cost: Array) -> tuple[Array, Array]:
+    """Return Σ g τ at the links' costs, and the loading, which should be its gradient."""
+    if discrete.choice is None:
+        trees = shortest_trees(discrete, cost)
+        return discrete.demand.volume @ trees.od_cost, all_or_nothing(discrete, trees, by_destination=False).total
+    loading, _ = load(discrete, cost, final_beta(discrete), in_float32=False)
+    return discrete.demand.volume @ loading.od_cost, loading.flow
 
 
 @jax.jit
-def _response(market: Market, cost: Array, change: Array) -> Array:
-    return -hessian_product(market, *load(market, cost, sharpest(market), is_rough=False), change)
+def _flow_vjp(discrete: DiscreteProblem, cost: Array, cotangent: Array) -> Array:
+    return -hessian_product(discrete, *load(discrete, cost, final_beta(discrete), in_float32=False), cotangent)

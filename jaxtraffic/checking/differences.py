@@ -10,29 +10,36 @@ from numpy.typing import NDArray
 _STEPS = 3
 # A slope's jump shrinks with the step where the function is smooth. It stays within this factor at a kink.
 _STEADY = 3.0
+# A Taylor remainder whose observed order is above this counts as of the second order.
 _SECOND_ORDER = 1.7
 
 
 class Differences(NamedTuple):
+    """The forward and the backward difference quotients of a function, for a sequence of falling steps."""
+
     steps: NDArray
     forward: NDArray
     backward: NDArray
 
     @classmethod
-    def of(cls, rise: Callable[[float], float], step: float, count: int = _STEPS) -> "Differences":
-        """`rise` is the function's change after a step."""
+    def of(cls, change: Callable[[float], float], step: float, count: int = _STEPS) -> "Differences":
+        """Take the quotients. `change(h)` is the change of the function after a step of h."""
         steps = step / 10.0 ** np.arange(count)
-        return cls(steps, *(np.array([rise(sign * h) / (sign * h) for h in steps]) for sign in (1, -1)))
+        return cls(steps, *(np.array([change(sign * h) / (sign * h) for h in steps]) for sign in (1, -1)))
 
     @property
     def jumps(self) -> NDArray:
+        """The difference between the two one-sided slopes, for each step."""
         return np.abs(self.forward - self.backward)
 
     def misses(self, slope: float) -> NDArray:
+        """Return how far the central difference is from the slope, for each step."""
         return np.nan_to_num(np.abs((self.forward + self.backward) / 2 - slope), nan=np.inf)
 
     def verdict(self, slope: float, allowed: float) -> str:
-        miss, (*_, earlier, jump) = self.misses(slope).min(), self.jumps
+        """Return "ok", "wrong", "kink" or "noisy" for a slope that may be off by `allowed`."""
+        miss = self.misses(slope).min()
+        *_, earlier, jump = self.jumps
         is_steady = self.jumps.max() < _STEADY * self.jumps.min()
         if is_steady and jump > allowed:
             return "kink" if miss <= 2 * jump else "wrong"
@@ -43,7 +50,7 @@ class Differences(NamedTuple):
         return "wrong"
 
     def order(self, slope: float, allowed: float) -> tuple[bool, float | None]:
-        """Whether f(x + h v) − f(x) − h slope falls as h², and its order; None if the function is as good as linear."""
+        """Return whether f(x + h v) − f(x) − h slope falls as h², and its order, which is None if f is linear."""
         remainders = np.abs(self.forward - slope)
         if remainders[0] <= allowed:
             return True, None

@@ -1,4 +1,4 @@
-"""`check_gradient`."""
+"""`check_gradient`, and its four checks."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,7 +18,7 @@ from jaxtraffic.errors import InputError
 
 # The error in a leaf that hardly matters is measured against this share of the effect of all.
 _NEGLIGIBLE = 1e-3
-# What JAX raises for a function that it cannot trace, or cannot differentiate in the mode that is asked for.
+# JAX raises these for a function that it cannot trace, or cannot differentiate in the mode that is asked for.
 _NOT_FOR_JAX = (TypeError, ValueError, NotImplementedError)
 
 
@@ -44,7 +44,7 @@ def check_gradient(
         tolerance: On relative errors: by default 1e-6 in float64, and 1e-2 in float32.
         step: The first of three for the differences, each a tenth of the last, relative to each entry's size: by
             default 1e-4 in float64, and 3e-2 in float32.
-        seed: Of the random cotangent and directions.
+        seed: The seed of the random cotangent and directions.
     """
     trial = Trial(function, point, adjoint, np.random.default_rng(seed))
     is_double = all(leaf.dtype.itemsize > 4 for leaf in trial.values + trial.weights)
@@ -53,7 +53,7 @@ def check_gradient(
     if not (tolerance > 0 and 0 < step < 1):
         raise InputError(f"the tolerance is {tolerance} and the step {step}. Give positive numbers below 1.")
 
-    whole = Differences.of(lambda h: trial.rise(trial.direction, h), step)
+    whole = Differences.of(lambda h: trial.change(trial.direction, h), step)
     scale = max(abs(trial.slope(trial.direction)), trial.effect(trial.direction), *np.nan_to_num(whole.jumps[:1]))
     differences = _differences(trial, whole, scale, tolerance)
     is_smooth, order = whole.order(trial.slope(trial.direction), tolerance * scale)
@@ -64,12 +64,14 @@ def check_gradient(
         _autodiff(trial, reference, adjoint is not None, tolerance),
         _dot_product(trial, reference, scale, tolerance),
     ]
-    if differences.verdict == "kink":  # two right rules may take different sides
+    if differences.verdict == "kink":  # Two correct rules may take different sides of a kink.
         exact = [replace(check, verdict="kink") if check.verdict == "wrong" else check for check in exact]
     return GradientReport((*exact, differences, taylor))
 
 
 def _autodiff(trial: Trial, reference: Callable | None, has_adjoint: bool, tolerance: float) -> Check:
+    """Compare the adjoint's gradient with `jax.grad` of the plain function, entry by entry."""
+
     def skipped(reason: str) -> Check:
         return Check("jax.grad", "skipped", None, reason)
 
@@ -93,7 +95,7 @@ def _autodiff(trial: Trial, reference: Callable | None, has_adjoint: bool, toler
 
     sizes = [entry_sizes(leaf) for leaf in trial.values]
     errors = [np.where(size > 0, np.abs(a - b), 0) for a, b, size in zip(trial.gradient, expected, sizes, strict=True)]
-    peaks = [np.nan_to_num(np.abs(own)).max() for own in expected]
+    peaks = [np.nan_to_num(np.abs(leaf)).max() for leaf in expected]
     least = _NEGLIGIBLE * max(peak * size.mean() for peak, size in zip(peaks, sizes, strict=True))
     shares = [
         np.nan_to_num(error, nan=np.inf).max() / (max(peak, least / (size.mean() or 1)) or 1)
@@ -108,46 +110,49 @@ def _autodiff(trial: Trial, reference: Callable | None, has_adjoint: bool, toler
 
 
 def _dot_product(trial: Trial, reference: Callable | None, scale: float, tolerance: float) -> Check:
-    """w · (J v), by forward mode, against (Jᵀ w) · v."""
-    tangents = [jnp.asarray(own, leaf.dtype) for own, leaf in zip(trial.direction, trial.values, strict=True)]
+    """Compare w · (J v), which forward mode gives, with (Jᵀ w) · v, which the adjoint gives."""
+    tangents = [jnp.asarray(part, leaf.dtype) for part, leaf in zip(trial.direction, trial.values, strict=True)]
     for name, function in ("function", trial.function), ("reference", reference or trial.function):
         try:
-            _, change = jax.jvp(lambda values, own=function: trial.outputs(own, values), (trial.values,), (tangents,))
+            _, change = jax.jvp(partial(trial.outputs, function), (trial.values,), (tangents,))
         except _NOT_FOR_JAX:
             continue
-        error = abs(float(trial.weighed(change)) - trial.slope(trial.direction)) / (scale or 1)
+        error = abs(float(trial.weighted_sum(change)) - trial.slope(trial.direction)) / (scale or 1)
         return Check("dot product", "ok" if error <= tolerance else "wrong", error, f"with the {name}'s forward mode")
     return Check("dot product", "skipped", None, "the function has no forward mode; give a plain reference")
 
 
 def _differences(trial: Trial, whole: Differences, scale: float, tolerance: float) -> Check:
-    """Leaf by leaf. A failure is then traced to one entry, by halving."""
+    """Compare the adjoint with finite differences, leaf by leaf. Trace a failure to one entry by bisection."""
     found = []
     for leaf in range(len(trial.values)):
-        direction = trial.alone(leaf)
-        own = whole if len(trial.values) == 1 else Differences.of(partial(trial.rise, direction), whole.steps[0])
-        slope = trial.slope(direction)
-        size = (
-            max(abs(np.nan_to_num(slope)), trial.effect(direction), _NEGLIGIBLE * scale, *np.nan_to_num(own.jumps[:1]))
-            or 1
+        direction = trial.direction_within(leaf)
+        quotients = (
+            whole if len(trial.values) == 1 else Differences.of(partial(trial.change, direction), whole.steps[0])
         )
-        verdict = own.verdict(slope, tolerance * size)
+        slope = trial.slope(direction)
+        jump = np.nan_to_num(quotients.jumps[0])
+        size = max(abs(np.nan_to_num(slope)), trial.effect(direction), _NEGLIGIBLE * scale, jump) or 1
+        verdict = quotients.verdict(slope, tolerance * size)
         severity = ("ok", "kink", "noisy", "wrong").index(verdict)
-        found.append((severity, own.misses(slope).min() / size, leaf, verdict, own.steps[own.misses(slope).argmin()]))
+        misses = quotients.misses(slope)
+        found.append((severity, misses.min() / size, leaf, verdict, quotients.steps[misses.argmin()]))
     _, error, leaf, verdict, step = max(found)
     if verdict == "ok":
         return Check("finite differences", verdict, float(error), f"largest in {trial.names[leaf]}")
 
     def probe(entries: NDArray) -> tuple[float, Differences]:
-        direction = trial.alone(leaf, entries)
-        own = Differences.of(lambda h: trial.rise(direction, h), step, count=1)
-        return (own.misses(trial.slope(direction)) if verdict == "wrong" else own.jumps)[0], own
+        direction = trial.direction_within(leaf, entries)
+        quotients = Differences.of(lambda h: trial.change(direction, h), step, count=1)
+        return (quotients.misses(trial.slope(direction)) if verdict == "wrong" else quotients.jumps)[0], quotients
 
     entries = np.arange(trial.values[leaf].size)
     while len(entries) > 1:
         entries = max(np.array_split(entries, 2), key=lambda half: probe(half)[0])
-    own, unit = probe(entries)[1], trial.direction[leaf].flat[entries[0]] or 1
-    left, right = np.array([own.backward[0], own.forward[0]])[:: int(np.sign(unit))] / unit + 0.0  # and no −0
+    quotients = probe(entries)[1]
+    unit = trial.direction[leaf].flat[entries[0]] or 1
+    slopes = np.array([quotients.backward[0], quotients.forward[0]]) / unit + 0.0  # Adding 0 turns −0 into 0.
+    left, right = slopes if unit > 0 else slopes[::-1]
     claimed = trial.gradient[leaf].flat[entries[0]]
     note = f"at {trial.place(leaf, entries[0])}: {claimed:.7g}, but the slopes are {left:.7g} and {right:.7g}"
     return Check("finite differences", verdict, float(error), note)

@@ -23,18 +23,19 @@ class Check:
 
 @dataclass(frozen=True, repr=False)
 class GradientReport:
-    """It prints as a table, and is true if it has `passed`."""
+    """The results of all checks of one gradient. It prints as a table, and is true if it has `passed`."""
 
     checks: tuple[Check, ...]
 
     @property
     def verdict(self) -> str:
-        """The worst of the checks'."""
+        """The worst of the checks' verdicts."""
         found = {check.verdict for check in self.checks}
         return next(verdict for verdict in ("wrong", "noisy", "kink", "ok") if verdict in found)
 
     @property
     def passed(self) -> bool:
+        """Whether every check that was not skipped is "ok"."""
         return self.verdict == "ok"
 
     def __bool__(self) -> bool:

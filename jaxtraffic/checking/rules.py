@@ -6,11 +6,12 @@ from typing import Any
 
 import jax
 
-_JAX, _OURS = str(Path(jax.__file__).parent / "_src"), str(Path(__file__).parent.parent)
+_JAX = str(Path(jax.__file__).parent / "_src")
+_OURS = str(Path(__file__).parent.parent)
 
 
 def custom_rules(function: Callable[[Any], Any], point: Any) -> set[str]:
-    """Each as "name at file:line". JAX's own are left out."""
+    """Return the function's custom rules, each as "name at file:line". Those of JAX itself are left out."""
 
     def found_in(jaxpr: Any) -> Iterator[str]:
         for equation in jaxpr.eqns:
@@ -24,6 +25,7 @@ def custom_rules(function: Callable[[Any], Any], point: Any) -> set[str]:
 
 
 def is_ours(rule: str) -> bool:
+    """Return whether a rule from `custom_rules` is one of this package's."""
     return f" at {_OURS}" in rule
 
 

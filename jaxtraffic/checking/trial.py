@@ -13,7 +13,17 @@ from jaxtraffic.errors import InputError
 
 
 class Trial:
-    """The function as one number, w · f, of a list of the point's float leaves; and the adjoint's gradient of it."""
+    """A function as one number w · f, for a random cotangent w, of the list of the point's float leaves.
+
+    Attributes:
+        function: The user's function.
+        names: The name of each float leaf, for messages.
+        values: Those leaves.
+        direction: A random direction v, like `values`.
+        weights: The cotangent w.
+        results: The function's float leaves at the point.
+        gradient: The gradient of w · f that the adjoint gives.
+    """
 
     def __init__(self, function: Callable, point: Any, adjoint: Callable | None, random: np.random.Generator) -> None:
         self.function = function
@@ -46,43 +56,50 @@ class Trial:
             self.gradient = self._varying_part(adjoint(self.point(self.values), cotangent))
 
     def point(self, values: list[Array]) -> Any:
+        """Return the user's point with these values in its float leaves."""
         leaves = dict(enumerate(self._leaves)) | dict(zip(self._varying, values, strict=True))
         return self._structure.unflatten(leaves.values())
 
     def outputs(self, function: Callable, values: list[Array]) -> list[Array]:
+        """Return the float leaves of a function's result, with 0 where the user's function is infinite."""
         leaves = [leaf for leaf in jax.tree.leaves(function(self.point(values))) if _is_float(leaf)]
         return [jnp.where(is_finite, leaf, 0) for is_finite, leaf in zip(self._finite, leaves, strict=True)]
 
-    def weighed(self, outputs: list[Any]) -> Any:
+    def weighted_sum(self, outputs: list[Any]) -> Any:
+        """Return w · outputs."""
         return sum((weight * leaf).sum() for weight, leaf in zip(self.weights, outputs, strict=True))
 
     def gradient_of(self, function: Callable) -> list[NDArray]:
-        return jax.device_get(jax.grad(lambda values: self.weighed(self.outputs(function, values)))(self.values))
+        """Return `jax.grad` of w · function at the point."""
+        return jax.device_get(jax.grad(lambda values: self.weighted_sum(self.outputs(function, values)))(self.values))
 
-    def rise(self, direction: list[NDArray], step: float) -> float:
-        moved = [leaf + (step * own).astype(leaf.dtype) for leaf, own in zip(self.values, direction, strict=True)]
-        return float(self.weighed(jax.tree.map(jnp.subtract, self.outputs(self.function, moved), self.results)))
+    def change(self, direction: list[NDArray], step: float) -> float:
+        """Return the change of w · f after a step along a direction."""
+        moved = [leaf + (step * part).astype(leaf.dtype) for leaf, part in zip(self.values, direction, strict=True)]
+        return float(self.weighted_sum(jax.tree.map(jnp.subtract, self.outputs(self.function, moved), self.results)))
 
     def slope(self, direction: list[NDArray]) -> float:
+        """Return the derivative of w · f along a direction, according to the adjoint."""
         return float(sum(terms.sum() for terms in self._terms(direction)))
 
     def effect(self, direction: list[NDArray]) -> float:
-        """The usual size of the slope, whose terms may cancel."""
+        """Return the norm of the terms of that slope, which is its usual size if they do not cancel."""
         return float(np.nan_to_num(sum((terms**2).sum() for terms in self._terms(direction))) ** 0.5)
 
-    def alone(self, leaf: int, entries: NDArray | None = None) -> list[NDArray]:
-        """The direction within one leaf, or within some of its flattened entries."""
-        direction = [np.zeros_like(own) for own in self.direction]
+    def direction_within(self, leaf: int, entries: NDArray | None = None) -> list[NDArray]:
+        """Return the random direction, set to 0 outside one leaf or some of its flattened entries."""
+        direction = [np.zeros_like(part) for part in self.direction]
         chosen = slice(None) if entries is None else entries
         direction[leaf].reshape(-1)[chosen] = self.direction[leaf].reshape(-1)[chosen]
         return direction
 
     def place(self, leaf: int, entry: int) -> str:
+        """Return the name and the index of a leaf's flattened entry, for a message."""
         index = np.unravel_index(entry, self.values[leaf].shape)
         return self.names[leaf] + (f"[{', '.join(map(str, index))}]" if index else "")
 
     def _terms(self, direction: list[NDArray]) -> list[NDArray]:
-        return [np.where(own != 0, slopes, 0) * own for slopes, own in zip(self.gradient, direction, strict=True)]
+        return [np.where(part != 0, slopes, 0) * part for slopes, part in zip(self.gradient, direction, strict=True)]
 
     def _varying_part(self, gradient: Any) -> list[NDArray]:
         try:
@@ -103,13 +120,13 @@ def _is_float(leaf: Any) -> bool:
 
 
 def entry_sizes(leaf: Any) -> NDArray:
-    """Each entry's own; for a 0 the leaf's mean, or 1; and 0 for an entry that is not finite."""
+    """Return the scale of each entry: its magnitude; for a 0, the leaf's mean or else 1; and 0 if it is not finite."""
     size = np.abs(np.nan_to_num(np.asarray(leaf, float), posinf=0, neginf=0))
     return np.where(np.asarray(leaf) == 0, size.mean() or 1, size)
 
 
 def _cotangent(leaf: NDArray, random: np.random.Generator) -> NDArray:
-    """Of a size that lets each result count alike."""
+    """Return a random cotangent, scaled so that each leaf of the result counts alike."""
     size = np.linalg.norm(np.where(np.isfinite(leaf), leaf, 0).ravel()) or 1
     return np.asarray(np.isfinite(leaf) * random.normal(size=leaf.shape) / size, leaf.dtype)
 

@@ -10,9 +10,9 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxtraffic import __version__
+from jaxtraffic._version import __version__
 from jaxtraffic.cli.cluster import cluster_of
-from jaxtraffic.cli.terminal import NOT_CONVERGED, reporting_faults, say, show_table, speak_as
+from jaxtraffic.cli.terminal import NOT_CONVERGED, reporting_errors, say, set_process_id, show_table
 from jaxtraffic.errors import InputError
 from jaxtraffic.examples import example_names, example_text
 
@@ -22,6 +22,8 @@ _YOUNG_OBJECTS = 300_000
 
 
 class Format(enum.StrEnum):
+    """The file types of figures."""
+
     PNG = "png"
     PDF = "pdf"
     SVG = "svg"
@@ -78,12 +80,13 @@ def run(
     process_id: Annotated[int | None, typer.Option(metavar="K", min=0, help="Which this is, from 0.")] = None,
 ) -> None:
     """Solve a scenario, and write its summary, result and figures."""
-    with reporting_faults() as warnings:
-        overrides, given = _overrides(changes), (coordinator, processes, process_id)
+    with reporting_errors() as warnings:
+        overrides = _overrides(changes)
+        given = (coordinator, processes, process_id)
         if not distributed and given != (None, None, None):
             raise InputError("--coordinator, --processes and --process-id serve --distributed. Add it.")
         cluster = cluster_of(*given, os.environ) if distributed else None
-        speak_as(cluster.process_id if cluster else 0)
+        set_process_id(cluster.process_id if cluster else 0)
         from jaxtraffic.plot.painter import painter
 
         with nullcontext() if no_plots or dry_run or (cluster and cluster.process_id) else painter() as draw:
@@ -110,8 +113,9 @@ def init(
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Where to write. By default EXAMPLE.toml.")] = None,
 ) -> None:
     """Write out an example, with comments, to edit."""
-    with reporting_faults():
-        text, name = example_text(example), f"{example}.toml"
+    with reporting_errors():
+        text = example_text(example)
+        name = f"{example}.toml"
         path = Path(name) if out is None else out / name if out.is_dir() else out
         if path.exists():
             raise InputError(f"{path} exists already. Choose another name with --out, or remove it.")
@@ -132,7 +136,7 @@ def plot(
     ] = None,
 ) -> None:
     """Draw a stored result."""
-    with reporting_faults():
+    with reporting_errors():
         from jaxtraffic.io.results import open_result
         from jaxtraffic.io.staging import require_writable
         from jaxtraffic.plot.saving import comparison_figures, result_figures, save_figures
@@ -158,7 +162,7 @@ def refine(
     wide: Wide = None,
 ) -> None:
     """Estimate the error of the grid, by solving on finer ones."""
-    with reporting_faults():
+    with reporting_errors():
         overrides = _overrides(changes)
         from jaxtraffic.cli.refining import refine_scenario
 
@@ -175,7 +179,7 @@ def check(
     seed: Annotated[int, typer.Option(min=0, help="Of the point near the scenario's at which to check.")] = 0,
 ) -> None:
     """Check the model's adjoints against jax.grad and finite differences."""
-    with reporting_faults():
+    with reporting_errors():
         overrides = _overrides(changes)
         from jaxtraffic.cli.checking import check_scenario
 
@@ -184,7 +188,10 @@ def check(
 
 
 def _overrides(changes: list[str] | None) -> dict[str, Any]:
-    """A value is read as TOML if it can be, and as text if not, so that formulas and names need no inner quotes."""
+    """Return the values of `--set` by key.
+
+    A value is read as TOML if it can be, and as text if not, so that formulas and names need no inner quotes.
+    """
     overrides = {}
     for change in changes or ():
         key, equals, text = (part.strip() for part in change.partition("="))
@@ -199,7 +206,7 @@ def _overrides(changes: list[str] | None) -> dict[str, Any]:
 
 def _number_or_text(text: str) -> float | str:
     try:
-        return float(text)  # such as .5, which TOML does not take
+        return float(text)  # TOML does not take a number such as .5.
     except ValueError:
         return text
 

@@ -1,4 +1,4 @@
-"""`jaxtraffic check`."""
+"""The command `jaxtraffic check`."""
 
 import warnings
 from collections.abc import Mapping
@@ -29,12 +29,13 @@ def check_scenario(source: str, overrides: Mapping[str, Any], seed: int) -> bool
 
 
 def _small_copy(scenario: Scenario, source: str, overrides: Mapping[str, Any]) -> Scenario:
+    """Return the smallest version of the scenario that is valid, or the scenario itself."""
     smaller = model_named(scenario.model).smaller
     for changes in smaller(scenario._settings, scenario.problem) if smaller else ():
         try:
             with warnings.catch_warnings(action="ignore", category=InputWarning):
                 copy = load(source, {**overrides, **changes})
-        except InputError:  # too coarse for a passage or a centre
+        except InputError:  # This grid is too coarse for a passage or a centre.
             continue
         say(f"On a smaller copy: {', '.join(f'{key} = {value}' for key, value in changes.items())}")
         return copy

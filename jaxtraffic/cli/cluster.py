@@ -1,4 +1,4 @@
-"""Where this process stands among several. JAX is always told, and never left to look for a cluster itself."""
+"""The place of this process among several. JAX is always told it, and never left to look for a cluster itself."""
 
 import ipaddress
 import re
@@ -8,22 +8,32 @@ from typing import Any, NamedTuple
 from jaxtraffic.errors import InputError
 
 # A job's port is one of these, by its number, so that two jobs on a node are unlikely to clash.
-_FIRST_PORT, _PORTS = 61440, 4096
+_FIRST_PORT = 61440
+_PORTS = 4096
 _EXPLICIT = "--coordinator HOST:PORT, --processes and --process-id"
 
 
 class Cluster(NamedTuple):
+    """The processes of a distributed run.
+
+    Attributes:
+        coordinator: The HOST:PORT at which process 0 listens.
+        processes: The number of processes.
+        process_id: The number of this one, from 0.
+        local_device: This process's GPU, if the processes of a host must divide its GPUs among them.
+    """
+
     coordinator: str
     processes: int
     process_id: int
-    local_device: int | None = None  # if the processes of a host must divide its GPUs
+    local_device: int | None = None
 
     def arguments(self) -> dict[str, Any]:
-        """Those of `jax.distributed.initialize`. A coordinator on the loopback listens only there."""
+        """Return the arguments of `jax.distributed.initialize`. A coordinator on the loopback listens only there."""
         host = self.coordinator.rpartition(":")[0].strip("[]")
         try:
             is_loopback = host == "localhost" or ipaddress.ip_address(host).is_loopback
-        except ValueError:  # a name
+        except ValueError:  # The host is a name, and not an address.
             is_loopback = False
         return {
             "coordinator_address": self.coordinator,
@@ -38,11 +48,12 @@ class Cluster(NamedTuple):
 def cluster_of(
     coordinator: str | None, processes: int | None, process_id: int | None, environment: Mapping[str, str]
 ) -> Cluster:
-    """What is not given is taken from Slurm's settings."""
+    """Return the cluster that the options describe. What they leave out is taken from Slurm's environment."""
     local_device = None
     try:
         if process_id is None:
-            process_id, local_device = int(environment["SLURM_PROCID"]), _local_device(environment)
+            process_id = int(environment["SLURM_PROCID"])
+            local_device = _local_device(environment)
         if processes is None:
             processes = int(environment.get("SLURM_STEP_NUM_TASKS") or environment["SLURM_NTASKS"])
         if coordinator is None:
@@ -62,7 +73,7 @@ def cluster_of(
 
 
 def _first_host(hosts: str) -> str:
-    """Of a list such as gpu[03-06,09],rack[1-2]n[7,8]."""
+    """Return the first host of a list of Slurm's, such as gpu[03-06,09],rack[1-2]n[7,8]."""
     first = re.sub(r"\[([0-9]+)[^\]]*\]", r"\1", hosts).split(",")[0]
     if not re.fullmatch(r"[\w.-]+", first):
         raise ValueError(f"the list of nodes is {hosts!r}")
@@ -70,7 +81,7 @@ def _first_host(hosts: str) -> str:
 
 
 def _local_device(environment: Mapping[str, str]) -> int | None:
-    """None if the process may use all the GPUs that it sees: it has its host to itself, or Slurm has bound them."""
+    """Return this process's GPU, or None if it has its host to itself or Slurm has bound its GPUs."""
     tasks = environment.get("SLURM_STEP_TASKS_PER_NODE", "1")
     is_alone = all(part.partition("(")[0] == "1" for part in tasks.split(","))
     visible = environment.get("CUDA_VISIBLE_DEVICES")

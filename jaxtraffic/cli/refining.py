@@ -1,4 +1,4 @@
-"""`jaxtraffic refine`."""
+"""The command `jaxtraffic refine`."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -6,14 +6,14 @@ from typing import Any
 
 from jaxtraffic.cli.runtime import configure_jax, hardware_of, output_folder
 from jaxtraffic.cli.terminal import progress_bar, say, show_table
+from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.errors import InputError, located
 from jaxtraffic.io.models import model_named
-from jaxtraffic.io.saving import plain, write_json
+from jaxtraffic.io.saving import to_json_types, write_json
 from jaxtraffic.io.scenario import Scenario, load
 from jaxtraffic.io.staging import staged
 from jaxtraffic.io.versions import FORMAT_VERSION
 from jaxtraffic.numerics.extrapolation import extrapolate, observed_order
-from jaxtraffic.numerics.hardware import Hardware
 from jaxtraffic.plot.saving import save_figures
 
 _STUDY_FILE = "refine.json"
@@ -47,9 +47,9 @@ def refine_scenario(
         others = model.refined(coarsest.problem, 2**level) if model.refined else {}
         with located(f"at the spacing {spacing:g}"):
             scenarios.insert(1, load(source, {**overrides, **others, "grid.spacing": spacing}))
-            model.footprint(scenarios[1].problem, hardware).require(hardware)
+            model.estimate_memory(scenarios[1].problem, hardware).require(hardware)
 
-    levels = [_solved(scenario, hardware, quiet) for scenario in scenarios]
+    levels = [_solve_level(scenario, hardware, quiet) for scenario in scenarios]
     study = _study(coarsest, levels)
     with staged(folder) as scratch:
         write_json(scratch / _STUDY_FILE, study)
@@ -64,15 +64,18 @@ def refine_scenario(
     return study["converged"]
 
 
-def _solved(scenario: Scenario, hardware: Hardware, quiet: bool) -> dict[str, Any]:
+def _solve_level(scenario: Scenario, hardware: Hardware, quiet: bool) -> dict[str, Any]:
     grid = scenario.problem.grid
     with progress_bar(f"spacing {grid.spacing:g}", quiet) as progress:
         solution = scenario.solve(devices=hardware.mesh, wide=hardware.is_wide, progress=progress)
     figures = {key: getattr(solution, key) for key in ("gap", "iterations", "converged")}
-    return {"objective": float(solution.objective)} | plain({"spacing": grid.spacing, "nodes": grid.shape, **figures})
+    return {"objective": float(solution.objective)} | to_json_types(
+        {"spacing": grid.spacing, "nodes": grid.shape, **figures}
+    )
 
 
 def _study(scenario: Scenario, levels: list[dict[str, Any]]) -> dict[str, Any]:
+    """Return the content of refine.json, with the objective extrapolated to a spacing of 0 if it has a limit."""
     objectives = [level["objective"] for level in levels]
     error_orders = model_named(scenario.model).error_orders
     orders = error_orders(scenario.problem) if error_orders else None

@@ -1,4 +1,4 @@
-"""`jaxtraffic run`."""
+"""The command `jaxtraffic run`."""
 
 import json
 import time
@@ -13,6 +13,8 @@ import jax
 from jaxtraffic.cli.cluster import Cluster
 from jaxtraffic.cli.runtime import configure_jax, hardware_of, importing, output_folder
 from jaxtraffic.cli.terminal import progress_bar, say, show_table
+from jaxtraffic.core.hardware import Hardware
+from jaxtraffic.core.outcome import Progress
 from jaxtraffic.errors import InputError, located
 from jaxtraffic.io.archive import partial_path
 from jaxtraffic.io.checkpoints import Checkpoints
@@ -20,13 +22,11 @@ from jaxtraffic.io.models import Report, model_named
 from jaxtraffic.io.results import RESULT_FILE, SUMMARY_FILE, open_result
 from jaxtraffic.io.saving import full_report, save
 from jaxtraffic.io.scenario import Scenario, load
-from jaxtraffic.io.signals import held_signals
-from jaxtraffic.numerics.hardware import Hardware
-from jaxtraffic.numerics.outcome import Progress
+from jaxtraffic.io.signals import deferred_signals
 from jaxtraffic.plot.painter import Draw
 
 CHECKPOINT_FILE = "checkpoint.npz"
-# The entries of a summary that are printed where it has them, with their formats.
+# These entries of a summary are printed where it has them, in these formats.
 _SHOWN = {
     "initial_objective": ".10g",
     "objective": ".10g",
@@ -51,6 +51,8 @@ _SHOWN = {
 
 
 class RunOptions(NamedTuple):
+    """The options of the command. `draw` is None if no figures are wanted."""
+
     out: Path | None
     draw: Draw | None
     quiet: bool
@@ -64,27 +66,28 @@ class RunOptions(NamedTuple):
 
 
 def run_scenario(source: str, overrides: Mapping[str, Any], options: RunOptions, warnings: list[str]) -> bool:
-    """Solve and write. Returns whether the solver converged."""
+    """Solve a scenario, and write its result. Returns whether the solver converged."""
     configure_jax()
     hardware = hardware_of(options.devices, options.wide, options.cluster)
     scenario = load(source, overrides)
-    folder, start = output_folder(options.out, scenario.name), _start(scenario, options.start_from)
+    folder = output_folder(options.out, scenario.name)
+    start = _start(scenario, options.start_from)
     checkpoints = Checkpoints(folder / CHECKPOINT_FILE, every=options.checkpoint_every, resume=options.resume)
-    plan = _plan(scenario, hardware, options)
+    about_run = _announce(scenario, hardware, options)
     if options.dry_run:
         return True
     if hardware.is_leader:
-        _attend_to_checkpoint(Path(checkpoints.path), options)
+        _prepare_checkpoint(Path(checkpoints.path), options)
 
     started = time.perf_counter()
-    solution = _solved(scenario, hardware, checkpoints, options.quiet, start)
+    solution = _solve(scenario, hardware, checkpoints, options.quiet, start)
     # A signal is too late now. Its exit status would have a scheduler run a finished job again.
-    with held_signals() as signals:
+    with deferred_signals() as signals:
         solution = solution if hardware.mesh is None else jax.device_get(solution)
         if options.cluster:
-            jax.distributed.shutdown()  # or the others would wait for the figures, and time out
+            jax.distributed.shutdown()  # Otherwise the others would wait for the figures, and time out.
         if hardware.is_leader:
-            report = full_report(scenario, solution, plan | {"seconds": time.perf_counter() - started}, warnings)
+            report = full_report(scenario, solution, about_run | {"seconds": time.perf_counter() - started}, warnings)
             _save(report, folder)
         is_stopped = bool(signals)
         signals.clear()
@@ -95,7 +98,7 @@ def run_scenario(source: str, overrides: Mapping[str, Any], options: RunOptions,
         figures = options.draw(report.dataset, folder) if options.draw and not is_stopped else []
     if options.draw and not figures:
         say(f"warning: stopped before the figures were drawn. Draw them: jaxtraffic plot {folder}", aside=True)
-    if not options.draw and (folder / "convergence.png").exists():  # every model draws this one
+    if not options.draw and (folder / "convergence.png").exists():  # Every model draws this figure.
         say(f"warning: the figures in {folder} show an earlier run. Redraw them: jaxtraffic plot {folder}", aside=True)
 
     if not options.quiet:
@@ -108,9 +111,7 @@ def run_scenario(source: str, overrides: Mapping[str, Any], options: RunOptions,
     return solution.converged
 
 
-def _solved(
-    scenario: Scenario, hardware: Hardware, checkpoints: Checkpoints, quiet: bool, start: dict[str, Any]
-) -> Any:
+def _solve(scenario: Scenario, hardware: Hardware, checkpoints: Checkpoints, quiet: bool, start: dict[str, Any]) -> Any:
     def progress(now: Progress) -> None:
         start_imports()  # from here on XLA does the work; before, they would have taken turns with the tracing
         if show:
@@ -129,10 +130,11 @@ def _solved(
 
 
 def _start(scenario: Scenario, earlier: Path | None) -> dict[str, Any]:
-    """The solver's option, if any."""
+    """Return the solver's option `start` from an earlier result, or no option if there is none."""
     if earlier is None:
         return {}
-    start, dataset = model_named(scenario.model).start, open_result(earlier)
+    start = model_named(scenario.model).start
+    dataset = open_result(earlier)
     if start is None:
         raise InputError(
             f"the model {scenario.model!r} has no grid, and cannot start from a result. Omit --start-from."
@@ -143,37 +145,39 @@ def _start(scenario: Scenario, earlier: Path | None) -> dict[str, Any]:
         return {"start": start(dataset, scenario.problem)}
 
 
-def _plan(scenario: Scenario, hardware: Hardware, options: RunOptions) -> dict[str, Any]:
+def _announce(scenario: Scenario, hardware: Hardware, options: RunOptions) -> dict[str, Any]:
     """Say what the solve will take, or refuse it. Returns entries for the summary."""
-    footprint = model_named(scenario.model).footprint(scenario.problem, hardware, **scenario._options)
-    footprint.require(hardware)
-    needed, platform = footprint.needed_bytes(hardware), hardware.local_devices[0].platform
+    estimate = model_named(scenario.model).estimate_memory(scenario.problem, hardware, **scenario._options)
+    estimate.require(hardware)
+    needed = estimate.needed_bytes(hardware)
+    platform = hardware.local_devices[0].platform
     if options.dry_run or not options.quiet:
-        place = f"{hardware.count} {platform} device{'s' * (hardware.count > 1)}"
+        place = f"{hardware.device_count} {platform} device{'s' * (hardware.device_count > 1)}"
         each = " a host" * bool(options.cluster) if platform == "cpu" else " a device"
         say(
-            f"{scenario.name}: {footprint.describe(1)}, on {place}. About {needed / 1e9:,.1f} GB{each}, and a "
-            f"sequential depth of {footprint.depth:,}.",
+            f"{scenario.name}: {estimate.describe(1)}, on {place}. About {needed / 1e9:,.1f} GB{each}, and a "
+            f"sequential depth of {estimate.depth:,}.",
             aside=not options.dry_run,
         )
     return {
-        "devices": hardware.count,
+        "devices": hardware.device_count,
         "processes": options.cluster.processes if options.cluster else 1,
         "platform": platform,
         "wide": hardware.is_wide,
         "estimated_bytes": int(needed),
-        "sequential_depth": footprint.depth,
+        "sequential_depth": estimate.depth,
     }
 
 
-def _attend_to_checkpoint(path: Path, options: RunOptions) -> None:
+def _prepare_checkpoint(path: Path, options: RunOptions) -> None:
+    """Say whether the run resumes. If it is not to, move an earlier checkpoint aside so that it is kept."""
     if options.resume and not options.quiet:
         say(
             f"Resuming from {path}" if path.exists() else f"There is no {path} yet, so this run starts afresh.",
             aside=True,
         )
     elif path.exists() and not options.resume:
-        aside = next(own for number in count(1) if not (own := path.with_stem(f"checkpoint-{number}")).exists())
+        aside = next(name for number in count(1) if not (name := path.with_stem(f"checkpoint-{number}")).exists())
         path.replace(aside)
         say(
             f"warning: without --resume this run starts afresh. {path} is now {aside.name}: to go on from it, give it "
@@ -186,7 +190,7 @@ def _save(report: Report, folder: Path) -> None:
     left_over = [name for name in _earlier_tables(folder) if name not in report.tables and (folder / name).exists()]
     save(report, folder)
     partial_path(folder / CHECKPOINT_FILE).unlink(missing_ok=True)
-    if report.summary["converged"]:  # or else it can serve with more iterations
+    if report.summary["converged"]:  # Otherwise a run with more iterations can resume from the checkpoint.
         (folder / CHECKPOINT_FILE).unlink(missing_ok=True)
     if left_over:
         say(f"warning: {', '.join(left_over)} in {folder} is from an earlier run.", aside=True)
@@ -195,5 +199,5 @@ def _save(report: Report, folder: Path) -> None:
 def _earlier_tables(folder: Path) -> list[str]:
     try:
         return [str(name) for name in json.loads((folder / SUMMARY_FILE).read_bytes())["tables"]]
-    except (OSError, ValueError, KeyError, TypeError):  # no earlier result, or a file that is not ours
+    except (OSError, ValueError, KeyError, TypeError):  # There is no earlier result, or the file is not ours.
         return []

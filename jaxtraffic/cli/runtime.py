@@ -1,4 +1,4 @@
-"""What the command does to its process, and the library never does."""
+"""The settings that the command makes for its whole process, and that the library never makes."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -11,9 +11,9 @@ from pathlib import Path
 import jax
 
 from jaxtraffic.cli.cluster import Cluster
+from jaxtraffic.core.hardware import Hardware, require_equal_shares
 from jaxtraffic.errors import InputError
 from jaxtraffic.io.staging import require_writable
-from jaxtraffic.numerics.hardware import Hardware, require_equal_shares
 
 
 def configure_jax() -> None:
@@ -24,20 +24,23 @@ def configure_jax() -> None:
         try:
             cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxtraffic"
             require_writable(cache)
-        except (InputError, RuntimeError):  # no home, or a read-only one, as on some clusters: compile each time
+        except (InputError, RuntimeError):  # Some clusters have no writable home, so nothing is kept.
             return
         jax.config.update("jax_compilation_cache_dir", str(cache))
 
 
 def hardware_of(devices: int | None, wide: bool | None, cluster: Cluster | None = None) -> Hardware:
-    """A CPU is divided into as many devices as are asked for. A cluster uses all that it has, by default."""
+    """Start JAX's devices, and return the hardware.
+
+    A CPU is divided into as many devices as are asked for. A cluster uses all that it has, by default.
+    """
     processes = cluster.processes if cluster else 1
     if devices and devices > processes:
-        with suppress(RuntimeError):  # JAX is running already
+        with suppress(RuntimeError):  # JAX may be running already.
             jax.config.update("jax_num_cpu_devices", -(-devices // processes))
     if cluster:
-        require_equal_shares(devices or 0, processes)  # before waiting for the others
-        jax.config.update("jax_enable_preemption_service", False)  # it would take SIGTERM from the checkpoints
+        require_equal_shares(devices or 0, processes)  # This refusal must come before the wait for the others.
+        jax.config.update("jax_enable_preemption_service", False)  # It would take SIGTERM from the checkpoints.
         jax.distributed.initialize(**cluster.arguments())
     return Hardware.of(jax.devices() if cluster and devices is None else devices, wide)
 
@@ -50,6 +53,7 @@ def importing(*modules: str) -> Iterator[Callable[[], object]]:
 
 
 def output_folder(out: Path | None, name: str) -> Path:
+    """Return the folder for the results, once it is known to be writable."""
     folder = out or Path("results") / name
     require_writable(folder)
     return folder

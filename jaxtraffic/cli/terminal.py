@@ -14,18 +14,24 @@ import typer
 from jaxtraffic.errors import ConvergenceWarning, InputError, InputWarning
 
 if TYPE_CHECKING:
-    from jaxtraffic.numerics.outcome import Progress
+    from jaxtraffic.core.outcome import Progress
 
-FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED, TERMINATED = 1, 2, 3, 130, 143
+# These are the exit statuses. The last two are those of a shell for SIGINT and SIGTERM.
+FAILED = 1
+BAD_INPUT = 2
+NOT_CONVERGED = 3
+INTERRUPTED = 130
+TERMINATED = 143
+
 _process_id = 0
 
 
 class _Terminated(KeyboardInterrupt):
-    """SIGTERM, which ends the command as Ctrl-C does."""
+    """Is raised for SIGTERM, which ends the command as Ctrl-C does."""
 
 
-def speak_as(process_id: int) -> None:
-    """Of several processes, the first prints. The others print only errors, which may be their own."""
+def set_process_id(process_id: int) -> None:
+    """Say which of several processes this is. The first prints, and the others print only their errors."""
     global _process_id
     _process_id = process_id
 
@@ -43,13 +49,14 @@ def _print(text: str, stream: TextIO) -> None:
 
 
 def show_table(rows: Sequence[Sequence[str]], indent: str = "") -> None:
+    """Print rows of text in aligned columns."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         say(indent + "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
 
 
 @contextmanager
-def reporting_faults() -> Iterator[list[str]]:
+def reporting_errors() -> Iterator[list[str]]:
     """Turn errors into a message and an exit status. Print each warning once, and add it to the list that is given."""
     seen: list[str] = []
 
@@ -96,7 +103,10 @@ def _termination_raised() -> Iterator[None]:
 
 @contextmanager
 def progress_bar(title: str, quiet: bool) -> Iterator[Callable[["Progress"], None] | None]:
-    """A bar that fills with the logarithm of the criterion. A log file gets a line for each factor of ten."""
+    """Yield a callback that fills a bar by the logarithm of the criterion, or None if it is to be `quiet`.
+
+    A log file gets a line for each factor of ten instead.
+    """
     if quiet:
         yield None
         return

@@ -1,62 +1,73 @@
 """Where the traffic that follows split ratios comes from, and which turns it takes."""
 
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtraffic.ctm.clock import Clock, checked_flow, checked_shares
+from jaxtraffic.ctm.clock import Clock, check_flow, check_shares
 from jaxtraffic.ctm.inputs import Background, Split
-from jaxtraffic.ctm.roads import LinkIds
-from jaxtraffic.errors import InputError, InputWarning, located
+from jaxtraffic.ctm.links import LinkIds
+from jaxtraffic.errors import InputError, located, warn
 from jaxtraffic.network import Network
-from jaxtraffic.network.ids import NodeIds, some
+from jaxtraffic.network.ids import NodeIds, list_some
 from jaxtraffic.network.roads import describe_link
 
+# This takes the place of a link's index for a turn that leaves the network.
 EXIT = -1
 
 
 class Turning(NamedTuple):
-    """An *approach* to a node is a link, by its index; or an origin, by its node's index plus the number of links."""
+    """The turns of the background traffic, and their split ratios.
 
-    turns: list[tuple[int, int]]  # an approach, and the link that it turns into or EXIT
-    splits: NDArray  # [step, turn]
+    Attributes:
+        turns: Pairs of an approach and the link that it turns into, or `EXIT`. An approach is a link's index, or for an
+            origin its node's index plus the number of links.
+        splits: The split ratios, [step, turn].
+    """
+
+    turns: list[tuple[int, int]]
+    splits: NDArray
 
 
 def background_rates(network: Network, background: Sequence[Background], clock: Clock) -> dict[int, NDArray]:
-    """The flow in each step, by node."""
-    nodes, rates = NodeIds(network.node_id), dict[int, NDArray]()
+    """Return the background's flow in each step, by the index of the node where it enters."""
+    nodes = NodeIds(network.node_id)
+    rates = dict[int, NDArray]()
     for number, source in enumerate(background, start=1):
         with located(f"background {number}"):
             node = nodes[source.origin]
             if node not in network.from_node:
                 raise InputError(f"no link leaves the node {source.origin}. Give an origin where one starts.")
-            own = clock.rates(checked_flow(source.flow, source.period), source.period, source.start)
-            rates.setdefault(node, np.zeros(clock.steps))[: len(own)] += own
+            values = clock.rates(check_flow(source.flow, source.period), source.period, source.start)
+            rates.setdefault(node, np.zeros(clock.steps))[: len(values)] += values
     return rates
 
 
-def turning_of(network: Network, splits: Sequence[Split], starts: Sequence[int], clock: Clock) -> Turning:
-    """The turns that traffic can take from the approaches where it `starts`."""
+def find_turns(network: Network, splits: Sequence[Split], starts: Sequence[int], clock: Clock) -> Turning:
+    """Return the turns that traffic can take from the approaches where it `starts`, or raise an `InputError`."""
     given = _given_splits(network, splits, clock)
     if given and not starts:
-        warnings.warn("there is no background traffic, so the splits have no effect.", InputWarning, 3)
-    turns, columns, seen, waiting = [], [], set(starts), sorted(starts, reverse=True)
-    while waiting:
-        approach = waiting.pop()
+        warn("there is no background traffic, so the splits have no effect.")
+    turns = []
+    columns = []
+    seen = set(starts)
+    pending = sorted(starts, reverse=True)
+    while pending:
+        approach = pending.pop()
         for target, shares in (given.get(approach) or _only_way(network, approach, clock)).items():
             turns.append((approach, target))
             columns.append(shares)
             if target != EXIT and target not in seen:
                 seen.add(target)
-                waiting.append(target)
+                pending.append(target)
     return Turning(turns, np.array(columns).reshape(len(turns), clock.steps).T)
 
 
 def _given_splits(network: Network, splits: Sequence[Split], clock: Clock) -> dict[int, dict[int, NDArray]]:
-    links, nodes = LinkIds(network), NodeIds(network.node_id)
+    links = LinkIds(network)
+    nodes = NodeIds(network.node_id)
     given: dict[int, dict[int, NDArray]] = {}
     for number, split in enumerate(splits, start=1):
         with located(f"split {number}"):
@@ -72,17 +83,20 @@ def _given_splits(network: Network, splits: Sequence[Split], clock: Clock) -> di
                         f"{describe_link(network, target)} does not lead on from {_describe(network, approach)}. Give "
                         "links that do."
                     )
-            shares = clock.held(checked_shares([*split.to.values(), split.exit], "splits"), split.period)
-            given[approach] = {to: own for to, own in zip([*targets, EXIT], shares.T, strict=True) if own.any()}
+            shares = clock.sample(check_shares([*split.to.values(), split.exit], "splits"), split.period)
+            given[approach] = {
+                to: values for to, values in zip([*targets, EXIT], shares.T, strict=True) if values.any()
+            }
     return given
 
 
 def _only_way(network: Network, approach: int, clock: Clock) -> dict[int, NDArray]:
+    """Return the one turn of an approach that has no split ratios, or raise an `InputError` if there is a choice."""
     onward = np.flatnonzero(network.from_node == _node(network, approach))
     if len(onward) > 1:
         raise InputError(
             f"background traffic or an initial density reaches {_describe(network, approach)}, from which the links "
-            f"{some(network.link_id[onward])} lead on. Give a split that says how it turns, from that link or "
+            f"{list_some(network.link_id[onward])} lead on. Give a split that says how it turns, from that link or "
             "origin itself."
         )
     return {int(onward[0]) if len(onward) else EXIT: np.ones(clock.steps)}

@@ -1,45 +1,47 @@
-"""From periods and times to steps."""
+"""The conversion of the user's periods and times into steps."""
 
 import math
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jaxtraffic.errors import InputError, InputWarning
+from jaxtraffic.errors import InputError, warn
 
-# In steps. A time this near to a step's is on it: 0.45 / 0.01 is not 45 in floating point.
+# A time within so many steps of a step's start is on it, since 0.45 / 0.01 is not 45 in floating point.
 _ON_A_STEP = 1e-9
-_MOST_STEPS = 10**6
+# A horizon of more steps is refused, since its units are probably mixed.
+_MAX_STEPS = 10**6
 # Shares that add up to 1 this nearly are taken to be rounded, and are scaled.
 SUM_TOLERANCE = 1e-6
 
 
 class Clock(NamedTuple):
+    """The time step, and the number of steps to the horizon."""
+
     time_step: float
     steps: int
 
     @classmethod
     def of(cls, time_step: float, horizon: float) -> "Clock":
-        """A horizon between two steps is rounded up."""
+        """Return the clock, or raise an `InputError`. A horizon between two steps is rounded up."""
         for name, value in ("time_step", time_step), ("horizon", horizon):
             if not 0 < value < math.inf:
                 raise InputError(f"{name} is {value}. Give a positive number.")
-        if not 1 - _ON_A_STEP <= horizon / time_step <= _MOST_STEPS:
+        if not 1 - _ON_A_STEP <= horizon / time_step <= _MAX_STEPS:
             raise InputError(
                 f"the horizon is {horizon / time_step:.3g} steps long. Give it and the time_step in the same unit, so "
-                f"that there are between 1 and {_MOST_STEPS:,}."
+                f"that there are between 1 and {_MAX_STEPS:,}."
             )
         return cls(float(time_step), math.ceil(horizon / time_step - _ON_A_STEP))
 
     def between(self, start: float, end: float) -> NDArray:
-        """Whether start ≤ t < end at each step."""
+        """Return whether start ≤ t < end at each step."""
         step = np.arange(self.steps) + _ON_A_STEP
         return (step >= start / self.time_step) & (step < end / self.time_step)
 
-    def weights(self, count: int, period: float | None, start: float) -> tuple[NDArray, NDArray, NDArray]:
-        """Cut time at the ends of the steps and of `count` periods: each piece's step, period and length in steps."""
+    def overlaps(self, count: int, period: float | None, start: float) -> tuple[NDArray, NDArray, NDArray]:
+        """Cut the time at the ends of the steps and of `count` periods. Return each piece's step, period and length."""
         if period is not None and not 0 < period < math.inf:
             raise InputError(f"the period is {period}. Give a positive time.")
         if not 0 <= start < math.inf:
@@ -51,27 +53,26 @@ class Clock(NamedTuple):
         return cuts[:-1].astype(int), np.searchsorted(ends, cuts[:-1], side="right") - 1, np.diff(cuts)
 
     def rates(self, flow: NDArray, period: float | None, start: float, parts: NDArray | None = None) -> NDArray:
-        """The mean flow in each step, up to the last that has a period; or, [step, part], that of its `parts`."""
-        step, entry, length = self.weights(len(flow), period, start)
+        """Return the mean flow in each step, up to the last that has a period. With `parts` it is [step, part]."""
+        step, entry, length = self.overlaps(len(flow), period, start)
         values = flow[:, None] if parts is None else flow[:, None] * parts
         rates = np.zeros((step.max(initial=0) + 1, values.shape[1]))
         np.add.at(rates, step, length[:, None] * values[entry])
         lost = flow.sum() * (period or self.time_step) - rates.sum() * self.time_step
         if lost > SUM_TOLERANCE * flow.sum() * (period or self.time_step):
-            warnings.warn(
-                "some demand comes after the horizon, and is left out. Lengthen the horizon.", InputWarning, 2
-            )
+            warn("some demand comes after the horizon, and is left out. Lengthen the horizon.")
         return rates[:, 0] if parts is None else rates
 
-    def held(self, values: NDArray, period: float | None) -> NDArray:
-        """From [period, column], the values at the start of each step. The last holds on."""
+    def sample(self, values: NDArray, period: float | None) -> NDArray:
+        """Return the values [period, column] at the start of each step. The last period's hold to the horizon."""
         if period is not None and not 0 < period < math.inf:
             raise InputError(f"the period is {period}. Give a positive time.")
         entry = (np.arange(self.steps) + _ON_A_STEP) * self.time_step / (period or self.time_step)
         return values[np.minimum(entry, len(values) - 1).astype(int)]
 
 
-def checked_flow(flow: ArrayLike, period: float | None) -> NDArray:
+def check_flow(flow: ArrayLike, period: float | None) -> NDArray:
+    """Return a user's flow as an array over its periods, or raise an `InputError`."""
     values = _numbers(flow, "the flow")
     if np.ndim(flow) == 0 and period is None:
         raise InputError("the flow is one number, with no period. Say how long it lasts, or give a list.")
@@ -82,8 +83,8 @@ def checked_flow(flow: ArrayLike, period: float | None) -> NDArray:
     return values
 
 
-def checked_shares(columns: list[ArrayLike], what: str, periods: int | None = None) -> NDArray:
-    """[period, column], from a number or a list for each column."""
+def check_shares(columns: list[ArrayLike], what: str, periods: int | None = None) -> NDArray:
+    """Return shares [period, column] that sum to 1, from a number or a list for each column, or raise an error."""
     lists = [_numbers(column, f"one of the {what}") for column in columns]
     periods = periods or max(map(len, lists))
     if any(len(values) not in (1, periods) for values in lists):

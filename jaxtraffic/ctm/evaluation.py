@@ -1,4 +1,8 @@
-"""All that a solution tells of one piece of advice."""
+"""The cost of a piece of advice, and all else that a solution tells of it.
+
+The *advice* is the paper's control u of (10): the paths' shares among the vehicles that follow it. The kernels hold it
+as [step, path, trip], and the user sees it as [step, trip, path].
+"""
 
 from typing import NamedTuple
 
@@ -7,43 +11,80 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxtraffic.ctm import descent
-from jaxtraffic.ctm.descent import Advice
-from jaxtraffic.ctm.model import Model
-from jaxtraffic.ctm.simulation import Traffic, cost_of, traffic_of, travel_time
+from jaxtraffic.core.record import Record
+from jaxtraffic.ctm.discretisation import DiscreteProblem
+from jaxtraffic.ctm.simulation import Traffic, cost_of, total_travel_time, traffic_of
 
-# Vehicles that remain at the horizon are warned of above this share of the most that were ever present.
-_CLEARED = 1e-6
+Advice = Float[Array, "step path trip"]
 
 
 class Evaluation(NamedTuple):
+    """The outcome of one piece of advice. The attributes are described in `Solution`."""
+
     objective: Float[Array, ""]
-    travel_time: Float[Array, ""]
-    remaining: Float[Array, ""]
-    has_cleared: Array
+    total_travel_time: Float[Array, ""]
+    remaining_vehicles: Float[Array, ""]
     shares: Float[Array, "step trip path"]
     marginal_cost: Float[Array, "step trip path"]
     traffic: Traffic
 
 
-@jax.jit
-def evaluated(model: Model, advice: Advice) -> Evaluation:
-    def run(model: Model, entering: Array) -> tuple[Array, Traffic]:
-        traffic = traffic_of(model, entering)
-        return cost_of(model, traffic), traffic
+class Result(NamedTuple):
+    """What a method returns.
 
-    shares = descent.overall_shares(model, advice)
-    entering = shares * (model.time_step * model.demand)[:, None]
-    objective, traffic = run(model, entering)
-    # Apart from the run above, so that an outer `grad` goes through the adjoint and not through its derivative.
-    marginal, _ = jax.grad(run, 1, has_aux=True)(*jax.lax.stop_gradient((model, entering)))
-    present = traffic.vehicles.sum(axis=1) + traffic.queue.sum(axis=1)
+    Attributes:
+        advice: The best that it found.
+        initial: The evaluation without advice.
+        final: The evaluation with it.
+        curve: As in `Solution`.
+        record: The progress.
+    """
+
+    advice: Advice
+    initial: Evaluation
+    final: Evaluation
+    curve: dict[str, Array] | None
+    record: Record
+
+
+def unadvised_shares(discrete: DiscreteProblem) -> Advice:
+    """Return the shares without advice, in the kernels' order of axes."""
+    return jnp.swapaxes(discrete.problem.shares, 1, 2)
+
+
+def overall_shares(discrete: DiscreteProblem, advice: Advice) -> Advice:
+    """Return the paths' shares among all vehicles, those that follow the advice and those that do not."""
+    controlled = discrete.problem.controlled_share[None, None]
+    return controlled * advice + (1 - controlled) * unadvised_shares(discrete)
+
+
+def cost_of_advice(discrete: DiscreteProblem, advice: Advice) -> Float[Array, ""]:
+    """Return the objective J(x(u)) of the optimisation problem (18)."""
+    return cost_of(discrete, traffic_of(discrete, _entering(discrete, overall_shares(discrete, advice))))
+
+
+@jax.jit
+def evaluate(discrete: DiscreteProblem, advice: Advice) -> Evaluation:
+    """Simulate the traffic under a piece of advice, and find each path's marginal cost by the adjoint."""
+
+    def run(discrete: DiscreteProblem, entering: Array) -> tuple[Array, Traffic]:
+        traffic = traffic_of(discrete, entering)
+        return cost_of(discrete, traffic), traffic
+
+    shares = overall_shares(discrete, advice)
+    entering = _entering(discrete, shares)
+    objective, traffic = run(discrete, entering)
+    # This is apart from the run above, so that an outer `grad` goes through the adjoint and not through its derivative.
+    marginal, _ = jax.grad(run, 1, has_aux=True)(*jax.lax.stop_gradient((discrete, entering)))
     return Evaluation(
         objective=objective,
-        travel_time=travel_time(model, traffic),
-        remaining=present[-1],
-        has_cleared=present[-1] <= _CLEARED * present.max(),
+        total_travel_time=total_travel_time(discrete, traffic),
+        remaining_vehicles=traffic.vehicles[-1].sum() + traffic.queue[-1].sum(),
         shares=jnp.swapaxes(shares, 1, 2),
-        marginal_cost=jnp.where(model.mesh.is_path[None], jnp.swapaxes(marginal, 1, 2), jnp.nan),
+        marginal_cost=jnp.where(discrete.cells.is_path[None], jnp.swapaxes(marginal, 1, 2), jnp.nan),
         traffic=traffic,
     )
+
+
+def _entering(discrete: DiscreteProblem, shares: Advice) -> Float[Array, "step path trip"]:
+    return shares * (discrete.time_step * discrete.problem.demand)[:, None]

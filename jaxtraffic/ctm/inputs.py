@@ -1,4 +1,4 @@
-"""What a user says of the demand and of events. Nodes and links are given by their ids."""
+"""The records in which a user describes the demand and the incidents. Nodes and links are given by their ids."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -12,10 +12,10 @@ class Trip:
     """Traffic whose destination is known, and which may be given advice.
 
     Attributes:
-        origin: A node.
-        destination: Another.
+        origin: The node where it starts.
+        destination: The node where it ends.
         flow: Vehicles per unit of time: a list, each entry of which lasts one `period`, with none after the last.
-        period: By default one step.
+        period: The time that each entry of the flow lasts, by default one step.
         start: When the first period starts.
         paths: Lists of links. By default a few short and distinct ones are found.
         shares: For each path, the share of the vehicles that take it without advice: a number, or one for each period.
@@ -52,7 +52,7 @@ class Split:
     Attributes:
         to: The share that takes each link: a number, or a list with one for each `period`, the last of which holds on.
         exit: Likewise, the share that leaves the network there.
-        period: By default one step.
+        period: The time that each entry of a list lasts, by default one step.
     """
 
     link: Any = None

@@ -4,36 +4,47 @@ import math
 from dataclasses import dataclass, field
 
 import jax
-import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 
 from jaxtraffic.ctm.clock import Clock
 from jaxtraffic.ctm.routes import Path
-from jaxtraffic.ctm.wiring import Wiring
+from jaxtraffic.ctm.topology import Topology
 from jaxtraffic.network import Network
-from jaxtraffic.numerics.outcome import STATIC
+from jaxtraffic.numerics.pytrees import STATIC
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Mesh:
-    """The arrays of a layout, which the kernels take as arguments."""
+class CellNetwork:
+    """The arrays of a layout that the kernels take as arguments.
 
-    wiring: Wiring
+    Attributes:
+        topology: How the cells and the buffers are joined.
+        cell_link: The link of each cell.
+        top_speed: For each link, the speed that crosses one of its cells in a step.
+        buffer_size: The vehicles that each but the last buffer of an origin holds.
+        typical_capacity: The median capacity, in vehicles per step.
+        time_step: Δt.
+        is_path: Whether each of a trip's paths exists, and is not padding.
+        path_cells: The number of cells on each path.
+        steps: The number of steps to the horizon.
+    """
+
+    topology: Topology
     cell_link: Int[Array, " cell"]
-    top_speed: Float[Array, " link"]  # that crosses a cell in a step
-    buffer_size: Float[Array, " origin"]  # in vehicles
-    typical_capacity: Float[Array, ""]  # in vehicles a step
+    top_speed: Float[Array, " link"]
+    buffer_size: Float[Array, " origin"]
+    typical_capacity: Float[Array, ""]
     time_step: Float[Array, ""]
-    is_path: Bool[Array, "trip path"]  # and not padding
+    is_path: Bool[Array, "trip path"]
     path_cells: Int[Array, "trip path"]
     steps: int = field(metadata=STATIC)
 
     @property
     def segments(self) -> tuple[int, int]:
-        """How many, and how long: a little shorter than they are many, with few steps to spare past the horizon's."""
+        """The number and the length of the adjoint's segments. Both are near the root of the number of steps."""
         steps = self.steps + 1
         root = math.isqrt(steps)
         length = min(range(root // 2 + 1, root + 1), key=lambda length: -steps % length)
@@ -42,21 +53,24 @@ class Mesh:
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """A static part of a problem's pytree, so `vmap` and `grad` leave it alone."""
+    """The network as it was cut into cells and steps.
+
+    Attributes:
+        network: The user's network.
+        clock: The time step and the number of steps.
+        cell_counts: The number of cells of each link.
+        cell_length: The length of the cells of each link.
+        paths: Each trip's paths, as indices of links.
+        origins: The indices of the nodes that have buffers.
+        turns: The turns of the background, as in `background.Turning`.
+        cells: The arrays for the kernels.
+    """
 
     network: Network
     clock: Clock
-    cells: NDArray  # of each link
-    cell_length: NDArray  # for each link
+    cell_counts: NDArray
+    cell_length: NDArray
     paths: list[list[Path]]
-    origins: NDArray  # indices of nodes
-    turns: list[tuple[int, int]]  # of the background, as `background.Turning` has them
-    mesh: Mesh
-
-
-def floats_to_store(mesh: Mesh) -> int:
-    """About how many numbers a value and its gradient need at their peak."""
-    wiring = mesh.wiring
-    state = wiring.lanes * len(wiring.row_cell) + wiring.buffers * len(wiring.entry_origin) + len(wiring.is_last)
-    per_step = 8 * len(wiring.is_last) + 5 * wiring.turns.target.size + 10 * len(wiring.entry_origin)
-    return (2 * sum(mesh.segments) + 8) * state + int(np.prod(mesh.segments)) * per_step
+    origins: NDArray
+    turns: list[tuple[int, int]]
+    cells: CellNetwork

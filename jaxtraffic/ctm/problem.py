@@ -1,39 +1,54 @@
 """Roads, demand, incidents, and who follows advice."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.typing import DTypeLike
+from jaxtyping import Float
 from numpy.typing import NDArray
 
-from jaxtraffic.ctm import checks
-from jaxtraffic.ctm.background import EXIT, background_rates, turning_of
+from jaxtraffic.core.arguments import require_concrete
+from jaxtraffic.core.fields import (
+    FRACTION,
+    NON_NEGATIVE,
+    NON_NEGATIVE_OR_INFINITE,
+    POSITIVE,
+    POSITIVE_OR_INFINITE,
+    ProblemBase,
+    array_field,
+    check_fields,
+    function_field,
+    layout_field,
+    problem_class,
+    pytree_field,
+    validate,
+)
+from jaxtraffic.core.precision import requested_dtype, to_device
+from jaxtraffic.ctm.background import EXIT
+from jaxtraffic.ctm.build import build_layout
 from jaxtraffic.ctm.clock import Clock
 from jaxtraffic.ctm.inputs import Background, Incident, Origin, Split, Trip
-from jaxtraffic.ctm.layout import Layout, Mesh
-from jaxtraffic.ctm.numbers import Cost, Numbers
-from jaxtraffic.ctm.roads import LinkIds, capacities, cell_counts, diagrams_of
-from jaxtraffic.ctm.routes import Path, routes_of
-from jaxtraffic.ctm.wiring import wire
-from jaxtraffic.errors import InputError, located, require_count, require_kind
+from jaxtraffic.ctm.layout import Layout
+from jaxtraffic.errors import require_count, require_kind
 from jaxtraffic.network import Network
-from jaxtraffic.network.ids import NodeIds
-from jaxtraffic.numerics.arrays import require_concrete
-from jaxtraffic.numerics.outcome import STATIC
-from jaxtraffic.numerics.precision import in_dtype, requested_dtype
 
-_MOST_PATHS, _MOST_BUFFERS = 100, 10_000
+# A cost takes the `Traffic` of one step and the parameters.
+Cost = Callable[[Any, Any], Float[Array, ""]]
+
+# Larger values of `path_count` and `fifo_buffers` are taken to be mistakes.
+_MAX_PATHS = 100
+_MAX_BUFFERS = 10_000
+_EXAMPLE_COST = "lambda traffic, parameters: traffic.vehicles.sum()"
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
-class Problem(Numbers):
+@problem_class
+class Problem(ProblemBase[Layout]):
     """The data of a rerouting. Make one with `Problem.build`, and vary it with `dataclasses.replace`.
 
-    All are in the user's units. The cells keep their lengths, so a speed may be lowered but not raised.
+    All fields are in the user's units. The cells keep their lengths, so a speed may be lowered but not raised.
 
     Attributes:
         demand: Each trip's flow, up to the last step at which any has one. Its dtype is the one the solver works in.
@@ -41,15 +56,37 @@ class Problem(Numbers):
         controlled_share: The share of each trip's vehicles that follow advice.
         background: The background flow into each of `origins`. It must stay 0 where the problem was built with none.
         splits: The share of each of `turns`. Those of one approach are scaled to add up to 1.
-        capacity: Each link's, with its incidents.
-        initial_density: Of background traffic, in all of a link's cells. It must stay 0 where that cannot reach.
-        origin_capacity: The most that each of `origins` lets out.
+        capacity: Each link's capacity F in each step, with its incidents.
+        speed: Each link's free-flow speed v.
+        wave_speed: The speed w of its congestion waves.
+        jam_density: Its jam density.
+        priority: Its weight P against the other links that enter the same node.
+        initial_density: The background's density in all of a link's cells. It must stay 0 where that cannot reach.
+        origin_capacity: The largest flow out of each of `origins`.
+        origin_priority: The weight of each of `origins` against the links that enter its node.
         running_cost: A cost per unit of time, f(traffic, parameters), or None for the number of vehicles.
         terminal_cost: A cost of the traffic at the horizon, or None.
         parameters: Any pytree of arrays, for those two.
     """
 
-    _layout: Layout = field(metadata=STATIC, repr=False)
+    # A field is declared here, and the scheme reads it in `discretisation.scheme_inputs`.
+    demand: Array = array_field("demand_step trip", NON_NEGATIVE, broadcasts=False)
+    shares: Array = array_field("demand_step trip path", NON_NEGATIVE)
+    controlled_share: Array = array_field("trip", FRACTION)
+    background: Array = array_field("step origin", NON_NEGATIVE)
+    splits: Array = array_field("step turn", NON_NEGATIVE)
+    capacity: Array = array_field("step link", NON_NEGATIVE)
+    speed: Array = array_field("link", POSITIVE)
+    wave_speed: Array = array_field("link", POSITIVE)
+    jam_density: Array = array_field("link", POSITIVE_OR_INFINITE)
+    priority: Array = array_field("link", POSITIVE)
+    initial_density: Array = array_field("link", NON_NEGATIVE)
+    origin_capacity: Array = array_field("origin", NON_NEGATIVE_OR_INFINITE)
+    origin_priority: Array = array_field("origin", POSITIVE)
+    running_cost: Cost | None = function_field("running cost", _EXAMPLE_COST, optional=True, key="cost")
+    terminal_cost: Cost | None = function_field("terminal cost", _EXAMPLE_COST, optional=True, key="cost")
+    parameters: Any = pytree_field()
+    _layout: Layout = layout_field()
 
     @classmethod
     def build(
@@ -97,78 +134,50 @@ class Problem(Numbers):
         """
         require_concrete(parameters, trips, incidents, background, splits, origins)
         require_kind("network", network, Network)
-        require_count("path_count", path_count, most=_MOST_PATHS)
-        require_count("fifo_buffers", fifo_buffers, most=_MOST_BUFFERS)
-        clock, precision, links = Clock.of(time_step, horizon), requested_dtype(dtype), len(network.link_id)
-        diagrams = diagrams_of(network)
-        cells = cell_counts(network, diagrams.speed, clock.time_step)
-        checks.require_room_for_tables(clock.steps, int(cells.sum()), len(trips) * path_count, precision)
-        capacity = capacities(diagrams.capacity, incidents, LinkIds(network), clock)
-        routes = routes_of(network, trips, cells, clock, path_count)
-        rates = background_rates(network, background, clock)
-        starts = [*np.flatnonzero(diagrams.initial_density).tolist(), *(links + node for node in rates)]
-        turning = turning_of(network, splits, starts, clock)
-        if not (trips or starts):
-            raise InputError("there is no traffic. Give trips, background or an initial_density.")
-
-        trip_nodes = np.array([network.from_node[paths[0][0]] for paths in routes.paths], int)
-        nodes = np.union1d(trip_nodes, np.array(list(rates), int))
-        origin_capacity, origin_priority, outlet = _buffers(network, origins, nodes, diagrams.capacity, capacity)
-        turns = [
-            (way if way < links else links + int(np.searchsorted(nodes, way - links)), to) for way, to in turning.turns
-        ]
-        approach_node = np.concatenate([network.to_node, nodes])
-        mesh = Mesh(
-            wiring=wire(cells, approach_node, routes.paths, np.searchsorted(nodes, trip_nodes), turns, fifo_buffers),
-            cell_link=jax.device_put(np.repeat(np.arange(links, dtype=np.int32), cells)),
-            top_speed=jax.device_put(diagrams.speed),
-            buffer_size=jax.device_put(
-                clock.time_step * np.minimum(outlet, np.where(origin_capacity > 0, origin_capacity, np.inf))
-            ),
-            typical_capacity=jax.device_put(clock.time_step * np.median(diagrams.capacity)),
-            time_step=jax.device_put(np.array(clock.time_step)),
-            is_path=jax.device_put(_path_cells(routes.paths, cells) > 0),
-            path_cells=jax.device_put(_path_cells(routes.paths, cells)),
-            steps=clock.steps,
+        require_count("path_count", path_count, most=_MAX_PATHS)
+        require_count("fifo_buffers", fifo_buffers, most=_MAX_BUFFERS)
+        clock = Clock.of(time_step, horizon)
+        precision = requested_dtype(dtype)
+        layout, arrays = build_layout(
+            network,
+            trips,
+            clock,
+            incidents=incidents,
+            background=background,
+            splits=splits,
+            origins=origins,
+            path_count=path_count,
+            fifo_buffers=fifo_buffers,
+            dtype=precision,
         )
-        inflows = np.array([rates.get(node, np.zeros(clock.steps)) for node in nodes]).reshape(-1, clock.steps)
-        numbers = diagrams._asdict() | {
-            "demand": routes.demand,
-            "shares": routes.shares,
-            "controlled_share": routes.controlled_share,
-            "background": inflows.T,
-            "splits": turning.splits,
-            "capacity": capacity,
-            "origin_capacity": origin_capacity,
-            "origin_priority": origin_priority,
-        }
         problem = cls(
-            **{name: in_dtype(values, precision, name) for name, values in numbers.items()},
+            **{name: to_device(values, precision, name) for name, values in arrays.items()},
             running_cost=running_cost,
             terminal_cost=terminal_cost,
             parameters=parameters,
-            _layout=Layout(
-                network, clock, cells, diagrams.speed * clock.time_step, routes.paths, nodes, turning.turns, mesh
-            ),
+            _layout=layout,
         )
-        checks.validate(checks.with_checked_shapes(problem))
+        validate(check_fields(problem))
         return problem
 
     @property
     def network(self) -> Network:
+        """The network that the problem was built on."""
         return self._layout.network
 
     @property
     def time_step(self) -> float:
+        """The length Δt of a step."""
         return self._layout.clock.time_step
 
     @property
     def cell_link(self) -> NDArray:
         """The index of each cell's link. Cells go link by link, in the direction of travel."""
-        return np.repeat(np.arange(len(self._layout.cells)), self._layout.cells)
+        return np.repeat(np.arange(len(self._layout.cell_counts)), self._layout.cell_counts)
 
     @property
     def cell_length(self) -> NDArray:
+        """The length L of each cell."""
         return self._layout.cell_length[self.cell_link]
 
     @property
@@ -183,33 +192,22 @@ class Problem(Numbers):
 
     @property
     def turns(self) -> list[tuple[Any, Any, Any]]:
-        """Those that the background takes: the ids of a link, a node and a link, with None for a buffer or an exit."""
-        link_id, node_id = self.network.link_id.tolist(), self.network.node_id.tolist()
+        """The background's turns, each as the ids of a link, a node and a link, with None for a buffer or an exit."""
+        link_id = self.network.link_id.tolist()
+        node_id = self.network.node_id.tolist()
         approaches = [(name, node_id[node]) for name, node in zip(link_id, self.network.to_node, strict=True)]
         approaches += [(None, name) for name in node_id]
-        return [(*approaches[way], None if to == EXIT else link_id[to]) for way, to in self._layout.turns]
+        return [(*approaches[start], None if end == EXIT else link_id[end]) for start, end in self._layout.turns]
 
-
-def _buffers(
-    network: Network, origins: Sequence[Origin], nodes: NDArray, normal: NDArray, capacity: NDArray
-) -> tuple[NDArray, NDArray, NDArray]:
-    """For each of the `nodes`: its buffer's capacity and priority, and the most that its links can take."""
-    leaving = network.from_node == nodes[:, None]
-    limit, priority = np.full(len(nodes), np.inf), (leaving * normal).max(axis=1)
-    ids = NodeIds(network.node_id)
-    for number, origin in enumerate(origins, start=1):
-        with located(f"origin {number}"):
-            if ids[origin.node] not in nodes:
-                raise InputError(f"no traffic starts at the node {origin.node}. Give one where some does.")
-            if ids[origin.node] in [ids[earlier.node] for earlier in origins[: number - 1]]:
-                raise InputError(f"there is one for the node {origin.node} already. Merge the two.")
-        place = np.searchsorted(nodes, ids[origin.node])
-        limit[place], priority[place] = origin.capacity, priority[place] if origin.priority is None else origin.priority
-    return limit, priority, leaving @ np.maximum(normal, capacity.max(axis=0))
-
-
-def _path_cells(paths: list[list[Path]], cells: NDArray) -> NDArray:
-    counts = np.zeros((len(paths), max(map(len, paths), default=1)), np.int32)
-    for trip, own in enumerate(paths):
-        counts[trip, : len(own)] = [cells[list(path)].sum() for path in own]
-    return counts
+    def _axis_sizes(self) -> dict[str, int]:
+        layout = self._layout
+        trips, paths = layout.cells.is_path.shape
+        return {
+            "step": layout.clock.steps,
+            "demand_step": min(layout.clock.steps, max((1, *jnp.shape(self.demand)[:1]))),
+            "trip": trips,
+            "path": paths,
+            "link": len(layout.cell_counts),
+            "origin": len(layout.origins),
+            "turn": len(layout.turns),
+        }

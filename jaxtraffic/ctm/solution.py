@@ -1,14 +1,22 @@
-"""Whom to send where, and what it saves."""
+"""The best advice that was found, and what it saves."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from jaxtraffic.core.method import Run
+from jaxtraffic.core.outcome import Outcome
+from jaxtraffic.ctm.bounds import best_lower_bound
+from jaxtraffic.ctm.discretisation import DiscreteProblem, Options
+from jaxtraffic.ctm.evaluation import Result
 from jaxtraffic.ctm.problem import Problem
 from jaxtraffic.ctm.simulation import Traffic
-from jaxtraffic.numerics.outcome import STATIC, Outcome
+from jaxtraffic.numerics.arrays import safe_divide
+from jaxtraffic.numerics.pytrees import STATIC
 
 
 @jax.tree_util.register_dataclass
@@ -21,16 +29,16 @@ class Solution(Outcome):
 
     Attributes:
         initial_objective: The objective without advice.
-        lower_bound: None for a cost of your own.
+        lower_bound: No advice has a lower objective than this. It is None for a cost of your own.
         bound: Where it comes from: "lp", "free-flow" or "none".
         total_cost: The same as `objective`.
-        total_travel_time: Of all vehicles, in the network and in its buffers, up to the horizon.
+        total_travel_time: The time that all vehicles spend in the network and in its buffers, up to the horizon.
         remaining_vehicles: Those that have not left by then.
         advice: The paths' shares among the vehicles that follow it.
         shares: The paths' shares among all vehicles.
         marginal_cost: What one more vehicle on a path, in that step, would add to the objective; NaN for padding.
-        traffic: With the advice.
-        initial_traffic: Without it.
+        traffic: The traffic with the advice.
+        initial_traffic: The traffic without it.
         curve: If it was asked for, the columns "controlled_share", "objective" and "converged".
         problem: The problem that was solved.
     """
@@ -48,3 +56,24 @@ class Solution(Outcome):
     initial_traffic: Traffic
     curve: dict[str, Array] | None
     problem: Problem
+
+
+def make_solution(
+    problem: Problem, discrete: DiscreteProblem, result: Result, run: Run[Options], **outcome: Any
+) -> Solution:
+    """Return the solution, with its lower bound."""
+    objective = result.final.objective
+    bound, lower_bound = best_lower_bound(problem, discrete, run.options.bound)
+    return Solution(
+        gap=None if lower_bound is None else jnp.maximum(safe_divide(objective - lower_bound, objective), 0),
+        initial_objective=result.initial.objective,
+        lower_bound=lower_bound,
+        bound=bound,
+        total_cost=objective,
+        advice=jnp.swapaxes(result.advice, 1, 2),
+        initial_traffic=result.initial.traffic,
+        curve=result.curve,
+        problem=problem,
+        **result.final._asdict(),
+        **outcome,
+    )

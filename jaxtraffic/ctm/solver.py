@@ -1,42 +1,35 @@
-"""`solve`: find the advice, and say what it reached."""
+"""`solve`, and the description of this model for the driver."""
 
-import warnings
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Float
 
-from jaxtraffic.ctm import bounds, checks, descent
-from jaxtraffic.ctm.descent import Advice, Task
-from jaxtraffic.ctm.evaluation import Evaluation, evaluated
-from jaxtraffic.ctm.footprint import footprint_of, round_width
-from jaxtraffic.ctm.identity import identity_of
-from jaxtraffic.ctm.layout import floats_to_store
-from jaxtraffic.ctm.model import Model
+from jaxtraffic.core import driver
+from jaxtraffic.core.fields import layout_of
+from jaxtraffic.core.hardware import Devices
+from jaxtraffic.core.method import Method, Run, by_name
+from jaxtraffic.core.monitor import CheckpointSettings, ProgressCallback
+from jaxtraffic.core.outcome import Status
+from jaxtraffic.core.precision import Tolerances
+from jaxtraffic.core.stopping import NO_LIMIT
+from jaxtraffic.ctm.bounds import BOUNDS
+from jaxtraffic.ctm.discretisation import DiscreteProblem, Options, discretise
+from jaxtraffic.ctm.evaluation import Result
+from jaxtraffic.ctm.fingerprint import fingerprint
+from jaxtraffic.ctm.memory import choose_batch_size, estimate_memory
+from jaxtraffic.ctm.methods.rprop import RPROP, optax_method
+from jaxtraffic.ctm.methods.simulate import SIMULATE
 from jaxtraffic.ctm.problem import Problem
-from jaxtraffic.ctm.solution import Solution
-from jaxtraffic.errors import ConvergenceWarning, InputError, InputWarning, require_choice, require_count
-from jaxtraffic.numerics import loop
-from jaxtraffic.numerics.arrays import is_traced, ratio
-from jaxtraffic.numerics.derivatives import without_derivatives
-from jaxtraffic.numerics.hardware import Devices, Hardware
-from jaxtraffic.numerics.loop import Goal, Record
-from jaxtraffic.numerics.outcome import Progress, Status, warn_unless_converged
-from jaxtraffic.numerics.precision import Tolerances, checked_tolerance
-from jaxtraffic.numerics.supervision import Keeper, Supervisor, supervised
+from jaxtraffic.ctm.solution import Solution, make_solution
+from jaxtraffic.ctm.validation import require_valid
+from jaxtraffic.errors import ConvergenceWarning, InputError, require_choice, require_count, warn
+from jaxtraffic.numerics.pytrees import is_traced
 
-METHODS, BOUNDS = ("auto", "rprop", "simulate"), ("auto", "lp", "free-flow")
-TOLERANCES = {"float64": Tolerances(default=1e-4, smallest=1e-14), "float32": Tolerances(default=1e-4, smallest=1e-6)}
-_ITERATIONS = 2000
-# An "auto" curve has so many points, if the starts together store fewer than so many numbers.
-_CURVE_POINTS, _CHEAP_CURVE = 6, 1_500_000
+METHODS = by_name(RPROP.alias("auto"), RPROP, SIMULATE)
+# The user is warned if the vehicles that remain at the horizon are above this share of the most that were ever present.
+_MAX_REMAINING_SHARE = 1e-6
 
 
 def solve(
@@ -51,26 +44,26 @@ def solve(
     curve_points: int | str = 0,
     devices: Devices = None,
     wide: bool | None = None,
-    checkpoints: Keeper | None = None,
-    progress: Callable[[Progress], None] | None = None,
+    checkpoints: CheckpointSettings | None = None,
+    progress: ProgressCallback | None = None,
 ) -> Solution:
-    """Find the advice that minimises the objective. Works under `jit` and `vmap`, and "simulate" under `grad` too.
+    """Find the advice that minimises the objective. This works under `jit` and `vmap`, and "simulate" under `grad`.
 
     Args:
         problem: From `Problem.build`.
         method: "auto", which is "rprop"; any optax optimiser; or "simulate", which keeps `problem.shares`.
-        starts: The first is `problem.shares`, and the others are random. The best result is kept.
-        seed: Of the random starts.
+        starts: The number of starts. The first is `problem.shares`, the others are random, and the best is kept.
+        seed: The seed of the random starts.
         tolerance: The relative improvement over 20 iterations at which the descent has settled; by default 1e-4.
-        max_iterations: For each start; by default 2,000.
+        max_iterations: The limit for each start, by default 2,000.
         bound: "lp" (Ziliaskopoulos' linear program), "free-flow", or "auto", which takes the program if all traffic
             leaves at one node and it is not too large. Under a trace there is only "free-flow".
         curve_points: Also solve for so many controlled shares, from 0 to 1, each the same for all trips. "auto" is 6
             for a small problem and 0 for a large one.
         devices: A number, a list or a `Mesh`. They share the starts.
-        wide: Whether to run as many starts at once as a quarter of the memory holds. By default, unless on a CPU.
+        wide: Whether to run as many starts at once as a quarter of the memory holds. It is the default except on a CPU.
         checkpoints: A `jaxtraffic.Checkpoints`. None are written under a trace.
-        progress: Called about twice a second, unless under a trace.
+        progress: A function that is given a `Progress` about twice a second, unless under a trace.
 
     Raises:
         InputError: For a number that is out of its range. Under a trace, see the solution's `status` instead.
@@ -79,153 +72,78 @@ def solve(
         ConvergenceWarning: If the descent has not settled, unless under a trace.
         InputWarning: If vehicles remain at the horizon, or the linear program is skipped.
     """
-    optimizer = _optimizer(method, starts, seed, bound, curve_points)
-    problem = checks.with_checked_shapes(problem)
-    tolerance = checked_tolerance(tolerance, problem.demand.dtype, TOLERANCES)
-    goal = Goal.of(tolerance, _ITERATIONS if max_iterations is None else max_iterations)
-    if not is_traced(problem):
-        checks.validate(problem)
-    model = Model.of(problem)
-    name, hardware = method if isinstance(method, str) else "optax", Hardware.of(devices, wide)
-    footprint_of(problem, hardware, starts).require(hardware)
-    advice, curve = jnp.swapaxes(model.shares, 1, 2), None
-    initial = final = evaluated(model, advice)
-
-    if optimizer is None or not problem.paths:
-        record = _simulation_record(model, initial.objective)
-    else:
-        fixed, first = without_derivatives((model, advice), "the advice of `ctm.solve`, as opposed to `ctm.objective`,")
-        if curve_points == "auto":
-            curve_points = _CURVE_POINTS if starts * floats_to_store(model.mesh) < _CHEAP_CURVE else 0
-        identity = partial(identity_of, problem, name, starts, seed)
-        with supervised(hardware, progress, checkpoints, identity, (model, tolerance)) as supervisor:
-            supervisor = supervisor._replace(criterion="improvement")
-            limits = jnp.asarray(tolerance), jnp.asarray(goal.max_iterations)
-            width = supervisor.recall("width", round_width(problem, hardware, starts))
-            footprint_of(problem, hardware, starts, width).require(hardware)
-            task = Task(fixed, hardware, first, jnp.int32(seed), *limits, optimizer, starts, width)
-            advice, record = _descend(task, supervisor.at("descent", "rprop" if name == "auto" else name))
-            final = evaluated(model, advice)
-            if curve_points:
-                curve = _curve(task, int(curve_points), initial.objective, supervisor)
-
-    bound, lower_bound = _bound(problem, model, bound)
-    solution = Solution(
-        objective=final.objective,
-        gap=None if lower_bound is None else jnp.maximum(ratio(final.objective - lower_bound, final.objective), 0),
-        status=loop.final_status(record, goal),
-        iterations=record.iterations,
-        criterion="improvement",
-        criterion_value=record.value,
-        tolerance=jnp.asarray(tolerance),
-        history=loop.final_history(record),
-        method=name,
-        initial_objective=initial.objective,
-        lower_bound=lower_bound,
-        bound=bound,
-        total_cost=final.objective,
-        total_travel_time=final.travel_time,
-        remaining_vehicles=final.remaining,
-        advice=jnp.swapaxes(advice, 1, 2),
-        shares=final.shares,
-        marginal_cost=final.marginal_cost,
-        traffic=final.traffic,
-        initial_traffic=initial.traffic,
-        curve=curve,
-        problem=problem,
+    options = _check_options(starts, seed, bound, curve_points)
+    chosen = _choose_method(method, problem)
+    iterates = chosen.run is not SIMULATE.run
+    return driver.solve(
+        MODEL,
+        chosen,
+        problem,
+        options,
+        tolerance=tolerance,
+        max_iterations=max_iterations,
+        devices=devices,
+        wide=wide,
+        checkpoints=checkpoints if iterates else None,
+        progress=progress if iterates else None,
     )
-    if not is_traced(solution):
-        _report(solution, final)
-    warn_unless_converged(solution)
-    return solution
 
 
-def _optimizer(
-    method: Any, starts: Any, seed: Any, bound: str, curve_points: Any
-) -> optax.GradientTransformation | None:
+def _check_options(starts: Any, seed: Any, bound: str, curve_points: Any) -> Options:
     require_choice("bound", bound, BOUNDS)
-    require_count("starts", starts, 1, int(loop.NEVER))
-    require_count("seed", seed, 0, int(loop.NEVER))
+    require_count("starts", starts, 1, int(NO_LIMIT))
+    require_count("seed", seed, 0, int(NO_LIMIT))
     if curve_points not in (0, "auto") and not (isinstance(curve_points, int | np.integer) and curve_points >= 2):
         raise InputError(f'curve_points is {curve_points!r}. Give 0 for no curve, a whole number from 2, or "auto".')
+    return Options(starts, seed, bound, curve_points)
+
+
+def _choose_method(method: str | optax.GradientTransformation, problem: Problem) -> Method:
+    """Return the method. With no trips there is no advice to give, and any method only simulates."""
     if isinstance(method, optax.GradientTransformation):
-        return method
-    require_choice("method", method, METHODS)
-    return None if method == "simulate" else descent.RPROP
+        chosen = optax_method("optax", method)
+    else:
+        require_choice("method", method, METHODS)
+        chosen = METHODS[method]
+    return chosen if layout_of(problem).paths else SIMULATE._replace(name=chosen.name)
 
 
-def _descend(task: Task, supervisor: Supervisor) -> tuple[Advice, Record]:
-    """The steps end the run themselves, when the last round is over."""
-    goal = Goal.of(task.tolerance, int(loop.NEVER))
-    limits, state = (task.tolerance, task.max_iterations), supervisor.recall("", descent.start(task))
-    # A run that had ended when its checkpoint was written may have other limits now.
-    if not is_traced(task) and jax.device_get(supervisor.recall(" limits", limits)) != jax.device_get(limits):
-        state = state._replace(record=state.record.resumed_from(Status.ITERATION_LIMIT))
-    supervisor.note(" limits", limits)
-    state = loop.iterate(descent.step, task, state, goal, supervisor)
-    return task.hardware.whole(state.best.advice), state.record
+def _restore_batch_size(problem: Problem, run: Run[Options]) -> Run[Options]:
+    """Choose the batch size, or keep that of a checkpoint, whose state holds one batch of starts."""
+    batch_size = run.monitor.restore("batch size", choose_batch_size(problem, run.hardware, run.options.starts))
+    return run._replace(options=run.options._replace(batch_size=batch_size))
 
 
-def _curve(task: Task, points: int, without_advice: Array, supervisor: Supervisor) -> dict[str, Array]:
-    """Each point starts from the result of the one before, which it can copy, so the curve never rises."""
-    controlled = (np.arange(points) / (points - 1)).astype(task.model.dtype)
-    shares, objectives, is_settled = task.first, [without_advice], [jnp.array(True)]
-    for share in controlled[1:]:
-        task = descent.with_control(task, share, shares)
-        advice, record = _descend(task, supervisor.at(f"curve at {share:.6g} of {points}", "curve"))
-        result = evaluated(task.model, advice)
-        shares = jnp.swapaxes(result.shares, 1, 2)
-        objectives.append(result.objective)
-        is_settled.append(record.value <= task.tolerance)
-    return {
-        "controlled_share": jnp.asarray(controlled),
-        "objective": jnp.stack(objectives),
-        "converged": jnp.stack(is_settled),
-    }
+def _discretise_and_validate(problem: Problem, run: Run[Options]) -> DiscreteProblem:
+    if not is_traced(problem):
+        require_valid(problem)
+    return discretise(problem)
 
 
-@jax.jit
-def _simulation_record(model: Model, objective: Float[Array, ""]) -> Record:
-    zero = jnp.zeros_like(objective)
-    record = Record.empty(["objective", "improvement"], model.dtype).extended(
-        0, zero, objective=objective, improvement=zero
-    )
-    return record.halted_if(~model.is_valid() | ~jnp.isfinite(objective), Status.INVALID)
-
-
-def _bound(problem: Problem, model: Model, kind: str) -> tuple[str, Float[Array, ""] | None]:
-    if problem.running_cost or problem.terminal_cost:
-        return "none", None
-    free_flow = bounds.free_flow_bound(model)
-    if kind == "free-flow" or is_traced(free_flow) or (kind == "auto" and bounds.exit_count(problem) > 1):
-        return "free-flow", free_flow
-    size = bounds.variable_count(problem)
-    value = (
-        bounds.linear_program_bound(problem, kind == "lp") if kind == "lp" or size <= bounds.MOST_VARIABLES else None
-    )
-    if value is None:
-        warnings.warn(
-            f"the lower bound is that of free flow, since the linear program is too large: {size:,} variables. Set "
-            'bound to "lp" to wait for it, or to "free-flow" not to be told.',
-            InputWarning,
-            stacklevel=3,
-        )
-    if value is None or value < free_flow * (1 - 1e-6):
-        return "free-flow", free_flow
-    return "lp", jnp.asarray(value, model.dtype)
-
-
-def _report(solution: Solution, final: Evaluation) -> None:
-    if solution.status == Status.INVALID:  # every other cause was refused before the run
+def _diagnose(solution: Solution, discrete: DiscreteProblem, result: Result) -> None:
+    if solution.status == Status.INVALID:  # Every other cause was refused before the run.
         raise InputError("the cost or its gradient is not a finite number. Check it where there are no vehicles.")
-    if not final.has_cleared:
-        warnings.warn(
-            f"{float(final.remaining):.6g} vehicles are still on the road at the horizon, and their further time is "
-            "not counted. Lengthen the horizon.",
-            InputWarning,
-            stacklevel=3,
+    present = np.sum(np.asarray(solution.traffic.vehicles), axis=1) + np.sum(np.asarray(solution.traffic.queue), axis=1)
+    if present[-1] > _MAX_REMAINING_SHARE * present.max():
+        warn(
+            f"{float(solution.remaining_vehicles):.6g} vehicles are still on the road at the horizon, and their "
+            "further time is not counted. Lengthen the horizon."
         )
     if solution.curve is not None and not solution.curve["converged"].all():
-        warnings.warn(
-            "some points of the curve have not settled. Raise max_iterations.", ConvergenceWarning, stacklevel=3
-        )
+        warn("some points of the curve have not settled. Raise max_iterations.", ConvergenceWarning)
+
+
+MODEL = driver.Model(
+    name="ctm",
+    tolerances={
+        "float64": Tolerances(default=1e-4, smallest=1e-14),
+        "float32": Tolerances(default=1e-4, smallest=1e-6),
+    },
+    fingerprint=fingerprint,
+    restore=_restore_batch_size,
+    estimate_memory=estimate_memory,
+    discretise=_discretise_and_validate,
+    make_solution=make_solution,
+    diagnose=_diagnose,
+    linearise=None,
+)

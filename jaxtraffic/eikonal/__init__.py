@@ -1,7 +1,7 @@
 """Geodesic distances on a grid, their exact derivatives, and shortest paths."""
 
+from jaxtraffic.eikonal.fast_marching import subgradient_marching
 from jaxtraffic.eikonal.maps import distance
-from jaxtraffic.eikonal.marching import subgradient_marching
 from jaxtraffic.eikonal.paths import geodesics
 from jaxtraffic.eikonal.plain import plain_distance
 

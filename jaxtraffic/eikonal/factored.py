@@ -1,8 +1,9 @@
-"""One distance map in the factored scheme of Luo et al., §3.2.2, with its hand-derived derivative.
+"""One distance map by the factored eikonal equation (3.6) of Luo et al., §3.2.2, with its hand-derived derivative.
 
-T = T₁ τ, with T₁ the Euclidean distance to a point source, so that τ is smooth where T has its cone. With r = T₁/h and
-pₖ the slope of T₁ coming from neighbour k, the one-sided slope of T is (r + pₖ) τ − r τₖ, as in (3.25). Over r that
-is (τ − sₖ τₖ) / sₖ, with the stretch sₖ = r / (r + pₖ), and the scheme is Rouy–Tourin's with the step cost ξ / r.
+In the factorisation (3.5), T = T₁ τ, where T₁ is the Euclidean distance to a point source, so τ is smooth where T has
+its cone. With r = T₁/h and pₖ the slope of T₁ coming from neighbour k, the one-sided slope of T is (r + pₖ) τ − r τₖ.
+Divided by r that is (τ − sₖ τₖ) / sₖ, with the *factor* sₖ = r / (r + pₖ). The scheme is then Rouy–Tourin's, with the
+step cost ξ / r.
 """
 
 from functools import partial
@@ -12,28 +13,29 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
+from jaxtraffic.eikonal.linearised import solve_tangent
 from jaxtraffic.eikonal.stencils import ROUY_TOURIN, steeper_on_each_axis, strictly_above
-from jaxtraffic.eikonal.sweeping import sweep
-from jaxtraffic.eikonal.transport import propagate
-from jaxtraffic.grid.neighbours import Neighbours, each, neighbours
-from jaxtraffic.numerics.arrays import larger, ratio, smaller
+from jaxtraffic.eikonal.sweeping import fast_sweep
+from jaxtraffic.grid.neighbours import Neighbours, neighbours, per_direction
+from jaxtraffic.numerics.arrays import safe_divide
+from jaxtraffic.numerics.xla import fast_maximum, fast_minimum
 
-# Beside the source, r + p is 0 towards the node behind. This floor keeps that stretch finite and never upwind.
-_LEAST_DENOMINATOR = 1e-6
+# Beside the source, r + p is 0 towards the node behind. This floor keeps that factor finite and never upwind.
+_MIN_DENOMINATOR = 1e-6
 
 
 def factored_map(
     metric: Float[Array, "nx ny"], source: Int[Array, "2"], spacing: Array, is_wide: bool
 ) -> Float[Array, "nx ny"]:
-    """The distance T from the node `source`. `metric` is ξ, and ∞ on obstacles."""
-    correction = _correction(is_wide, metric, source)
-    reached = correction != jnp.inf
-    euclidean = spacing * radius(source, metric)
-    return jnp.where(reached, euclidean * jnp.where(reached, correction, 0), jnp.inf)
+    """Return the distance T = T₁ τ, (3.5), from the node `source`. `metric` is ξ, and is ∞ on obstacles."""
+    correction = solve_factored_eikonal(is_wide, metric, source)
+    is_reached = correction != jnp.inf
+    euclidean = spacing * euclidean_distance(source, metric)
+    return jnp.where(is_reached, euclidean * jnp.where(is_reached, correction, 0), jnp.inf)
 
 
-def radius(source: Int[Array, "2"], like: Float[Array, "nx ny"]) -> Float[Array, "nx ny"]:
-    """r, the Euclidean distance from the source in cells."""
+def euclidean_distance(source: Int[Array, "2"], like: Float[Array, "nx ny"]) -> Float[Array, "nx ny"]:
+    """Return r = T₁/h, the Euclidean distance of each node from the source, in cells."""
     x, y = _offsets(source, like)
     return jnp.sqrt(x**2 + y**2)
 
@@ -42,57 +44,61 @@ def _offsets(source: Array, like: Array) -> Array:
     return (jnp.indices(like.shape, source.dtype) - source[:, None, None]).astype(like.dtype)
 
 
-def _stretches(source: Array, like: Array) -> Neighbours:
+def _factors(source: Array, like: Array) -> Neighbours:
     x, y = _offsets(source, like)
-    square = larger(x**2 + y**2, 1)
-    return each(lambda along: square / larger(square + along, _LEAST_DENOMINATOR), Neighbours(x, -x, y, -y))
+    square = fast_maximum(x**2 + y**2, 1)
+    offsets = Neighbours(x, -x, y, -y)
+    return per_direction(lambda offset: square / fast_maximum(square + offset, _MIN_DENOMINATOR), offsets)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _correction(is_wide: bool, metric: Array, source: Array) -> Array:
-    """τ, which is ξ at the source."""
-    cells = radius(source, metric)
-    step_cost = jnp.where(cells > 0, metric / cells, jnp.inf)
-    start = jnp.where(cells > 0, jnp.inf, metric)
-    return sweep(_update, start, (_stretches(source, metric), step_cost), outside=jnp.inf, is_wide=is_wide)
+def solve_factored_eikonal(is_wide: bool, metric: Array, source: Array) -> Array:
+    """Solve the factored eikonal equation (3.6) for τ by fast sweeping. At the source, τ is ξ."""
+    radius = euclidean_distance(source, metric)
+    step_cost = jnp.where(radius > 0, metric / radius, jnp.inf)
+    start = jnp.where(radius > 0, jnp.inf, metric)
+    return fast_sweep(factored_update, start, (_factors(source, metric), step_cost), outside=jnp.inf, is_wide=is_wide)
 
 
-def _update(correction: Array, around: Neighbours, fields: tuple[Neighbours, Array]) -> Array:
-    """Solve (3.25) on the triangle that is steepest at the present value, under the causality condition (3.26).
+def factored_update(correction: Array, around: Neighbours, fields: tuple[Neighbours, Array]) -> Array:
+    """Solve (3.25) for τ on the triangle that is steepest at its present value, under the causality condition (3.26).
 
     Any triangle's root is an upper bound, and at the fixed point this one's is the least of the four.
     """
-    stretches, step_cost = fields
-    levels = each(jnp.multiply, stretches, around)
-    for level, stretch in zip(levels, stretches, strict=True):
-        correction = smaller(strictly_above(level, stretch * step_cost), correction)
+    factors, step_cost = fields
+    levels = per_direction(jnp.multiply, factors, around)
+    for level, factor in zip(levels, factors, strict=True):
+        correction = fast_minimum(strictly_above(level, factor * step_cost), correction)
 
     def steeper(one: int, other: int) -> tuple[Array, Array]:
-        is_one = (correction - levels[one]) * stretches[other] > (correction - levels[other]) * stretches[one]
-        return jnp.where(is_one, levels[one], levels[other]), jnp.where(is_one, stretches[one], stretches[other])
+        is_one = (correction - levels[one]) * factors[other] > (correction - levels[other]) * factors[one]
+        return jnp.where(is_one, levels[one], levels[other]), jnp.where(is_one, factors[one], factors[other])
 
-    (level_x, stretch_x), (level_y, stretch_y) = steeper(0, 1), steeper(2, 3)
-    apart, square = level_y - level_x, stretch_x**2 + stretch_y**2
+    level_x, factor_x = steeper(0, 1)
+    level_y, factor_y = steeper(2, 3)
+    difference = level_y - level_x
+    square = factor_x**2 + factor_y**2
     # With no real root, the candidate falls between the levels and is not causal.
-    slack = jnp.sqrt(larger(square * step_cost**2 - apart**2, 0))
-    candidate = level_x + stretch_x * (stretch_x * apart + stretch_y * slack) / square
-    is_causal = (candidate > larger(level_x, level_y)) & (candidate < correction)
+    root = jnp.sqrt(fast_maximum(square * step_cost**2 - difference**2, 0))
+    candidate = level_x + factor_x * (factor_x * difference + factor_y * root) / square
+    is_causal = (candidate > fast_maximum(level_x, level_y)) & (candidate < correction)
     return jnp.where(is_causal, candidate, correction)
 
 
-@_correction.defjvp
-def _correction_jvp(is_wide: bool, primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    """With wₖ the upwind slopes,  Σₖ wₖ (δτ / sₖ − δτₖ) = ξ δξ / r²,  and ξ / r is the magnitude of w."""
+@solve_factored_eikonal.defjvp
+def _factored_jvp(is_wide: bool, primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """With the upwind slopes wₖ, whose magnitude is ξ / r, the tangent solves  Σₖ wₖ (δτ / sₖ − δτₖ) = ξ δξ / r²."""
     metric, source = primals
-    correction = _correction(is_wide, metric, source)
-    cells, stretches = radius(source, metric), _stretches(source, metric)
-    here = jnp.where((correction < jnp.inf) & (cells > 0), correction, 0)
+    correction = solve_factored_eikonal(is_wide, metric, source)
+    radius = euclidean_distance(source, metric)
+    factors = _factors(source, metric)
+    here = jnp.where((correction < jnp.inf) & (radius > 0), correction, 0)
 
-    def slope(other: Array, stretch: Array) -> Array:
-        return jnp.where(stretch * other < here, (here - stretch * other) / stretch, 0)
+    def slope(other: Array, factor: Array) -> Array:
+        return jnp.where(factor * other < here, (here - factor * other) / factor, 0)
 
-    weights = steeper_on_each_axis(each(slope, neighbours(correction, jnp.inf), stretches), here)
-    scale = ratio(1, each(jnp.divide, weights, stretches).total())
-    shares = each(lambda weight: weight * scale, weights)
-    gain = jnp.where(cells > 0, ratio(ROUY_TOURIN.magnitude(shares), cells), 1)
-    return correction, propagate(shares, gain * tangents[0], is_wide)
+    weights = steeper_on_each_axis(per_direction(slope, neighbours(correction, jnp.inf), factors), here)
+    scale = safe_divide(1, per_direction(jnp.divide, weights, factors).total())
+    shares = per_direction(lambda weight: weight * scale, weights)
+    coefficient = jnp.where(radius > 0, safe_divide(ROUY_TOURIN.magnitude(shares), radius), 1)
+    return correction, solve_tangent(shares, coefficient * tangents[0], is_wide)

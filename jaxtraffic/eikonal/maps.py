@@ -1,4 +1,4 @@
-"""Distance maps from many sources."""
+"""`distance`: the distance maps from many sources, on one device or several."""
 
 from functools import partial
 
@@ -8,12 +8,12 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
+from jaxtraffic.core.hardware import Devices, Hardware
 from jaxtraffic.eikonal.factored import factored_map
-from jaxtraffic.eikonal.inputs import checked
 from jaxtraffic.eikonal.stencils import STENCILS
-from jaxtraffic.eikonal.unfactored import distance_map
+from jaxtraffic.eikonal.unfactored import solve_eikonal
+from jaxtraffic.eikonal.validation import check_arguments
 from jaxtraffic.errors import InputError, require_choice
-from jaxtraffic.numerics.hardware import Devices, Hardware
 
 
 def distance(
@@ -26,7 +26,7 @@ def distance(
     devices: Devices = None,
     wide: bool | None = None,
 ) -> Float[Array, "source nx ny"]:
-    """The least cost of travel from each source to every node: the solution of |∇T| = ξ, by fast sweeping.
+    """Return the least cost of travel from each source to every node, by solving |∇T| = ξ with fast sweeping.
 
     Derivatives with respect to `metric` and `spacing`, forward or reverse and of any order, are those of the discrete
     scheme. They come from its hand-derived adjoint, at the cost of one more set of sweeps.
@@ -38,15 +38,15 @@ def distance(
         stencil: "osher-sethian", which is differentiable; "rouy-tourin", the scheme of fast marching, which has kinks
             where two shortest paths meet; or "factored", for point sources only, which is the most accurate.
         mask: True where a path may pass, [nx, ny].
-        devices: That share the sources: a number, a list or a `Mesh`.
-        wide: Whether to take all sources and nodes at once, by Jacobi updates. By default, unless on a CPU.
+        devices: A number, a list or a `Mesh`. They share the sources.
+        wide: Whether to take all sources and nodes at once, by Jacobi updates. It is the default except on a CPU.
 
     Returns:
         The distances, ∞ wherever a source cannot reach. Bad input raises `InputError`; under a trace, where it cannot
         be seen, it gives NaN.
     """
     require_choice("stencil", stencil, [*STENCILS, "factored"])
-    metric, sources, spacing, mask = checked(metric, sources, spacing, mask)
+    metric, sources, spacing, mask = check_arguments(metric, sources, spacing, mask)
     if stencil == "factored" and sources.dtype == bool:
         raise InputError("the factored stencil takes the cone out of a point source. For regions, use another stencil.")
     return _distance(metric, sources, spacing, mask, stencil, Hardware.of(devices, wide))
@@ -65,13 +65,14 @@ def _distance(metric: Array, sources: Array, spacing: Array, mask: Array, stenci
             distances = factored_map(jnp.where(is_open, metric, jnp.inf), source, spacing, hardware.is_wide)
         else:
             step_cost = jnp.where(is_open, spacing * metric, jnp.inf)
-            distances = distance_map(STENCILS[stencil], hardware.is_wide, step_cost, region)
+            distances = solve_eikonal(STENCILS[stencil], hardware.is_wide, step_cost, region)
         # A product, unlike `where`, carries the NaN into derivatives too.
         return distances * jnp.where(is_valid & region.any(), 1, jnp.nan).astype(metric.dtype)
 
-    return hardware.whole(hardware.map(from_source, (metric, spacing, is_open, is_valid), sources))
+    return hardware.replicate(hardware.map(from_source, (metric, spacing, is_open, is_valid), sources))
 
 
 def single_node(node: Int[Array, "2"], shape: tuple[int, ...]) -> Bool[Array, "nx ny"]:
+    """Return a mask that is true at that node alone."""
     i, j = jnp.indices(shape, node.dtype, sparse=True)
     return (i == node[0]) & (j == node[1])

@@ -14,20 +14,22 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
-from jaxtraffic.eikonal.unfactored import drops
+from jaxtraffic.eikonal.unfactored import upwind_differences
 from jaxtraffic.errors import InputError
-from jaxtraffic.numerics.arrays import is_traced
+from jaxtraffic.numerics.pytrees import is_traced
 
 
-class _Walker(NamedTuple):
+class _Position(NamedTuple):
+    """A point of a path, as the node that owns its cell and the offset from that node in cells."""
+
     node: Int[Array, "2"]
-    offset: Float[Array, "2"]  # from the node, in cells
+    offset: Float[Array, "2"]
 
 
 def geodesics(
     distance: ArrayLike, points: ArrayLike, spacing: ArrayLike = 1.0, *, max_steps: int | None = None
 ) -> Float[Array, "point vertex 2"]:
-    """The shortest path from each point back to the source of a distance map.
+    """Return the shortest path from each point back to the source of a distance map.
 
     Args:
         distance: One map from `distance`, [nx, ny].
@@ -56,30 +58,31 @@ def geodesics(
 
 @partial(jax.jit, static_argnames="steps")
 def _trace(distance: Array, points: Array, spacing: Array, steps: int) -> tuple[Array, Array]:
-    drop = drops(distance)
+    """Return the paths after so many steps, and for each whether more steps would take it further."""
+    upwind = upwind_differences(distance)
     downhill = jnp.stack(
         [
-            jnp.where(drop.east > drop.west, drop.east, -drop.west),
-            jnp.where(drop.north > drop.south, drop.north, -drop.south),
+            jnp.where(upwind.east > upwind.west, upwind.east, -upwind.west),
+            jnp.where(upwind.north > upwind.south, upwind.north, -upwind.south),
         ],
         axis=-1,
     )
 
-    def cross_cell(walker: _Walker, _: None) -> tuple[_Walker, Array]:
-        direction = downhill[tuple(walker.node)]
+    def cross_cell(position: _Position, _: None) -> tuple[_Position, Array]:
+        direction = downhill[tuple(position.node)]
         side = jnp.sign(direction)
-        times = jnp.where(side != 0, (side / 2 - walker.offset) / jnp.where(side != 0, direction, 1), jnp.inf)
+        times = jnp.where(side != 0, (side / 2 - position.offset) / jnp.where(side != 0, direction, 1), jnp.inf)
         moving = jnp.any(side != 0)
         crossing = jnp.where(jnp.arange(2) == jnp.argmin(times), side, 0)
-        offset = jnp.where(moving, walker.offset + jnp.where(moving, times.min(), 0) * direction - crossing, 0)
-        walker = _Walker(walker.node + crossing.astype(jnp.int32), offset)
-        return walker, walker.node.astype(offset.dtype) + offset
+        offset = jnp.where(moving, position.offset + jnp.where(moving, times.min(), 0) * direction - crossing, 0)
+        position = _Position(position.node + crossing.astype(jnp.int32), offset)
+        return position, position.node.astype(offset.dtype) + offset
 
     def from_point(cells: Array) -> tuple[Array, Array]:
         nearest = jnp.rint(cells)
         node = nearest.astype(jnp.int32)
         on_grid = jnp.all((nearest >= 0) & (nearest < jnp.array(distance.shape, cells.dtype)))
-        end, vertices = lax.scan(cross_cell, _Walker(node, cells - nearest), length=steps + 1)
+        end, vertices = lax.scan(cross_cell, _Position(node, cells - nearest), length=steps + 1)
         arrived = on_grid & (distance[tuple(end.node)] == 0) & jnp.all(end.offset == 0)
         stuck = jnp.all(downhill[tuple(end.node)] == 0) & jnp.all(end.offset == 0)
         path = spacing * jnp.concatenate([cells[None], vertices])

@@ -1,4 +1,4 @@
-"""One distance map in the Osher–Sethian or Rouy–Tourin scheme, with its hand-derived derivative."""
+"""One distance map in the Osher–Sethian or the Rouy–Tourin stencil, with its hand-derived derivative."""
 
 from functools import partial
 
@@ -7,44 +7,48 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
+from jaxtraffic.eikonal.linearised import solve_tangent
 from jaxtraffic.eikonal.stencils import Stencil
-from jaxtraffic.eikonal.sweeping import sweep
-from jaxtraffic.eikonal.transport import propagate
-from jaxtraffic.grid.neighbours import Neighbours, each, neighbours
-from jaxtraffic.numerics.arrays import ratio, smaller
+from jaxtraffic.eikonal.sweeping import fast_sweep
+from jaxtraffic.grid.neighbours import Neighbours, neighbours, per_direction
+from jaxtraffic.numerics.arrays import safe_divide
+from jaxtraffic.numerics.xla import fast_minimum
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def distance_map(
+def solve_eikonal(
     stencil: Stencil, is_wide: bool, step_cost: Float[Array, "nx ny"], source: Bool[Array, "nx ny"]
 ) -> Float[Array, "nx ny"]:
-    """The distance T from the nodes in `source`. `step_cost` is hξ, and ∞ on obstacles."""
+    """Solve the eikonal equation |∇T| = ξ, (3.4) of Luo et al. and (5.1) of Benmansour et al., by fast sweeping.
+
+    T is 0 on the nodes in `source`. `step_cost` is hξ, and is ∞ on obstacles.
+    """
 
     def update(distance: Array, around: Neighbours, fields: tuple[Array]) -> Array:
-        return smaller(stencil.update(around, *fields), distance)
+        return fast_minimum(stencil.update(around, *fields), distance)
 
     start = jnp.where(source, 0, jnp.full_like(step_cost, jnp.inf))
-    return sweep(update, start, (step_cost,), outside=jnp.inf, is_wide=is_wide)
+    return fast_sweep(update, start, (step_cost,), outside=jnp.inf, is_wide=is_wide)
 
 
-@distance_map.defjvp
-def _distance_map_jvp(
+@solve_eikonal.defjvp
+def _eikonal_jvp(
     stencil: Stencil, is_wide: bool, primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    """Differentiating the scheme gives  Σₖ wₖ (δT − δTₖ) = hξ δ(hξ),  and hξ is the magnitude of the weights w."""
-    distance = distance_map(stencil, is_wide, *primals)
+    """With the stencil's weights wₖ, whose magnitude is hξ, the tangent solves  Σₖ wₖ (δT − δTₖ) = hξ δ(hξ)."""
+    distance = solve_eikonal(stencil, is_wide, *primals)
     shares = upwind_shares(stencil, distance)
-    return distance, propagate(shares, stencil.magnitude(shares) * tangents[0], is_wide)
+    return distance, solve_tangent(shares, stencil.magnitude(shares) * tangents[0], is_wide)
 
 
-def drops(distance: Float[Array, "nx ny"]) -> Neighbours:
-    """(T − Tₖ)₊ towards each neighbour, and 0 at a node that is not reached."""
+def upwind_differences(distance: Float[Array, "nx ny"]) -> Neighbours:
+    """Return (T − Tₖ)₊ towards each neighbour k, and 0 at a node that is not reached."""
     here = jnp.where(distance < jnp.inf, distance, 0)
-    return each(lambda other: jnp.where(other < here, here - other, 0), neighbours(distance, jnp.inf))
+    return per_direction(lambda other: jnp.where(other < here, here - other, 0), neighbours(distance, jnp.inf))
 
 
 def upwind_shares(stencil: Stencil, distance: Float[Array, "nx ny"]) -> Neighbours:
-    """The share of the shortest paths to a node that arrive from each neighbour: wₖ / Σ w. All 0 at a source."""
-    weights = stencil.weights(drops(distance), distance)
-    scale = ratio(1, weights.total())
-    return each(lambda weight: weight * scale, weights)
+    """Return wₖ / Σ w, the share of a node's shortest paths that arrive from each neighbour. All are 0 at a source."""
+    weights = stencil.weights(upwind_differences(distance), distance)
+    scale = safe_divide(1, weights.total())
+    return per_direction(lambda weight: weight * scale, weights)

@@ -8,21 +8,24 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxtraffic.grid.neighbours import Neighbours, each, shifted
-from jaxtraffic.numerics.arrays import larger
+from jaxtraffic.grid.neighbours import Neighbours, per_direction, shifted
+from jaxtraffic.numerics.xla import fast_maximum
 
 
 def net_flux(inflows: Neighbours) -> Float[Array, "... 2 nx ny"]:
-    """From what enters each node by each edge, with opposite flows on an edge set against each other."""
-    east, north = shifted(inflows.west, 1, 0) - inflows.east, shifted(inflows.south, 0, 1) - inflows.north
+    """Return the flux, given what enters each node by each edge. Opposite flows on an edge cancel."""
+    east = shifted(inflows.west, 1, 0) - inflows.east
+    north = shifted(inflows.south, 0, 1) - inflows.north
     return jnp.stack([east, north], axis=-3)
 
 
 def signed_inflows(flux: Float[Array, "... 2 nx ny"]) -> Neighbours:
-    """What enters each node by each edge, negative where it leaves. Their total is what ends at the node."""
-    east, north = flux[..., 0, :, :], flux[..., 1, :, :]
+    """Return what enters each node by each edge, negative where it leaves. The total is what ends at the node."""
+    east = flux[..., 0, :, :]
+    north = flux[..., 1, :, :]
     return Neighbours(west=shifted(east, -1, 0), east=-east, south=shifted(north, 0, -1), north=-north)
 
 
 def inflows(flux: Float[Array, "... 2 nx ny"]) -> Neighbours:
-    return each(lambda flow: larger(flow, 0), signed_inflows(flux))
+    """Return what enters each node by each edge, and 0 where the flow leaves."""
+    return per_direction(lambda flow: fast_maximum(flow, 0), signed_inflows(flux))

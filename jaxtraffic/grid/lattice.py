@@ -1,7 +1,6 @@
 """The square lattice on which a continuum city is discretised."""
 
 import math
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -10,18 +9,19 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike, NDArray
 
-from jaxtraffic.errors import InputError, InputWarning
+from jaxtraffic.core.memory import require_memory
+from jaxtraffic.errors import InputError, warn
 from jaxtraffic.grid.shapes import Shape
-from jaxtraffic.numerics.memory import require_memory
 
-# In cells. Keeps a node on a shape's edge inside it, though 24 × 0.025 exceeds 0.6 in floating point.
+# A node within so many cells of a shape's edge is inside the shape, since 24 × 0.025 exceeds 0.6 in floating point.
 EDGE_MARGIN = 1e-9
-# In cells. How far a size may be from a whole number of cells: admits a spacing typed as 0.00333333.
+# A size may be this far from a whole number of cells, which admits a spacing that is typed as 0.00333333.
 _SIZE_MARGIN = 1e-3
-# What testing the nodes against a shape takes in temporary arrays.
+# Testing the nodes against a shape takes this much memory in temporary arrays.
 _BYTES_PER_NODE = 48
-# So that the kernels' indices fit in 32 bits.
-MAX_SIDE, MAX_NODES = 40_000, 10**9
+# These limits let the kernels' indices fit in 32 bits.
+MAX_SIDE = 40_000
+MAX_NODES = 10**9
 
 
 @jax.tree_util.register_dataclass
@@ -49,7 +49,7 @@ class Grid:
         obstacles: Iterable[Shape] = (),
         corner: Sequence[float] = (0.0, 0.0),
     ) -> "Grid":
-        """A grid of `size` = (width, height), open wherever `mask` is true (above ½) and no obstacle stands."""
+        """Make a grid of `size` = (width, height), which is open where `mask` is above ½ and no obstacle stands."""
         return cls._with_nodes(node_counts(size, spacing), spacing, mask, obstacles, np.array(corner, float))
 
     @classmethod
@@ -62,7 +62,7 @@ class Grid:
         obstacles: Iterable[Shape] = (),
         corner: Sequence[float] = (0.0, 0.0),
     ) -> "Grid":
-        """As `build`, with a node in the middle of each cell and none on the edges. `corner` is that of the cells."""
+        """Act as `build`, but put a node in the middle of each cell. `corner` is the south-west one of the cells."""
         nx, ny = node_counts(size, spacing)
         return cls._with_nodes((nx - 1, ny - 1), spacing, mask, obstacles, np.array(corner, float) + spacing / 2)
 
@@ -83,10 +83,7 @@ class Grid:
         for obstacle in obstacles:
             covered = grid.covered_by(obstacle)
             if not covered.any():
-                message = (
-                    f"the obstacle {obstacle} covers no node and blocks nothing. Widen it, or use a smaller spacing."
-                )
-                warnings.warn(message, InputWarning, stacklevel=3)
+                warn(f"the obstacle {obstacle} covers no node and blocks nothing. Widen it, or use a smaller spacing.")
             is_open &= ~covered
         if not is_open.any():
             raise InputError(
@@ -96,20 +93,21 @@ class Grid:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The number of nodes along x and along y."""
         return self.mask.shape
 
     def coordinates(self) -> tuple[NDArray, NDArray]:
-        """The x and the y of every node, each [nx, ny]."""
+        """Return the x and the y of every node, each as an array [nx, ny]."""
         x, y = np.asarray(self.corner)[:, None, None] + float(self.spacing) * np.indices(self.shape)
         return x, y
 
     def covered_by(self, shape: Shape) -> Bool[np.ndarray, "nx ny"]:
-        """The nodes in a shape, edge included, whether open or not."""
+        """Return a mask of the nodes in a shape or on its edge, whether they are open or not."""
         return shape.contains(*self.coordinates(), margin=EDGE_MARGIN * float(self.spacing))
 
 
 def node_counts(size: Sequence[float], spacing: float) -> tuple[int, int]:
-    """The number of nodes along x and y, which takes no memory to find."""
+    """Return the number of nodes along x and y without allocating them, or raise an `InputError`."""
     if len(size) != 2 or not all(0 < length < math.inf for length in (*size, spacing)):
         raise InputError(
             f"the size is {list(size)} and the spacing {spacing}. Give a positive width, height and spacing."
@@ -127,12 +125,15 @@ def node_counts(size: Sequence[float], spacing: float) -> tuple[int, int]:
 
 
 def describe_shape(shape: Sequence[int]) -> str:
+    """Return the size of a grid in words, for a message."""
     return f"a grid of {shape[0]:,} × {shape[1]:,} nodes"
 
 
 def positions(grid: Grid, nodes: Int[np.ndarray, "... 2"]) -> Float[np.ndarray, "... 2"]:
+    """Return the coordinates (x, y) of the nodes with these indices."""
     return np.asarray(grid.corner) + float(grid.spacing) * np.asarray(nodes)
 
 
 def describe_point(point: Sequence[float] | NDArray) -> str:
+    """Return a point's coordinates as text, for a message."""
     return f"({point[0]:.9g}, {point[1]:.9g})"

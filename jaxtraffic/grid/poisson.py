@@ -20,38 +20,41 @@ class Poisson(NamedTuple):
 
     @classmethod
     def of(cls, nx: int, ny: int) -> "Poisson":
-        (modes_x, eigenvalues_x), (modes_y, eigenvalues_y) = _cosine_modes(nx), _cosine_modes(ny)
+        """Return the solver for a grid of nx × ny nodes."""
+        modes_x, eigenvalues_x = _cosine_modes(nx)
+        modes_y, eigenvalues_y = _cosine_modes(ny)
         eigenvalues = eigenvalues_x.reshape(1, -1, 1) + eigenvalues_y[:, None, :]
         return cls(modes_x, modes_y, jnp.where(eigenvalues > 0, 1 / eigenvalues, 0))
 
     def solve(self, source: Float[Array, "nx ny"]) -> Float[Array, "nx ny"]:
-        """The solution with mean zero. The source's mean is ignored."""
+        """Return the solution whose mean is zero. The source's mean is ignored."""
         nx, ny = source.shape
-        along_x = _product(self.modes_x, _folded(source.astype(jnp.float32), 0)).reshape(-1, ny)
-        spectrum = _product(_folded(along_x, 1), self.modes_y.mT) * self.inverse_eigenvalues
-        along_x = _unfolded(_product(spectrum, self.modes_y), 1, ny).reshape(2, -1, ny)
-        return _unfolded(_product(self.modes_x.mT, along_x), 0, nx).astype(source.dtype)
+        along_x = _product(self.modes_x, _fold(source.astype(jnp.float32), 0)).reshape(-1, ny)
+        spectrum = _product(_fold(along_x, 1), self.modes_y.mT) * self.inverse_eigenvalues
+        along_x = _unfold(_product(spectrum, self.modes_y), 1, ny).reshape(2, -1, ny)
+        return _unfold(_product(self.modes_x.mT, along_x), 0, nx).astype(source.dtype)
 
 
 def _product(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
-def _folded(values: Array, axis: int) -> Array:
-    """The sum and the difference of the first half and the mirrored second. A node in the middle counts once."""
+def _fold(values: Array, axis: int) -> Array:
+    """Return the sum and the difference of the first half and the mirrored second. A middle node counts once."""
     size = values.shape[axis]
-    first, second = (lax.slice_in_dim(own, 0, (size + 1) // 2, axis=axis) for own in (values, jnp.flip(values, axis)))
+    first, second = (lax.slice_in_dim(half, 0, (size + 1) // 2, axis=axis) for half in (values, jnp.flip(values, axis)))
     second = jnp.where(lax.broadcasted_iota(jnp.int32, second.shape, axis) < size // 2, second, 0)
     return first[None] + jnp.array([1, -1], values.dtype)[:, None, None] * second[None]
 
 
-def _unfolded(parts: Array, axis: int, size: int) -> Array:
+def _unfold(parts: Array, axis: int, size: int) -> Array:
+    """Return the array of that size along the axis whose symmetric and antisymmetric parts these are."""
     second = lax.slice_in_dim(parts[0] - parts[1], 0, size // 2, axis=axis)
     return jnp.concatenate([parts[0] + parts[1], jnp.flip(second, axis)], axis)
 
 
 def _cosine_modes(size: int) -> tuple[Array, Array]:
-    """The first halves of the orthonormal eigenvectors, as rows, and the eigenvalues of the second difference.
+    """Return the first halves of the second difference's orthonormal eigenvectors, as rows, and its eigenvalues.
 
     An odd size gets one more odd mode, which is 0.
     """

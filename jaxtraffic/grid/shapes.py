@@ -9,17 +9,21 @@ from numpy.typing import NDArray
 
 from jaxtraffic.errors import InputError
 
-_FEWEST_PIECES, _MOST_PIECES = 4, 10**5
+# A side or a quarter circle of an outline is cut into a number of pieces between these two.
+_MIN_PIECES = 4
+_MAX_PIECES = 10**5
 
 
 class Shape(ABC):
+    """A region of the plane. It is a `Box`, a `Disc` or a `Polygon`."""
+
     @abstractmethod
     def contains(self, x: NDArray, y: NDArray, margin: float = 0.0) -> NDArray[np.bool_]:
-        """Which points lie in the shape, or within `margin` of its edge."""
+        """Return whether each point lies in the shape, or within `margin` of its edge."""
 
     @abstractmethod
     def _outline(self, spacing: float) -> tuple[NDArray, NDArray, NDArray]:
-        """The edge in pieces no longer than `spacing`: their middles [piece, 2], outward normals, and lengths."""
+        """Cut the edge into pieces no longer than `spacing`. Return their middles, outward normals and lengths."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,8 @@ class Box(Shape):
     y1: float
 
     def contains(self, x: NDArray, y: NDArray, margin: float = 0.0) -> NDArray[np.bool_]:
-        (west, east), (south, north) = sorted((self.x0, self.x1)), sorted((self.y0, self.y1))
+        west, east = sorted((self.x0, self.x1))
+        south, north = sorted((self.y0, self.y1))
         return (x >= west - margin) & (x <= east + margin) & (y >= south - margin) & (y <= north + margin)
 
     def _outline(self, spacing: float) -> tuple[NDArray, NDArray, NDArray]:
@@ -81,8 +86,9 @@ class Polygon(Shape):
         on_edge = inside.copy()
         corners = np.asarray(self.vertices, float)
         for (x0, y0), (x1, y1) in zip(corners, np.roll(corners, -1, axis=0), strict=True):
-            dx, dy = x1 - x0, y1 - y0
-            if dy != 0:  # the even–odd rule, on a ray that runs east
+            dx = x1 - x0
+            dy = y1 - y0
+            if dy != 0:  # This is the even–odd rule, on a ray that runs east.
                 inside ^= ((y0 > y) != (y1 > y)) & (x < x0 + (y - y0) * dx / dy)
             along = np.clip(((x - x0) * dx + (y - y0) * dy) / (dx**2 + dy**2 or 1.0), 0, 1)
             on_edge |= np.hypot(x - x0 - along * dx, y - y0 - along * dy) <= margin
@@ -103,4 +109,4 @@ class Polygon(Shape):
 
 
 def _pieces(length: float, spacing: float) -> int:
-    return int(np.clip(np.ceil(length / spacing), _FEWEST_PIECES, _MOST_PIECES))
+    return int(np.clip(np.ceil(length / spacing), _MIN_PIECES, _MAX_PIECES))

@@ -1,25 +1,25 @@
 """Move the user's points onto open nodes."""
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxtraffic.errors import InputError, InputWarning
+from jaxtraffic.errors import InputError, warn
 from jaxtraffic.grid.lattice import EDGE_MARGIN, Grid, describe_point, positions
 
-# In cells. A point on a rasterised shore may miss the land by a cell or two; one further off is a mistake.
+# A point is moved by at most so many cells. One on a rasterised shore may miss the land by a cell or two.
 SNAP_LIMIT = 2.5
 _OFFSETS = np.stack(np.meshgrid(*[np.arange(-3, 4)] * 2, indexing="ij"), axis=-1).reshape(-1, 2)
 
 
 def snap(grid: Grid, points: Float[np.ndarray, "point 2"], name: Callable[[int], str]) -> Int[np.ndarray, "point 2"]:
-    """The open node nearest to each point. Warns of a move of over a cell, and refuses one over `SNAP_LIMIT`.
+    """Return the open node nearest to each point. Warn of a move of over a cell, and refuse one over `SNAP_LIMIT`.
 
     `name(k)` says what point k is, for messages.
     """
-    mask, last = np.asarray(grid.mask), np.array(grid.shape) - 1
+    mask = np.asarray(grid.mask)
+    last = np.array(grid.shape) - 1
     cells = (points - np.asarray(grid.corner)) / float(grid.spacing)
     outside = ~(np.linalg.norm(cells - np.clip(np.nan_to_num(cells), 0, last), axis=1) <= SNAP_LIMIT)
     if outside.any():
@@ -34,13 +34,13 @@ def snap(grid: Grid, points: Float[np.ndarray, "point 2"], name: Callable[[int],
     moves = np.linalg.norm(candidates - cells[:, None], axis=-1)
     moves[~mask[candidates[..., 0], candidates[..., 1]]] = np.inf
     move = moves.min(axis=1)
-    # The first of the nearest, so that rounding does not decide for a point midway between two nodes.
+    # The first of the nearest is taken, so that rounding does not decide for a point midway between two nodes.
     is_nearest = moves <= move[:, None] + EDGE_MARGIN
     nodes = candidates[np.arange(len(points)), is_nearest.argmax(axis=1)]
     # In the middle of a wall there is no telling which side was meant.
-    is_torn = np.any(is_nearest & (np.abs(candidates - nodes[:, None]).max(axis=-1) > 1), axis=1)
+    is_ambiguous = np.any(is_nearest & (np.abs(candidates - nodes[:, None]).max(axis=-1) > 1), axis=1)
 
-    if np.any(refused := (move > SNAP_LIMIT) | is_torn):
+    if np.any(refused := (move > SNAP_LIMIT) | is_ambiguous):
         k = int(refused.argmax())
         open_nodes = np.argwhere(mask)
         nearest = positions(grid, open_nodes[np.linalg.norm(open_nodes - cells[k], axis=1).argmin()])
@@ -52,10 +52,8 @@ def snap(grid: Grid, points: Float[np.ndarray, "point 2"], name: Callable[[int],
     if moved.size:
         k = int(moved[0])
         others = f", and so did {moved.size - 1} more" if moved.size > 1 else ""
-        warnings.warn(
+        warn(
             f"{name(k)} {describe_point(points[k])} moved by more than a cell to the nearest open node, "
-            f"{describe_point(positions(grid, nodes[k]))}{others}.",
-            InputWarning,
-            stacklevel=4,
+            f"{describe_point(positions(grid, nodes[k]))}{others}."
         )
     return nodes

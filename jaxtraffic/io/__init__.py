@@ -1,1 +1,1 @@
-"""Scenario files in, result files out."""
+"""The reading of scenarios and users' data, and the writing of results and checkpoints."""

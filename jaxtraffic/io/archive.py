@@ -1,4 +1,4 @@
-"""A checkpoint as a file: NumPy's `.npz` with a JSON header, streamed, so that no host need hold a whole array."""
+"""The file of a checkpoint: NumPy's `.npz` with a JSON header. It is streamed, so no host need hold a whole array."""
 
 import json
 import math
@@ -16,12 +16,12 @@ from numpy.typing import NDArray
 from jaxtraffic.errors import InputError
 
 _HEADER = "header.json"
-# Of a member's own header in a zip file: up to the lengths of its name and its extra field, which follow.
+# A member of a zip file starts with this header. It ends in the lengths of the name and the extra field, which follow.
 _LOCAL_HEADER = struct.Struct("<26xHH")
 
 
 class Stream(NamedTuple):
-    """An array in consecutive pieces."""
+    """An array that is given in consecutive pieces."""
 
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -29,12 +29,12 @@ class Stream(NamedTuple):
 
 
 def partial_path(path: Path) -> Path:
-    """One name, so that what a killed writer leaves is written over."""
+    """Return where the file is written before it is whole. What a killed writer leaves there is written over."""
     return path.with_name(f".{path.name}.partial")
 
 
 def write_archive(path: Path, header: Mapping[str, Any], streams: Iterable[tuple[str, Stream]]) -> None:
-    """The file at `path` is the old one until the new one is whole, and on disk."""
+    """Write the header and the arrays. The file at `path` is the old one until the new one is whole, and on disk."""
     partial = partial_path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     try:
@@ -55,14 +55,14 @@ def write_archive(path: Path, header: Mapping[str, Any], streams: Iterable[tuple
 
 
 def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, NDArray]]:
-    """The header, and the arrays, which stay on disk. They can hold only numbers, and all checksums are tested."""
+    """Return the header and the arrays, which stay on disk. They can hold only numbers, and checksums are tested."""
     try:
         with path.open("rb") as file, zipfile.ZipFile(file) as archive:
             members = archive.infolist()
             if any(member.compress_type != zipfile.ZIP_STORED for member in members) or archive.testzip():
                 raise ValueError
             header = dict(json.loads(archive.read(_HEADER)))
-            arrays = {own.filename[:-4]: _mapped(path, file, own) for own in members if own.filename != _HEADER}
+            arrays = {item.filename[:-4]: _memory_map(path, file, item) for item in members if item.filename != _HEADER}
     except (zipfile.BadZipFile, ValueError, KeyError, TypeError, EOFError, RuntimeError, struct.error):
         raise InputError(
             "this is not a checkpoint of jaxtraffic, or it is damaged. Remove it, to start afresh."
@@ -70,7 +70,7 @@ def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, NDArray]]:
     return header, arrays
 
 
-def _mapped(path: Path, file: Any, member: zipfile.ZipInfo) -> NDArray:
+def _memory_map(path: Path, file: Any, member: zipfile.ZipInfo) -> NDArray:
     file.seek(member.header_offset)
     file.seek(sum(_LOCAL_HEADER.unpack(file.read(_LOCAL_HEADER.size))), os.SEEK_CUR)
     npy.read_magic(file)

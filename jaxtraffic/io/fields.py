@@ -1,22 +1,22 @@
-"""Fields: a number, a formula or a file, as values at the nodes of a grid."""
+"""The fields of a scenario, each a number, a formula or a file, evaluated at the nodes of a grid."""
 
 import keyword
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtraffic.errors import InputError, InputWarning, located
+from jaxtraffic.errors import InputError, located, warn
 from jaxtraffic.io.formulas import FUNCTIONS, Formula
 from jaxtraffic.io.rasters import SUFFIXES, Raster, read_raster
 
+# A field may be defined by way of a chain of at most so many others.
 MAX_CHAIN = 20
-# In samples. A node this close to a sample is on it.
+# A node is on a raster's sample if it is within this share of their spacing.
 _ON_SAMPLE = 1e-9
 # A raster whose proportions differ from the city's by more than this factor is probably transposed or the wrong one.
-_MOST_DISTORTION = 1.15
+_MAX_DISTORTION = 1.15
 
 
 class Fields:
@@ -25,7 +25,10 @@ class Fields:
     def __init__(
         self, xs: NDArray, ys: NDArray, named: Mapping[str, float | str], folder: Path, of_cells: bool = False
     ) -> None:
-        self._axes, self._named, self._folder, self._of_cells = (xs, ys), named, folder, of_cells
+        self._axes = (xs, ys)
+        self._named = named
+        self._folder = folder
+        self._of_cells = of_cells
         self._values = dict(zip("xy", np.meshgrid(xs, ys, indexing="ij", copy=False), strict=True))
         self._pending: list[str] = []
         self.names = ["x", "y", *named]
@@ -54,22 +57,23 @@ class Fields:
         return self._values[name]
 
     def evaluate(self, field: float | str) -> NDArray:
-        """The field's values: [nx, ny], or a scalar if it is the same everywhere."""
+        """Return the field's values [nx, ny], or a scalar if it is the same everywhere."""
         if _is_file(field):
-            return self._resampled(self._folder / str(field), smooth=True)
+            return self._resample(self._folder / str(field), smooth=True)
         formula = Formula.parse(field, self.names)
-        with np.errstate(all="ignore"):  # whoever uses the field checks it, and only on open nodes
+        with np.errstate(all="ignore"):  # The model checks the values, and only on open nodes.
             return np.asarray(formula.evaluate(np, {name: self[name] for name in formula.names}), float)
 
     def mask(self, field: str) -> NDArray:
-        """Where a field exceeds one half: the white of an image."""
-        values = self._resampled(self._folder / field, smooth=False) if _is_file(field) else self.evaluate(field)
+        """Return where a field exceeds one half, as the white of an image does."""
+        values = self._resample(self._folder / field, smooth=False) if _is_file(field) else self.evaluate(field)
         return self.everywhere(values) > 0.5
 
     def everywhere(self, values: NDArray) -> NDArray:
+        """Return the values [nx, ny] of a field that may be a scalar."""
         return np.broadcast_to(values, self._values["x"].shape)
 
-    def _resampled(self, path: Path, smooth: bool) -> NDArray:
+    def _resample(self, path: Path, smooth: bool) -> NDArray:
         raster = read_raster(path)
         values = raster.values
         if raster.axes is None:
@@ -79,8 +83,10 @@ class Fields:
             if not smooth:
                 place = np.floor(place + 0.5 + _ON_SAMPLE)
             place = np.clip(place, 0, values.shape[axis] - 1)
-            below, above = np.floor(place + _ON_SAMPLE).astype(int), np.ceil(place - _ON_SAMPLE).astype(int)
-            low, high = values.take(below, axis), values.take(above, axis)
+            below = np.floor(place + _ON_SAMPLE).astype(int)
+            above = np.ceil(place - _ON_SAMPLE).astype(int)
+            low = values.take(below, axis)
+            high = values.take(above, axis)
             share = np.expand_dims(place - below, 1 - axis)
             with np.errstate(invalid="ignore"):
                 blend = (1 - share) * low + share * high
@@ -89,8 +95,9 @@ class Fields:
         return values
 
     def _places(self, path: Path, raster: Raster, axis: int) -> NDArray:
-        """Where each node falls along one axis of the raster, in samples."""
-        nodes, count = self._axes[axis], raster.values.shape[axis]
+        """Return where each node falls along one axis of the raster, in samples."""
+        nodes = self._axes[axis]
+        count = raster.values.shape[axis]
         if raster.axes is not None:
             samples = raster.axes[axis]
             margin = np.diff(samples).max(initial=0) * (1 + _ON_SAMPLE)
@@ -100,21 +107,19 @@ class Fields:
                     f"{nodes[0]:g} to {nodes[-1]:g}. Extend the table, or check its units."
                 )
             return np.interp(nodes, samples, np.arange(count))
-        if self._of_cells:  # samples, too, are then the middles of cells
+        if self._of_cells:  # The samples are then the middles of cells too.
             return (np.arange(len(nodes)) + 0.5) * count / len(nodes) - 0.5
-        if raster.is_image and count != len(nodes):  # pixels are areas that tile the city; samples lie on its edges
+        if raster.is_image and count != len(nodes):  # Pixels tile the city, where samples lie on its edges.
             return np.linspace(-0.5, count - 0.5, len(nodes))
         return np.linspace(0, count - 1, len(nodes))
 
     def _warn_if_distorted(self, path: Path, shape: tuple[int, ...]) -> None:
         nx, ny = (len(axis) for axis in self._axes)
         distortions = [(shape[0] - edge) * (ny - 1) / max((shape[1] - edge) * (nx - 1), 1) for edge in (0, 1)]
-        if not any(1 / _MOST_DISTORTION < distortion < _MOST_DISTORTION for distortion in distortions):
-            warnings.warn(
+        if not any(1 / _MAX_DISTORTION < distortion < _MAX_DISTORTION for distortion in distortions):
+            warn(
                 f"{path} is {shape[0]} wide and {shape[1]} high, and is stretched over a grid of {nx} by {ny} nodes. "
-                "Check its orientation: .npy is indexed [x, y], while images and tables are maps, north up.",
-                InputWarning,
-                stacklevel=2,
+                "Check its orientation: .npy is indexed [x, y], while images and tables are maps, north up."
             )
 
 

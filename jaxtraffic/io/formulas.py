@@ -1,4 +1,4 @@
-"""Formulas: arithmetic over listed names and functions, read from the syntax tree and never run as code."""
+"""Formulas of listed names and functions, which are read from their syntax tree and never run as code."""
 
 import ast
 import functools
@@ -14,7 +14,9 @@ from jax import Array
 
 from jaxtraffic.errors import InputError, suggestion
 
-MAX_LENGTH, MAX_DEPTH = 10_000, 200
+# These limits keep a formula within what Python's parser and its stack can take.
+MAX_LENGTH = 10_000
+MAX_DEPTH = 200
 _TOO_DEEP = f"the formula nests more than {MAX_DEPTH} operations or brackets. Name its parts under [fields]."
 
 # Each is the function of that name in NumPy and JAX, with its number of arguments.
@@ -59,6 +61,8 @@ _LARGEST_WHOLE_EXPONENT = 64
 
 @dataclass(frozen=True)
 class _Call:
+    """A function of NumPy, by its name, applied to other terms."""
+
     function: str
     arguments: tuple["_Term", ...]
 
@@ -75,6 +79,7 @@ class Formula:
 
     @classmethod
     def parse(cls, text: str | float, names: Collection[str]) -> "Formula":
+        """Read a formula that may use these names, or raise an `InputError`."""
         if not isinstance(text, str):
             return cls(float(text), frozenset())
         if len(text) > MAX_LENGTH:
@@ -94,7 +99,7 @@ class Formula:
         return cls(reader.term(tree.body, depth=0), frozenset(reader.used))
 
     def evaluate(self, library: ModuleType, values: Mapping[str, Any]) -> Any:
-        """The value by `numpy` or `jax.numpy`."""
+        """Return the formula's value, computed by `numpy` or by `jax.numpy`."""
 
         def value(term: _Term) -> Any:
             if not isinstance(term, _Call):
@@ -123,7 +128,7 @@ class FormulaFunction:
 
 
 class _Reader:
-    """Translates the nodes that are arithmetic, and refuses all others."""
+    """Translates those nodes of a syntax tree that are arithmetic, and refuses all others."""
 
     def __init__(self, names: Collection[str]) -> None:
         self.names = names
@@ -148,7 +153,7 @@ class _Reader:
             case ast.UnaryOp(op=operator, operand=operand) if type(operator) in _OPERATORS:
                 return call(_OPERATORS[type(operator)], operand)
             case ast.BoolOp(op=operator, values=operands):
-                return _joined(_TESTS[type(operator)], [self.term(x, depth + len(operands)) for x in operands])
+                return _join(_TESTS[type(operator)], [self.term(x, depth + len(operands)) for x in operands])
             case ast.Compare(left=left, ops=operators, comparators=rest) if all(type(x) in _TESTS for x in operators):
                 sides = [self.term(side, depth + len(operators)) for side in (left, *rest)]
                 if any(isinstance(side, _Call) for side in sides[1:-1]):
@@ -156,7 +161,7 @@ class _Reader:
                         "the middle of a chained comparison must be a name or number. Join two with `and`."
                     )
                 tests = [_Call(_TESTS[type(x)], (sides[k], sides[k + 1])) for k, x in enumerate(operators)]
-                return _joined("logical_and", [*tests])
+                return _join("logical_and", [*tests])
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 if name not in FUNCTIONS:
                     raise InputError(f"unknown function {name!r} in the formula. {suggestion(name, FUNCTIONS)}")
@@ -189,5 +194,5 @@ _KINDS: dict[type, str] = {
 }
 
 
-def _joined(function: str, terms: list[_Term]) -> _Term:
+def _join(function: str, terms: list[_Term]) -> _Term:
     return functools.reduce(lambda left, right: _Call(function, (left, right)), terms)

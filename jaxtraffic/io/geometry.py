@@ -1,14 +1,13 @@
 """A scenario's grid, mask, obstacles and fields."""
 
 import math
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxtraffic.errors import InputError, InputWarning, located
+from jaxtraffic.errors import InputError, located, warn
 from jaxtraffic.grid import Box, Disc, Grid, Polygon
 from jaxtraffic.grid.lattice import describe_point, node_counts
 from jaxtraffic.grid.shapes import Shape
@@ -17,6 +16,7 @@ from jaxtraffic.io.schema import GridSection, ShapeSection
 
 
 def to_shape(section: ShapeSection) -> Shape:
+    """Return the shape that a table of a scenario describes."""
     if section.box is not None:
         return Box(*section.box)
     if section.disc is not None:
@@ -31,7 +31,7 @@ def build_grid(
     folder: Path,
     of_cells: bool = False,
 ) -> tuple[Grid, Fields]:
-    """`of_cells` puts the nodes in the middles of the cells."""
+    """Return the grid and the fields on it. `of_cells` puts the nodes in the middles of the cells."""
     places = [np.arange(count - of_cells) + of_cells / 2 for count in node_counts(section.size, section.spacing)]
     xs, ys = (start + section.spacing * place for start, place in zip(section.corner, places, strict=True))
     fields = Fields(xs, ys, named, folder, of_cells)
@@ -39,7 +39,7 @@ def build_grid(
         mask = None if section.mask is None else fields.mask(section.mask)
     if mask is not None and mask.all():
         message = "grid.mask blocks no node. In an image, only what is darker than mid-grey is blocked."
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn(message)
     shapes = []
     for number, obstacle in enumerate(obstacles):
         with located(f"obstacles.{number}"):
@@ -48,10 +48,13 @@ def build_grid(
     return make(section.size, section.spacing, mask=mask, obstacles=shapes, corner=section.corner), fields
 
 
-def coarser_grids(section: GridSection, most_cells: int) -> Iterator[dict[str, Any]]:
-    """Changes of keys for ever finer grids, from one of about so many cells. A side may grow, to hold whole cells."""
+def coarser_grids(section: GridSection, max_cells: int) -> Iterator[dict[str, Any]]:
+    """Yield the changes of keys for ever finer grids, from one of about so many cells.
+
+    A side of the city may grow, so that it holds whole cells.
+    """
     cells = np.array(node_counts(section.size, section.spacing)) - 1
-    factor = math.ceil(math.sqrt(cells.prod() / most_cells))
+    factor = math.ceil(math.sqrt(cells.prod() / max_cells))
     if factor > 1:
         factor = next((whole for whole in range(factor, 3 * factor // 2 + 1) if not (cells % whole).any()), factor)
     while factor > 1:
@@ -61,11 +64,12 @@ def coarser_grids(section: GridSection, most_cells: int) -> Iterator[dict[str, A
 
 
 def require_same_rectangle(result: Any, grid: Grid) -> None:
-    """To within the coarser spacing."""
+    """Raise an `InputError` unless a result covers the grid's rectangle, to within the coarser spacing."""
     stored = np.array([result[axis].values[[0, -1]] for axis in "xy"])
-    own = grid.corner[:, None] + grid.spacing * np.outer(np.array(grid.shape) - 1, [0, 1])
-    if np.abs(stored - own).max() > max(grid.spacing, result.attrs["spacing"]):
+    current = grid.corner[:, None] + grid.spacing * np.outer(np.array(grid.shape) - 1, [0, 1])
+    if np.abs(stored - current).max() > max(grid.spacing, result.attrs["spacing"]):
         raise InputError(
             f"this result reaches from {describe_point(stored[:, 0])} to {describe_point(stored[:, 1])}, and the "
-            f"scenario from {describe_point(own[:, 0])} to {describe_point(own[:, 1])}. Give one of the same city."
+            f"scenario from {describe_point(current[:, 0])} to {describe_point(current[:, 1])}. Give one of the same "
+            "city."
         )

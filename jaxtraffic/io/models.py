@@ -15,15 +15,15 @@ if TYPE_CHECKING:
     import xarray
 
     from jaxtraffic.checking.report import GradientReport
+    from jaxtraffic.core.memory import MemoryEstimate
     from jaxtraffic.io.schema import Settings
-    from jaxtraffic.numerics.memory import Footprint
 
 # Each has a module of its name in `io`, which defines MODEL, and one in `plot`, which defines `figures`.
 MODEL_NAMES = ("wardrop", "assignment", "ctm", "pdue")
 
 
 class Report(NamedTuple):
-    """A model's own part of a result: entries of the summary, arrays, and CSV files by name and column."""
+    """The contents of a result: entries of the summary, arrays, and CSV files by their names and columns."""
 
     summary: dict[str, Any]
     dataset: "xarray.Dataset"
@@ -31,26 +31,28 @@ class Report(NamedTuple):
 
 
 def labelled(dimensions: str, values: Any, long_name: str, units: str | None = None) -> tuple[Any, ...]:
-    """A variable of a report's dataset."""
+    """Return a variable of a report's dataset, with its description and its units."""
     return dimensions.split(), values, {"long_name": long_name} | ({} if units is None else {"units": units})
 
 
 @dataclass(frozen=True)
-class Model:
-    """One model's way from a scenario to a result.
+class ModelIO:
+    """How a scenario of one model is read, solved, checked and stored.
 
     Attributes:
         settings: The schema of its scenarios.
-        build: (settings, the scenario's folder, dtype) → problem.
-        solve: (problem, **the keys of [solver]) → solution.
-        report: (settings, solution) → what to store.
-        verify: (problem, a random generator) → the titles and reports of the checks of its derivatives.
-        footprint: (problem, hardware, **the keys of [solver]) → what the solve takes.
-        start: (a stored result, problem) → the `start` of `solve`, if that has one.
-        smaller: (settings, problem) → changes of keys that shrink a large scenario for those, the boldest first.
-        error_orders: problem → the powers of the spacing that lead the objective's error, or None if it has no limit.
-            A model without a grid has no such function.
-        refined: (problem, how many times finer) → the keys that a mesh study changes beside the spacing.
+        build: Takes the settings, the scenario's folder and the dtype. Returns the problem.
+        solve: Takes the problem, and the keys of [solver] as keywords. Returns the solution.
+        report: Takes the settings and the solution. Returns what to store.
+        verify: Takes the problem and a random generator. Yields the title and the report of each check of derivatives.
+        estimate_memory: Takes the problem, the hardware, and the keys of [solver] as keywords.
+        start: Takes a stored result and the problem. Returns the `start` of `solve`, if the model has one.
+        smaller: Takes the settings and the problem. Yields changes of keys that make a large scenario small enough for
+            `verify`, the smallest first.
+        error_orders: Takes the problem. Returns the powers of the spacing that lead the objective's error, or None if
+            the objective has no limit. A model without a grid has no such function.
+        refined: Takes the problem and how many times finer its grid is to be. Returns the keys that a mesh study
+            changes beside the spacing.
     """
 
     settings: type["Settings"]
@@ -58,13 +60,14 @@ class Model:
     solve: Callable[..., Any]
     report: Callable[[Any, Any], Report]
     verify: Callable[[Any, np.random.Generator], Iterable[tuple[str, "GradientReport"]]]
-    footprint: Callable[..., "Footprint"]
+    estimate_memory: Callable[..., "MemoryEstimate"]
     start: Callable[["xarray.Dataset", Any], NDArray] | None = None
     smaller: Callable[[Any, Any], Iterable[Mapping[str, Any]]] | None = None
     error_orders: Callable[[Any], tuple[float, ...] | None] | None = None
     refined: Callable[[Any, int], Mapping[str, Any]] | None = None
 
 
-def model_named(name: str) -> Model:
+def model_named(name: str) -> ModelIO:
+    """Import the readers of the model of that name, and return them."""
     require_choice("model", name, MODEL_NAMES)
     return import_module(f"jaxtraffic.io.{name}").MODEL

@@ -21,12 +21,12 @@ _SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
 _TO_PLAIN = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
 # Cells of these characters alone, as most are, can be left to NumPy.
 _PLAIN = re.compile(r"[0-9eE.+-]*")
-# A typeset minus, apostrophe and no-break spaces.
+# This replaces a typeset minus, a typeset apostrophe and no-break spaces by their plain forms.
 _TYPESET = str.maketrans("\u2212\u2019\u00a0\u202f", "-'  ")
 
 
 def parse_numbers(cells: Sequence[str], delimiter: str, place: Callable[[int], tuple[int, str]]) -> NDArray:
-    """The cells' values. One decimal mark must serve them all. `place` gives a cell's line and column.
+    """Return the cells' values, for which one decimal mark must serve. `place` gives a cell's line and column.
 
     Where either would, as with 1.250 alone, the mark that goes with the delimiter is taken to be decimal (the comma for
     a semicolon, else the point), and the other is refused as ambiguous.
@@ -35,8 +35,9 @@ def parse_numbers(cells: Sequence[str], delimiter: str, place: Callable[[int], t
         with contextlib.suppress(ValueError):
             return np.array(cells, float)
 
-    def fault(index: int, complaint: str) -> InputError:
-        (line, column), text = place(index), cells[index]
+    def error_at(index: int, complaint: str) -> InputError:
+        line, column = place(index)
+        text = cells[index]
         return InputError(f"line {line}, {column}: {repr(text[:40]) if text else 'an empty cell'} {complaint}")
 
     texts = [cell.translate(_TYPESET) for cell in cells]
@@ -48,13 +49,13 @@ def parse_numbers(cells: Sequence[str], delimiter: str, place: Callable[[int], t
     if not marks:
         misfit = max(k for k in misfits.values() if k is not None)
         if any(spelling.fullmatch(texts[misfit]) for spelling in _SPELLINGS.values()):
-            raise fault(misfit, "has another decimal mark than the numbers before it. Use one throughout.")
-        raise fault(misfit, "is not a number. Write a plain one, such as 1250.5, or remove the line.")
+            raise error_at(misfit, "has another decimal mark than the numbers before it. Use one throughout.")
+        raise error_at(misfit, "is not a number. Write a plain one, such as 1250.5, or remove the line.")
     if len(marks) == 2:
         usual, other = (",", ".") if delimiter == ";" else (".", ",")
         for index, cell in enumerate(cells):
             if other in cell:
-                raise fault(
+                raise error_at(
                     index,
                     f"is ambiguous: {other!r} may mark decimals or thousands. "
                     f"Write the numbers without thousands separators, and with {usual!r} before decimals.",

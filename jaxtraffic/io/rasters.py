@@ -1,7 +1,6 @@
 """Files that hold a value at every point of a city: images, NumPy arrays and tables."""
 
 import io
-import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageOps
 
-from jaxtraffic.errors import InputError, InputWarning
+from jaxtraffic.errors import InputError, warn
 from jaxtraffic.io.tables import MissingColumnsError, read_matrix, read_table
 from jaxtraffic.io.text import read_bytes
 
@@ -20,7 +19,7 @@ SUFFIXES = {".npy", *_IMAGE_SUFFIXES, *_TABLE_SUFFIXES}
 
 
 class Raster(NamedTuple):
-    """Values indexed [i, j], as on a grid. Without `axes`, their positions, they span the whole city."""
+    """Values indexed [i, j], as on a grid. They are at the positions `axes`, or else span the whole city."""
 
     values: NDArray
     is_image: bool = False
@@ -28,6 +27,7 @@ class Raster(NamedTuple):
 
 
 def read_raster(path: Path) -> Raster:
+    """Read an image, a NumPy array, a table with the columns x, y and value, or a matrix of numbers."""
     suffix = path.suffix.lower()
     if suffix in _IMAGE_SUFFIXES:
         return Raster(_from_map(_read_brightness(path)), is_image=True)
@@ -42,7 +42,7 @@ def read_raster(path: Path) -> Raster:
 
 
 def _from_map(rows: NDArray) -> NDArray:
-    """Rows that run from north to south, as [i, j]."""
+    """Return rows that run from north to south as an array [i, j]."""
     return rows[::-1].T
 
 
@@ -59,7 +59,8 @@ def _read_array(path: Path) -> NDArray:
 
 def _read_points(path: Path) -> Raster:
     x, y, value = read_table(path, {"x": (), "y": (), "value": ()}).numbers("x", "y", "value").T
-    (xs, i), (ys, j) = np.unique(x, return_inverse=True), np.unique(y, return_inverse=True)
+    xs, i = np.unique(x, return_inverse=True)
+    ys, j = np.unique(y, return_inverse=True)
     if not len(np.unique(i * len(ys) + j)) == len(value) == len(xs) * len(ys) or not np.isfinite(x + y).all():
         raise InputError(
             f"{path} has {len(value)} rows for {len(xs)} values of x and {len(ys)} of y. Give each pair once."
@@ -70,7 +71,7 @@ def _read_points(path: Path) -> Raster:
 
 
 def _read_brightness(path: Path) -> NDArray:
-    """From 0 for black to 1 for white. An image of 32-bit numbers keeps its values."""
+    """Return the brightness, from 0 for black to 1 for white. An image of 32-bit numbers keeps its values."""
     data = read_bytes(path)
     try:
         with Image.open(io.BytesIO(data), formats=_IMAGE_FORMATS) as stored:
@@ -87,10 +88,9 @@ def _read_brightness(path: Path) -> NDArray:
 
     # A drawing on a clear background shows against white, unless it is itself all white.
     drawn = grey[opacity > 0.5]
-    is_light, is_dark = np.any(drawn > 0.5), np.any(drawn <= 0.5)
+    is_light = np.any(drawn > 0.5)
+    is_dark = np.any(drawn <= 0.5)
     if is_light and is_dark and drawn.size < grey.size:
-        warnings.warn(
-            f"{path} has light, dark and transparent parts. The transparent ones are read as white.", InputWarning, 2
-        )
+        warn(f"{path} has light, dark and transparent parts. The transparent ones are read as white.")
     background = 0.0 if is_light and not is_dark else 1.0
     return grey * opacity + background * (1 - opacity)

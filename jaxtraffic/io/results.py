@@ -10,7 +10,8 @@ from jaxtraffic.io.versions import require_known_version
 if TYPE_CHECKING:
     import xarray
 
-RESULT_FILE, SUMMARY_FILE = "result.nc", "summary.json"
+RESULT_FILE = "result.nc"
+SUMMARY_FILE = "summary.json"
 
 
 def open_result(path: str | os.PathLike[str]) -> "xarray.Dataset":

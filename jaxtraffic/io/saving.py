@@ -14,19 +14,19 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtraffic import __version__
+from jaxtraffic._version import __version__
+from jaxtraffic.core.outcome import Outcome, Status
 from jaxtraffic.io.models import Report, model_named
 from jaxtraffic.io.results import RESULT_FILE, SUMMARY_FILE
 from jaxtraffic.io.scenario import Scenario
 from jaxtraffic.io.staging import staged
 from jaxtraffic.io.versions import FORMAT_VERSION
-from jaxtraffic.numerics.outcome import Outcome, Status
 
 
 def full_report(scenario: Scenario, solution: Outcome, about_run: Mapping[str, Any], warnings: Sequence[str]) -> Report:
-    """The model's report, with what all models share added to it."""
-    own = model_named(scenario.model).report(scenario._settings, solution)
-    summary = plain(
+    """Return the model's report, with the entries that all models share added to it."""
+    of_model = model_named(scenario.model).report(scenario._settings, solution)
+    summary = to_json_types(
         {
             "format_version": FORMAT_VERSION,
             "model": scenario.model,
@@ -36,7 +36,7 @@ def full_report(scenario: Scenario, solution: Outcome, about_run: Mapping[str, A
             "message": solution.message,
             "objective": solution.objective,
             "gap": solution.gap,
-            **own.summary,
+            **of_model.summary,
             "criterion": solution.criterion,
             "criterion_value": solution.criterion_value,
             "tolerance": solution.tolerance,
@@ -46,7 +46,7 @@ def full_report(scenario: Scenario, solution: Outcome, about_run: Mapping[str, A
             **about_run,
             "peak_device_bytes": (jax.local_devices()[0].memory_stats() or {}).get("peak_bytes_in_use"),
             "warnings": list(warnings),
-            "tables": list(own.tables),
+            "tables": list(of_model.tables),
             "versions": {
                 "jaxtraffic": __version__,
                 "python": platform.python_version(),
@@ -56,14 +56,17 @@ def full_report(scenario: Scenario, solution: Outcome, about_run: Mapping[str, A
     )
     resolved = scenario._settings.model_dump(mode="json", exclude_none=True, by_alias=True)
     resolved["solver"] |= {key: summary[key] for key in type(scenario._settings.solver).model_fields if key in summary}
-    dataset = own.dataset.assign({f"history_{name}": ("history", column) for name, column in solution.history.items()})
+    dataset = of_model.dataset.assign(
+        {f"history_{name}": ("history", column) for name, column in solution.history.items()}
+    )
     dataset.attrs = {key: _attribute(value) for key, value in summary.items() if value is not None}
     dataset.attrs["scenario"] = json.dumps(resolved)
-    return Report(summary, dataset, own.tables)
+    return Report(summary, dataset, of_model.tables)
 
 
 def save(report: Report, folder: Path) -> None:
-    # Built in memory, because HDF5 does not fail cleanly on a full disk.
+    """Write a report's files into the folder. A failure leaves the earlier ones whole."""
+    # The file is built in memory, because HDF5 does not fail cleanly on a full disk.
     with report.dataset.to_netcdf(engine="h5netcdf") as content, staged(folder, last=SUMMARY_FILE) as scratch:
         (scratch / RESULT_FILE).write_bytes(content)
         for name, columns in report.tables.items():
@@ -72,35 +75,36 @@ def save(report: Report, folder: Path) -> None:
 
 
 def write_table(path: Path, columns: Mapping[str, NDArray]) -> None:
-    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    """Write columns as CSV. Text that a spreadsheet would run as a formula gets an apostrophe in front."""
 
-    def inert(cell: Any) -> Any:
+    def escape(cell: Any) -> Any:
         return f"'{cell}" if isinstance(cell, str) and re.match(r"(?![+-][0-9.]+$)[=+@\t\r-]", cell) else cell
 
     cells = [
-        column.tolist() if column.dtype.kind in "fi" else map(inert, column.tolist()) for column in columns.values()
+        column.tolist() if column.dtype.kind in "fi" else map(escape, column.tolist()) for column in columns.values()
     ]
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
-        writer.writerow(map(inert, columns))
+        writer.writerow(map(escape, columns))
         writer.writerows(zip(*cells, strict=True))
 
 
 def write_json(path: Path, content: Any) -> None:
-    path.write_text(json.dumps(plain(content), indent=2, allow_nan=False) + "\n", encoding="utf-8")
+    """Write content that may hold arrays as JSON."""
+    path.write_text(json.dumps(to_json_types(content), indent=2, allow_nan=False) + "\n", encoding="utf-8")
 
 
-def plain(value: Any) -> Any:
-    """As JSON can hold it: no arrays, and null for a number that is not finite."""
+def to_json_types(value: Any) -> Any:
+    """Return the value with lists in place of arrays, and None in place of numbers that are not finite."""
     if isinstance(value, jax.Array | np.ndarray | np.generic):
         value = np.asarray(value).tolist()
     if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
+        return {key: to_json_types(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [to_json_types(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _attribute(value: Any) -> Any:
-    """NetCDF has no truth values, and no nesting."""
+    """Return the value as an attribute of NetCDF, which has no truth values and no nesting."""
     return int(value) if isinstance(value, bool) else json.dumps(value) if isinstance(value, dict | list) else value

@@ -1,4 +1,4 @@
-"""From a scenario file to a problem."""
+"""The loading of a scenario file into a problem."""
 
 import copy
 import os
@@ -11,13 +11,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxtraffic.core.precision import HOW_TO_GET_FLOAT64
 from jaxtraffic.errors import InputError, located, suggestion
 from jaxtraffic.examples import example_names, example_text
 from jaxtraffic.io.models import MODEL_NAMES, model_named
-from jaxtraffic.io.schema import Settings, SolverSection, validated
+from jaxtraffic.io.schema import Settings, SolverSection, validate_settings
 from jaxtraffic.io.text import read_text
 from jaxtraffic.io.versions import require_known_version
-from jaxtraffic.numerics.precision import HOW_TO_GET_FLOAT64
 
 _FOLDER_SCENARIO = 'model = "assignment"\nnetwork = "."'
 
@@ -38,7 +38,7 @@ class Scenario:
     _settings: Settings = field(repr=False)
 
     def solve(self, **options: Any) -> Any:
-        """The model's `solve` on `problem`, with the options under [solver] unless `options` has others."""
+        """Call the model's `solve` on `problem`, with the options under [solver] unless `options` has others."""
         return model_named(self.model).solve(self.problem, **(self._options | options))
 
     @property
@@ -68,12 +68,12 @@ def load(source: str | os.PathLike[str], overrides: Mapping[str, Any] | None = N
         if not isinstance(document.get("model"), str):
             raise InputError(f'the scenario names no model. Put a line such as model = "{MODEL_NAMES[0]}" at its top.')
         model = model_named(document["model"])
-        settings = validated(model.settings, document)
+        settings = validate_settings(model.settings, document)
         return Scenario(name, settings.model, model.build(settings, folder, _dtype(settings.solver)), settings)
 
 
 def _find(source: str | os.PathLike[str]) -> tuple[str, Path, str]:
-    """The scenario's name, the folder that its paths start from, and its text."""
+    """Return the scenario's name, the folder that its paths start from, and its text."""
     path = Path(source)
     if source in example_names() and not path.is_file():
         return path.name, Path(), example_text(path.name)
@@ -112,7 +112,7 @@ def _override(document: dict[str, Any], key: str, value: Any) -> None:
 
 
 def _dtype(solver: SolverSection) -> np.dtype:
-    """The scenario's precision. The default yields to JAX's, but one that is asked for must be had."""
+    """Return the scenario's dtype. The default gives way to JAX's setting, but one that is asked for does not."""
     dtype = np.dtype(jax.dtypes.canonicalize_dtype(solver.precision))
     if dtype != solver.precision and "precision" in solver.model_fields_set:
         raise InputError(f"solver.precision is {solver.precision}, which JAX has turned off. {HOW_TO_GET_FLOAT64}")

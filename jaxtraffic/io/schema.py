@@ -22,7 +22,7 @@ Positive = Annotated[Number, Field(gt=0)]
 
 
 def numbers(*names: str) -> AfterValidator:
-    """A list that holds just these."""
+    """Return a validator of a list that holds one number for each of these names."""
 
     def check(values: list[float]) -> list[float]:
         if len(values) != len(names):
@@ -33,6 +33,8 @@ def numbers(*names: str) -> AfterValidator:
 
 
 def one_of(what: str, *choices: str) -> AfterValidator:
+    """Return a validator of a word that must be one of the choices."""
+
     def check(word: str) -> str:
         require_choice(what, word, choices)
         return word
@@ -41,10 +43,12 @@ def one_of(what: str, *choices: str) -> AfterValidator:
 
 
 # A union is told apart by the value's type, so that an error speaks only of the form that was meant.
-FIRST, SECOND = Tag("<first>"), Tag("<second>")
+FIRST = Tag("<first>")
+SECOND = Tag("<second>")
 
 
 def first_if(*types: type) -> Discriminator:
+    """Return a discriminator that takes the `FIRST` form for a value of these types, and else the `SECOND`."""
     return Discriminator(lambda value: (FIRST if isinstance(value, types) else SECOND).tag)
 
 
@@ -73,6 +77,8 @@ class Section(BaseModel):
 
 
 class ShapeSection(Section):
+    """A box, a disc or a polygon."""
+
     box: Annotated[list[Number], numbers("x0", "y0", "x1", "y1")] | None = None
     disc: Annotated[list[Number], numbers("x", "y", "radius")] | None = None
     polygon: list[Point] | None = None
@@ -86,6 +92,8 @@ class ShapeSection(Section):
 
 
 class GridSection(Section):
+    """The table [grid] of a continuum model."""
+
     size: Annotated[list[Positive], numbers("width", "height")]
     spacing: Positive
     corner: Point = Field(default=[0.0, 0.0])
@@ -93,7 +101,7 @@ class GridSection(Section):
 
 
 class UnitsSection(Section):
-    """Labels only: nothing is converted."""
+    """The table [units]. Its words only label the results, and nothing is converted."""
 
     length: str = "length"
     cost: str = "cost"
@@ -101,6 +109,8 @@ class UnitsSection(Section):
 
 
 class SolverSection(Section):
+    """The keys of the table [solver] that all models have."""
+
     tolerance: Positive | None = None
     max_iterations: Annotated[int, Field(ge=1)] | None = None
     precision: Annotated[str, one_of("precision", "float64", "float32")] = "float64"
@@ -119,17 +129,18 @@ SettingsT = TypeVar("SettingsT", bound=Settings)
 _EXPECTED = {"model_type": "a table", "dict_type": "a table", "list_type": "a list", "string_type": "text in quotes"}
 
 
-def validated(schema: type[SettingsT], document: Mapping[str, Any]) -> SettingsT:
+def validate_settings(schema: type[SettingsT], document: Mapping[str, Any]) -> SettingsT:
+    """Return the settings of a TOML document, or raise an `InputError` that names the first wrong key."""
     try:
         return schema.model_validate(document, context=set(schema.model_fields))
     except ValidationError as error:
-        fault = error.errors()[0]
-    key = ".".join(str(part) for part in fault["loc"] if part not in (FIRST.tag, SECOND.tag))
-    if fault["type"] == "value_error":
-        complaint = str(fault["ctx"]["error"])
-    elif fault["type"] == "missing":
+        first = error.errors()[0]
+    key = ".".join(str(part) for part in first["loc"] if part not in (FIRST.tag, SECOND.tag))
+    if first["type"] == "value_error":
+        complaint = str(first["ctx"]["error"])
+    elif first["type"] == "missing":
         complaint = "this key is missing. Add it; `jaxtraffic init` writes out an example."
     else:
-        expected = _EXPECTED.get(fault["type"], fault["msg"].removeprefix("Input should be "))
-        complaint = f"{str(fault['input'])[:60]!r} will not do. It should be {expected}."
+        expected = _EXPECTED.get(first["type"], first["msg"].removeprefix("Input should be "))
+        complaint = f"{str(first['input'])[:60]!r} will not do. It should be {expected}."
     raise InputError(f"{key}: {complaint}" if key else complaint)

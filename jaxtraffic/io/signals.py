@@ -1,4 +1,4 @@
-"""Put off Ctrl-C and a scheduler's SIGTERM until the work is safe."""
+"""Defer Ctrl-C and a scheduler's SIGTERM until the work is safe."""
 
 import signal
 import threading
@@ -10,25 +10,28 @@ _STOPS = (signal.SIGINT, signal.SIGTERM)
 
 
 @contextmanager
-def held_signals() -> Iterator[list[int]]:
-    """The list gains those that arrive. The first takes its usual effect on leaving, and a second Ctrl-C at once."""
-    held: list[int] = []
-    if threading.current_thread() is not threading.main_thread():  # which alone gets signals
-        yield held
+def deferred_signals() -> Iterator[list[int]]:
+    """Yield a list that collects the signals. The first takes its usual effect on leaving the context.
+
+    A second Ctrl-C takes effect at once.
+    """
+    deferred: list[int] = []
+    if threading.current_thread() is not threading.main_thread():  # No other thread gets signals.
+        yield deferred
         return
 
-    def hold(number: int, _: Any) -> None:
-        if number == signal.SIGINT and number in held:
-            held.clear()
+    def defer(number: int, _: Any) -> None:
+        if number == signal.SIGINT and number in deferred:
+            deferred.clear()
             raise KeyboardInterrupt
-        held.append(number)
+        deferred.append(number)
 
-    heeded = [number for number in _STOPS if signal.getsignal(number) not in (signal.SIG_IGN, None)]
-    usual = {number: signal.signal(number, hold) for number in heeded}
+    handled = [number for number in _STOPS if signal.getsignal(number) not in (signal.SIG_IGN, None)]
+    usual = {number: signal.signal(number, defer) for number in handled}
     try:
-        yield held
+        yield deferred
     finally:
         for number, handler in usual.items():
             signal.signal(number, handler)
-        if held:
-            signal.raise_signal(held[0])
+        if deferred:
+            signal.raise_signal(deferred[0])

@@ -19,14 +19,16 @@ from jaxtraffic.io.text import read_text
 
 # A space stands for any run of blanks.
 _DELIMITERS = ("\t", ";", ",", "|", " ")
-# How far down a header may stand, below titles and notes.
+# A header may stand so many rows down, below titles and notes.
 _HEADER_ROWS = 50
-# How an empty cell is written by people, R, pandas and databases.
+# People, R, pandas and databases write an empty cell in these ways.
 _BLANKS = {"", "na", "n/a", "nan", "none", "null", "(null)"}
-_END_MARK = "\uffff"  # not a character, so in no file
+_END_MARK = "\uffff"  # This is not a character of Unicode, and so is in no file.
 
 
 class _Row(NamedTuple):
+    """The cells of a row, and the line of the file on which it starts."""
+
     line: int
     cells: list[str]
 
@@ -46,7 +48,9 @@ class Table:
 
     Attributes:
         source: The file; or the key of a scenario, whose entries then count as its lines.
-        columns: By the names that were asked for; and any others by their headers, in lower case with underscores.
+        delimiter: What separates the cells. It decides which decimal mark is the usual one.
+        lines: The line of each row.
+        columns: The cells, by the names that were asked for, or else by their headers in lower case with underscores.
     """
 
     source: Path | str
@@ -56,20 +60,21 @@ class Table:
 
     @classmethod
     def of_entries(cls, key: str, entries: Sequence[Mapping[str, Any]]) -> "Table":
-        """From a list of tables in a scenario. What an entry leaves out is an empty cell."""
+        """Return the table of a list of entries in a scenario. What an entry leaves out is an empty cell."""
         names = dict.fromkeys(name for entry in entries for name in entry)
         columns = {name: [str(entry.get(name, "")) for entry in entries] for name in names}
         return cls(key, ",", list(range(1, len(entries) + 1)), columns)
 
     def place(self, row: int) -> str:
+        """Return the file and the line of a row, for a message."""
         return f"{self.source}: {'line' if isinstance(self.source, Path) else 'entry'} {self.lines[row]}"
 
     def texts(self, name: str) -> list[str]:
-        """A column that may be missing, with "" for what is blank."""
+        """Return a column that may be missing, with "" for each blank cell."""
         return ["" if text.lower() in _BLANKS else text for text in self.columns.get(name, [""] * len(self.lines))]
 
     def numbers(self, *names: str, blanks: bool = False) -> NDArray:
-        """Those columns side by side, [row, column]. With `blanks`, an empty cell is NaN and not an error."""
+        """Return those columns as an array [row, column]. With `blanks`, an empty cell is NaN and not an error."""
         texts = [text for row in zip(*(self.columns[name] for name in names), strict=True) for text in row]
         if blanks:
             texts = ["nan" if text.lower() in _BLANKS else text for text in texts]
@@ -80,7 +85,7 @@ class Table:
         return values.reshape(len(self.lines), len(names))
 
     def amounts(self, *names: str, blanks: bool = False) -> dict[str, NDArray]:
-        """Those of the columns that the table has, which must not be negative."""
+        """Return those of the columns that the table has, and refuse any negative number in them."""
         present = [name for name in names if name in self.columns]
         values = self.numbers(*present, blanks=blanks)
         for row, column in np.argwhere((values < 0) | (np.isnan(values) & (not blanks)))[:1]:
@@ -88,7 +93,7 @@ class Table:
         return dict(zip(present, values.T, strict=True))
 
     def others(self, known: Collection[str]) -> dict[str, NDArray]:
-        """The further columns that hold anything: as numbers if they can be, else as text."""
+        """Return the columns beyond the `known` ones that hold anything, as numbers if they can be, else as text."""
         found = {}
         for name, cells in self.columns.items():
             if name not in known and any(self.texts(name)):
@@ -122,23 +127,23 @@ def read_table(
 
 
 def column_places(header: Sequence[str], line: int, known: Mapping[str, Sequence[str]]) -> dict[str, int]:
-    """Where each column of a header stands, by its name among the `known` or else by its own."""
+    """Return where each column of a header stands, by its name among the `known` ones or else by its header."""
     names = _names_by_header(known)
     places: dict[str, int] = {}
     for place, cell in enumerate(header):
-        name = names.get(_plain(cell))
+        name = names.get(_normalise(cell))
         if name is not None and places.setdefault(name, place) != place:
             raise InputError(
                 f"line {line}: the columns {header[places[name]]!r} and {cell!r} could both be the {name}. "
                 "Rename or remove one."
             )
-        if name is None and (own := re.sub(r"\W+", "_", cell.casefold()).strip("_")):
-            places.setdefault(own, place)
+        if name is None and (other := re.sub(r"\W+", "_", cell.casefold()).strip("_")):
+            places.setdefault(other, place)
     return places
 
 
 def read_matrix(path: Path) -> NDArray:
-    """A table of numbers with no header, [row, column]."""
+    """Read a table of numbers with no header, as an array [row, column]."""
     text = read_text(path)
     with located(path):
         lines = [line.strip() for line in text.split("\n") if re.match(r"\s*[^#\s]", line)]
@@ -163,15 +168,16 @@ def read_matrix(path: Path) -> NDArray:
 
 
 def _names_by_header(columns: Mapping[str, Sequence[str]]) -> dict[str, str]:
-    return {_plain(header): name for name, others in columns.items() for header in (name, *others)}
+    return {_normalise(header): name for name, others in columns.items() for header in (name, *others)}
 
 
 def _find_header(text: str, columns: Mapping[str, Sequence[str]]) -> tuple[str, _Row]:
-    headers, names = _names_by_header(columns), list(columns)
+    headers = _names_by_header(columns)
+    names = list(columns)
     most: set[str] = set()
     for delimiter in _DELIMITERS:
         for row in itertools.islice(_rows(text, delimiter, comments=True), _HEADER_ROWS):
-            found = {headers[key] for key in map(_plain, row.cells) if key in headers}
+            found = {headers[key] for key in map(_normalise, row.cells) if key in headers}
             if len(found) == len(names):
                 return delimiter, row
             most = max(most, found, key=len)
@@ -179,7 +185,7 @@ def _find_header(text: str, columns: Mapping[str, Sequence[str]]) -> tuple[str, 
 
 
 def _rows(text: str, delimiter: str, comments: bool = False) -> Iterator[_Row]:
-    """The rows that hold anything. NumPy writes its header behind a #, so the search for one reads `comments` too."""
+    """Yield the rows that hold anything. NumPy writes its header behind a #, so a search for one reads `comments`."""
     lines: Iterable[str] = io.StringIO(text)
     if delimiter == " ":
         lines = (" ".join(line.lstrip("#" if comments else "").split()) for line in lines)
@@ -200,7 +206,7 @@ def _rows(text: str, delimiter: str, comments: bool = False) -> Iterator[_Row]:
 
 
 def _width(row: _Row) -> int:
-    """The number of cells, less any empty ones at the end."""
+    """Return the number of cells, less any empty ones at the end."""
     return max(place + 1 for place, cell in enumerate(row.cells) if cell)
 
 
@@ -208,6 +214,6 @@ def _is_title(row: _Row) -> bool:
     return _width(row) == 1 and row.cells[0][0].isalpha()
 
 
-def _plain(header: str) -> str:
-    """A header with its case, spacing, punctuation and unit taken out: "Origin X (km)" is origin_x."""
+def _normalise(header: str) -> str:
+    """Return a header without its case, spacing, punctuation and unit, so that "Origin X (km)" matches origin_x."""
     return re.sub(r"(?<=\w)\s*[(\[][^()\[\]]*[)\]]$|[\W_]", "", header.casefold())

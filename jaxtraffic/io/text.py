@@ -7,7 +7,9 @@ from pathlib import Path
 
 from jaxtraffic.errors import InputError
 
-MAX_FILE_BYTES, _PIECE = 2**30, 2**20
+# A larger file is refused. Files are read in pieces, so that an endless pipe is refused too.
+MAX_FILE_BYTES = 2**30
+_PIECE_BYTES = 2**20
 
 # UTF-32's marks begin with UTF-16's, so they come first.
 _MARKS = (
@@ -19,10 +21,11 @@ _MARKS = (
 
 
 def read_bytes(path: Path) -> bytes:
+    """Return a file's content, or raise an `InputError`."""
     try:
-        with path.open("rb") as file:  # a pipe has no size to tell
-            pieces = 0 if path.stat().st_size > MAX_FILE_BYTES else MAX_FILE_BYTES // _PIECE
-            data = b"".join(islice(iter(partial(file.read, _PIECE), b""), pieces))
+        with path.open("rb") as file:  # A pipe does not tell its size.
+            pieces = 0 if path.stat().st_size > MAX_FILE_BYTES else MAX_FILE_BYTES // _PIECE_BYTES
+            data = b"".join(islice(iter(partial(file.read, _PIECE_BYTES), b""), pieces))
             is_whole = not file.read(1)
     except FileNotFoundError:
         raise InputError(f"there is no file {path}. Check the name; paths are relative to the scenario file.") from None
@@ -38,7 +41,7 @@ def read_bytes(path: Path) -> bytes:
 
 
 def read_text(path: Path) -> str:
-    """The text with plain newlines, from UTF-8, UTF-16 or UTF-32, or else from Windows-1252."""
+    """Return a file's text with plain newlines, from UTF-8, UTF-16 or UTF-32, or else from Windows-1252."""
     data = read_bytes(path)
     try:
         text = data.decode(_encoding(data))

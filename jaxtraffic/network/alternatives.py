@@ -9,30 +9,39 @@ from scipy.sparse import csgraph
 
 from jaxtraffic.network.roads import Network
 
-# An alternative costs at most this many times the shortest path, and shares at most this part of its cost with another.
-_STRETCH, _OVERLAP = 3.0, 0.8
-_MOST_CANDIDATES = 200
+# An alternative costs at most this many times as much as the shortest path.
+_STRETCH = 3.0
+# It shares at most this part of its cost with any other.
+_OVERLAP = 0.8
+# The search for one pair of nodes gives up after trying so many links to go by.
+_MAX_CANDIDATES = 200
 
 
 class Alternatives:
+    """Finds paths in a network in which each link has a positive `cost`. It caches the shortest-path trees."""
+
     def __init__(self, network: Network, cost: NDArray) -> None:
-        """`cost` is each link's, and positive."""
-        self._network, self._cost = network, cost.astype(float)
+        self._network = network
+        self._cost = cost.astype(float)
         self._tree = lru_cache(maxsize=2**24 // len(network.node_id))(self._grow_tree)
 
     def connects(self, origin: int, destination: int) -> bool:
+        """Return whether there is a path between the nodes of these indices."""
         return bool(self._tree(origin, True)[0][destination] < np.inf)
 
     def between(self, origin: int, destination: int, count: int) -> list[tuple[int, ...]]:
-        """Up to `count` paths without loops, as indices of links, the shortest first. None if there is no way."""
-        start, end, passable = self._network.from_node, self._network.to_node, self._network.passable
-        (before, inward), (after, onward) = self._tree(origin, True), self._tree(destination, False)
+        """Return up to `count` paths without loops, as indices of links, the shortest first."""
+        start = self._network.from_node
+        end = self._network.to_node
+        passable = self._network.passable
+        before, inward = self._tree(origin, True)
+        after, onward = self._tree(destination, False)
         is_usable = (passable[start] | (start == origin)) & (passable[end] | (end == destination))
         through = np.where(is_usable, before[start] + self._cost + after[end], np.inf)
         is_untried = through <= _STRETCH * through.min() if np.isfinite(through.min()) else np.zeros(len(start), bool)
 
         paths: list[tuple[int, ...]] = []
-        for _ in range(_MOST_CANDIDATES):
+        for _ in range(_MAX_CANDIDATES):
             if len(paths) == count or not is_untried.any():
                 break
             path = [via := int(np.where(is_untried, through, np.inf).argmin())]
@@ -47,12 +56,13 @@ class Alternatives:
         return paths
 
     def _grow_tree(self, root: int, is_outward: bool) -> tuple[NDArray, NDArray]:
-        """The cost between the root and each node, and the link that joins the node to the tree."""
+        """Return the cost between the root and each node, and the link that joins the node to the tree."""
         network = self._network
         near, far = (network.from_node, network.to_node)[:: 1 if is_outward else -1]
-        nodes, links = len(network.node_id), np.flatnonzero(network.passable[near] | (near == root))
+        nodes = len(network.node_id)
+        links = np.flatnonzero(network.passable[near] | (near == root))
         links = links[np.argsort(self._cost[links], kind="stable")]
-        _, cheapest = np.unique(near[links] * nodes + far[links], return_index=True)  # of parallel ones
+        _, cheapest = np.unique(near[links] * nodes + far[links], return_index=True)  # Of parallel links, one is kept.
         links = links[cheapest]
         ends = (near[links].astype(np.int32), far[links].astype(np.int32))
         cost, parent = csgraph.dijkstra(

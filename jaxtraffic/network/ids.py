@@ -10,24 +10,26 @@ from numpy.typing import ArrayLike, NDArray
 from jaxtraffic.errors import InputError
 
 _WHOLE = re.compile(r"(0|-?[1-9][0-9]*)(\.0*)?")
+# An id with more digits than fit in 64 bits is kept as text.
 _DIGITS_OF_INT64 = 18
+# A message lists at most so many ids.
 _NAMED_IN_A_MESSAGE = 5
 
 
 def is_missing(value: Any) -> bool:
-    """None, NaN, or the NA of pandas."""
+    """Return whether the value is None, NaN, or the NA of pandas."""
     return not isinstance(value, str) and str(value) in ("None", "nan", "<NA>")
 
 
 def label(value: Any) -> str:
-    """An id as text. 7, 7.0 and "7" are the same id, and "007" is another. A missing one is ""."""
+    """Return an id as text. 7, 7.0 and "7" are the same id, and "007" is another. A missing one is ""."""
     text = "" if is_missing(value) else str(value).strip()
     whole = _WHOLE.fullmatch(text)
     return whole[1] if whole else text
 
 
 def as_ids(values: ArrayLike) -> NDArray:
-    """Integers if they all are, and otherwise text."""
+    """Return the ids as an array of integers if they all are, and otherwise of text."""
     array = np.asarray(values)
     if array.dtype.kind == "i":
         return array.astype(np.int64)
@@ -38,8 +40,8 @@ def as_ids(values: ArrayLike) -> NDArray:
     return np.array([kind(labels[item]) for item in items], np.int64 if are_whole else str).reshape(array.shape)
 
 
-def positions(ids: ArrayLike, known: NDArray) -> NDArray:
-    """Where each id stands among the `known` ones, or −1."""
+def find_ids(ids: ArrayLike, known: NDArray) -> NDArray:
+    """Return the index of each id among the `known` ones, or −1."""
     place = {str(name): number for number, name in enumerate(known.tolist())}
     distinct, inverse = np.unique(as_ids(ids), return_inverse=True)
     return np.array([place.get(str(name), -1) for name in distinct.tolist()], np.int64)[inverse]
@@ -57,8 +59,8 @@ class NodeIds:
         return self._index[label(name)]
 
 
-def some(items: Iterable[Any], total: int | None = None) -> str:
-    """The first few items, and how many more there are of the `total`."""
+def list_some(items: Iterable[Any], total: int | None = None) -> str:
+    """List the first few items for a message, and say how many more there are of the `total`."""
     texts = [str(item) for item in items]
     more = (len(texts) if total is None else total) - min(len(texts), _NAMED_IN_A_MESSAGE)
     return ", ".join(texts[:_NAMED_IN_A_MESSAGE]) + (f" and {more:,} more" if more else "")

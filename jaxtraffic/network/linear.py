@@ -2,34 +2,45 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxtraffic.network.elimination import Fill, Plan, Sweep
-from jaxtraffic.numerics.indexing import TRUSTED, fold, summed_at, take
+from jaxtraffic.network.elimination import EliminationPlan, Fill, Substitution
+from jaxtraffic.numerics.indexing import IN_BOUNDS, fold, scatter_sum, take
 
 
 class Factors(NamedTuple):
-    """(I − M)⁻¹ as two sweeps, with these weights, and a scaling between them."""
+    """The LU factors of I − M.
+
+    Attributes:
+        lower: The weights of the forward substitution.
+        upper: The weights of the backward substitution.
+        returns: For each node, the weight of all cycles through it and earlier nodes. The pivot is 1 minus this.
+    """
 
     lower: Float[Array, "step chunk column"]
     upper: Float[Array, "step chunk column"]
-    returns: Float[Array, "node #column"]  # the weight of all cycles through the node and earlier ones
+    returns: Float[Array, "node #column"]
 
-    def solve(self, plan: Plan, right: Float[Array, "node column"]) -> Float[Array, "node column"]:
-        halfway = _sweep(right, plan.lower.target, plan.lower.source, self.lower) / (1 - self.returns)
-        return _sweep(halfway, plan.upper.target, plan.upper.source, self.upper)
+    def solve(self, plan: EliminationPlan, right: Float[Array, "node column"]) -> Float[Array, "node column"]:
+        """Return the solution x of (I − M) x = right."""
+        halfway = _substitute(right, plan.lower.target, plan.lower.source, self.lower) / (1 - self.returns)
+        return _substitute(halfway, plan.upper.target, plan.upper.source, self.upper)
 
-    def solve_transposed(self, plan: Plan, right: Float[Array, "node column"]) -> Float[Array, "node column"]:
-        halfway = _sweep(right, plan.upper.source, plan.upper.target, self.upper, reverse=True) / (1 - self.returns)
-        return _sweep(halfway, plan.lower.source, plan.lower.target, self.lower, reverse=True)
+    def solve_transposed(
+        self, plan: EliminationPlan, right: Float[Array, "node column"]
+    ) -> Float[Array, "node column"]:
+        """Return the solution x of (I − M)ᵀ x = right."""
+        halfway = _substitute(right, plan.upper.source, plan.upper.target, self.upper, reverse=True) / (
+            1 - self.returns
+        )
+        return _substitute(halfway, plan.lower.source, plan.lower.target, self.lower, reverse=True)
 
 
-def eliminated(
-    plan: Plan, entries: Float[Array, "arc *column"], rescaling: Float[Array, "step chunk"] | None = None
+def eliminate(
+    plan: EliminationPlan, entries: Float[Array, "arc *column"], rescaling: Float[Array, "step chunk"] | None = None
 ) -> Float[Array, "slot *column"]:
-    """For each slot, the weight of all walks between its two nodes by way of earlier ones.
+    """Return, for each slot, the weight of all walks between its two nodes by way of earlier ones.
 
     If each slot is held in a unit of its own, `rescaling` converts each product of the fill to that of its target.
     """
@@ -37,28 +48,31 @@ def eliminated(
     def add_walks(weight: Array, step: tuple[Fill, Array | None]) -> Array:
         fill, factor = step
         through = take(weight, fill.inward) * take(weight, fill.outward) / (1 - take(weight, fill.pivot))
-        return weight.at[fill.target].add(through if factor is None else factor * through, **TRUSTED)
+        return weight.at[fill.target].add(through if factor is None else factor * through, **IN_BOUNDS)
 
-    return fold(add_walks, summed_at(plan.arc_slot, entries, (plan.slots, *entries.shape[1:])), (plan.fill, rescaling))
-
-
-def sweep_weights(sweep: Sweep, weight: Float[Array, "slot *column"]) -> Float[Array, "step chunk *column"]:
-    return take(weight, sweep.slot) / (1 - take(weight, sweep.pivot))
+    return fold(
+        add_walks, scatter_sum(plan.arc_slot, entries, (plan.slots, *entries.shape[1:])), (plan.fill, rescaling)
+    )
 
 
-def factorised(plan: Plan, entries: Float[Array, "arc column"]) -> Factors:
-    weight = eliminated(plan, entries)
-    return Factors(sweep_weights(plan.lower, weight), sweep_weights(plan.upper, weight), weight[: plan.nodes])
+def substitution_weights(
+    substitution: Substitution, weight: Float[Array, "slot *column"]
+) -> Float[Array, "step chunk *column"]:
+    """Return the weight of each operation of a substitution, given the result of `eliminate`."""
+    return take(weight, substitution.slot) / (1 - take(weight, substitution.pivot))
 
 
-def _sweep(values: Array, target: Array, source: Array, weights: Array, reverse: bool = False) -> Array:
+def factorise(plan: EliminationPlan, entries: Float[Array, "arc column"]) -> Factors:
+    """Return the factors of I − M, given the entries of M on the arcs."""
+    weight = eliminate(plan, entries)
+    return Factors(
+        substitution_weights(plan.lower, weight), substitution_weights(plan.upper, weight), weight[: plan.nodes]
+    )
+
+
+def _substitute(values: Array, target: Array, source: Array, weights: Array, reverse: bool = False) -> Array:
     def add(values: Array, step: tuple[Array, Array, Array]) -> Array:
         target, source, weight = step
-        return values.at[target].add(weight * take(values, source), **TRUSTED)
+        return values.at[target].add(weight * take(values, source), **IN_BOUNDS)
 
     return fold(add, values, (target, source, weights), reverse)
-
-
-def row_sums(values: Float[Array, "row column"]) -> Float[Array, " row"]:
-    """As a product, since XLA does not vectorise a sum along the last axis on a CPU."""
-    return jnp.matmul(values, jnp.ones(values.shape[-1], values.dtype), precision="highest")

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jaxtraffic.errors import InputError, located, suggestion
-from jaxtraffic.network.ids import as_ids, is_missing, positions, some
+from jaxtraffic.network.ids import as_ids, find_ids, is_missing, list_some
 
-# What the columns of the Bureau of Public Roads' travel time are where a network has none.
+# The Bureau of Public Roads' travel time has these parameters where a network has no columns for them.
 BPR_DEFAULTS = {"b": 0.15, "power": 4.0}
 _ENDS = ("from_node_id", "to_node_id")
 
@@ -64,10 +64,10 @@ class Network:
             node_id = _ids(places["node_id"], "node_id")
             distinct, counts = np.unique(node_id, return_counts=True)
             if (counts > 1).any():
-                raise InputError(f"the id {some(distinct[counts > 1])} is given twice. Give each node its own.")
+                raise InputError(f"the id {list_some(distinct[counts > 1])} is given twice. Give each node its own.")
             passable = _truths(places.get("passable", np.ones(len(node_id), bool)))
             coordinates = np.stack([_coordinate(places, name) for name in "xy"], axis=1)
-        indices = positions(ends, node_id)
+        indices = find_ids(ends, node_id)
         if (indices < 0).any():
             link, end = np.argwhere(indices.T < 0)[0]
             raise InputError(
@@ -77,14 +77,14 @@ class Network:
         zone_id = np.unique(as_ids(zones[zones.astype(str) != ""]))
         columns = {name: _floats_or_text(values) for name, values in columns.items()}
         return cls(
-            indices[0], indices[1], link_id, columns, node_id, coordinates, passable, zone_id, positions(zones, zone_id)
+            indices[0], indices[1], link_id, columns, node_id, coordinates, passable, zone_id, find_ids(zones, zone_id)
         )
 
     def node_index(self, ids: ArrayLike) -> NDArray:
-        """Where the nodes of these ids stand in `node_id`, which is the order of any array over nodes."""
-        indices = positions(ids, self.node_id)
+        """Return the indices of these ids in `node_id`, which is the order of any array over nodes."""
+        indices = find_ids(ids, self.node_id)
         if (indices < 0).any():
-            raise InputError(f"the network has no node {some(as_ids(ids)[indices < 0].ravel())}. Check the ids.")
+            raise InputError(f"the network has no node {list_some(as_ids(ids)[indices < 0].ravel())}. Check the ids.")
         return indices
 
     def __repr__(self) -> str:
@@ -92,12 +92,13 @@ class Network:
 
 
 def describe_link(network: Network, link: int) -> str:
+    """Return a link's id and its two ends, for a message."""
     start, end = network.node_id[[network.from_node[link], network.to_node[link]]]
     return f"link {network.link_id[link]} ({start} → {end})"
 
 
 def numeric_column(network: Network, name: str, purpose: str) -> NDArray:
-    """A column that must hold a number for every link. `purpose` says what needs it."""
+    """Return a column that must hold a number for every link. `purpose` tells a message what needs it."""
     if name not in network.columns:
         raise InputError(f"{purpose} needs the column {name!r}, which the links do not have. Add it to them.")
     values = network.columns[name]

@@ -6,30 +6,31 @@ from jaxtyping import Float, Int
 
 from jaxtraffic.network.elimination import Fill
 from jaxtraffic.network.graph import Graph
-from jaxtraffic.numerics.indexing import TRUSTED, fold, take
+from jaxtraffic.numerics.indexing import IN_BOUNDS, fold, take
 
 
 def shortcuts(graph: Graph, cost: Float[Array, "step chunk"]) -> Float[Array, " slot"]:
-    """For each slot, the least cost between its two nodes by way of nodes that are eliminated before both."""
+    """Return, for each slot, the least cost between its two nodes by way of nodes that are eliminated before both."""
     plan = graph.plan
 
     def relax(least: Array, fill: Fill) -> Array:
-        return least.at[fill.target].min(take(least, fill.inward) + take(least, fill.outward), **TRUSTED)
+        return least.at[fill.target].min(take(least, fill.inward) + take(least, fill.outward), **IN_BOUNDS)
 
-    direct = jnp.full(plan.slots, jnp.inf, cost.dtype).at[plan.arc_slot].min(cost.ravel(), **TRUSTED)
+    direct = jnp.full(plan.slots, jnp.inf, cost.dtype).at[plan.arc_slot].min(cost.ravel(), **IN_BOUNDS)
     return fold(relax, direct, plan.fill)
 
 
 def distances(
     graph: Graph, shortcut: Float[Array, " slot"], destination: Int[Array, " column"]
 ) -> Float[Array, "node column"]:
-    """The least cost from each node, or ∞."""
+    """Return the least cost from each node to each destination, or ∞ where there is no path."""
 
     def relax(distance: Array, step: tuple[Array, Array, Array]) -> Array:
         target, source, cost = step
-        return distance.at[target].min(cost[:, None] + take(distance, source), **TRUSTED)
+        return distance.at[target].min(cost[:, None] + take(distance, source), **IN_BOUNDS)
 
-    lower, upper = graph.plan.lower, graph.plan.upper
+    lower = graph.plan.lower
+    upper = graph.plan.upper
     target, source, slot = (jnp.concatenate(halves) for halves in zip(lower[:3], upper[:3], strict=True))
     start = jnp.where(is_destination(graph, destination), 0, jnp.inf).astype(shortcut.dtype)
     return fold(relax, start, (target, source, take(shortcut, slot)))
@@ -41,7 +42,7 @@ def next_arcs(
     distance: Float[Array, "node column"],
     destination: Int[Array, " column"],
 ) -> Int[Array, "node column"]:
-    """The arc by which a shortest path leaves each node; `graph.no_arc` at the destination, and where there is none.
+    """Return the arc by which a shortest path leaves each node, or `graph.no_arc` at the destination and if none does.
 
     The arcs form trees if every cycle costs more than the rounding error of the distances.
     """
@@ -49,13 +50,13 @@ def next_arcs(
 
     def note_least(least: Array, chunk: tuple[Array, ...]) -> Array:
         _, tail, head, cost = chunk
-        return least.at[tail].min(cost[:, None] + take(distance, head), **TRUSTED)
+        return least.at[tail].min(cost[:, None] + take(distance, head), **IN_BOUNDS)
 
     def note_arc(chosen: Array, chunk: tuple[Array, ...]) -> Array:
         arc, tail, head, cost = chunk
         onward = cost[:, None] + take(distance, head)
         is_best = (onward <= take(least, tail)) & (onward < jnp.inf)
-        return chosen.at[tail].min(jnp.where(is_best, arc[:, None], graph.no_arc), **TRUSTED)
+        return chosen.at[tail].min(jnp.where(is_best, arc[:, None], graph.no_arc), **IN_BOUNDS)
 
     # `distance` itself was summed in another order, so no arc need match it to the last bit.
     least = fold(note_least, jnp.where(is_destination(graph, destination), -1, jnp.inf).astype(cost.dtype), arcs)
@@ -63,4 +64,5 @@ def next_arcs(
 
 
 def is_destination(graph: Graph, destination: Int[Array, " column"]) -> Array:
+    """Return a mask [node, column] that is true at each column's destination."""
     return jnp.arange(graph.nodes, dtype=destination.dtype)[:, None] == destination[None, :]

@@ -1,1 +1,1 @@
-"""What every model stands on: the solver loop, precision, memory, quadrature and extrapolation."""
+"""Numerical methods and array helpers that know nothing of traffic models, devices or files."""

@@ -8,21 +8,23 @@ import numpy as np
 
 
 class Extrapolation(NamedTuple):
+    """The limit as the spacing goes to 0, and an estimate of that limit's error."""
+
     value: float
     error: float
 
 
 def observed_order(values: Sequence[float]) -> float | None:
-    """p in value = limit + C hᵖ, from the last three. Negative if they diverge; None if they are not monotone."""
+    """Return p in value = limit + C hᵖ, from the last three. It is negative if they diverge, and None if they turn."""
     coarse, fine = np.diff(values[-3:])
     return math.log2(coarse / fine) if coarse * fine > 0 else None
 
 
 def extrapolate(values: Sequence[float], orders: Sequence[float], noise: float = 0.0) -> Extrapolation:
-    """The limit of value = limit + Σ Cₖ h^orderₖ, fitted to the finest grids.
+    """Fit value = limit + Σ Cₖ h^orderₖ to the finest grids, and return the limit.
 
-    The error is an estimate, not a bound: twice how far the limit moves if the grids are one coarser or, where there
-    are too few for that, if the last term is dropped; plus what `noise` in each value could add.
+    The error is an estimate, not a bound. It is twice how far the limit moves if the grids are one coarser or, where
+    there are too few for that, if the last term is dropped; plus what `noise` in each value could add.
     """
     weights = _weights(orders)
     limit = weights @ values[-len(weights) :]

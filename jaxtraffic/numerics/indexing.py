@@ -1,101 +1,101 @@
-"""Gathers, scatters and loops over lists whose length is known only as the kernel runs."""
+"""Gathers, scatters, slices, and loops over lists whose length is known only when the kernel runs."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Int
 
 Carry = TypeVar("Carry")
 
-# For indices that are in range by construction: spares XLA a comparison and a select for each.
-TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+# These options of `.at[]` are for indices that are in range by construction. They spare XLA a test of each index.
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def take(array: Array, index: Any) -> Array:
-    return array.at[index].get(**TRUSTED)
+    """Return `array[index]` for indices that are known to be in range."""
+    return array.at[index].get(**IN_BOUNDS)
 
 
-def stored(values: Array) -> Array:
-    """The same array, but in memory. XLA would compute it afresh for each gather or shift; it fuses no scatter."""
-    return values.at[(jnp.zeros(2, jnp.int32),) * values.ndim].add(jnp.zeros(2, values.dtype), **TRUSTED)
-
-
-def stored_both_ways(values: Array) -> Array:
-    """As `stored`, for two or more entries; and so is its cotangent, since this scatter is its own transpose."""
-    first_two = (*[jnp.zeros(2, jnp.int32)] * (values.ndim - 1), jnp.arange(2, dtype=jnp.int32))
-    return values.at[first_two].multiply(jnp.ones(2, values.dtype), unique_indices=True, **TRUSTED)
-
-
-def take_or(array: ArrayLike, index: Any, fill: float) -> Array:
-    """As `take`, with `fill` for an index past the end, which is how padding is marked."""
+def take_or_fill(array: ArrayLike, index: Any, fill: float) -> Array:
+    """Return `array[index]`, with `fill` for an index past the end, which is how padding is marked."""
     return jnp.asarray(array).at[index].get(mode="fill", fill_value=fill, wrap_negative_indices=False)
 
 
-def summed_at(index: Any, values: Array, shape: int | tuple[int, ...]) -> Array:
-    return jnp.zeros(shape, values.dtype).at[index].add(values, **TRUSTED)
+def scatter_sum(index: Any, values: Array, shape: int | tuple[int, ...]) -> Array:
+    """Return an array of that shape in which each entry is the sum of the values that have its index."""
+    return jnp.zeros(shape, values.dtype).at[index].add(values, **IN_BOUNDS)
 
 
-def count(mask: Bool[Array, "..."]) -> Int[Array, ""]:
+def count_true(mask: Bool[Array, "..."]) -> Int[Array, ""]:
+    """Count the true entries, as a 32-bit integer."""
     return mask.sum(dtype=jnp.int32)
 
 
-def ranks(mask: Bool[Array, " item"]) -> Int[Array, " item"]:
-    """For each item that is set, how many are set before it. For the others, the mask's length."""
+def true_ranks(mask: Bool[Array, " item"]) -> Int[Array, " item"]:
+    """Number the true entries from 0, and give the false ones the mask's length."""
     return jnp.where(mask, jnp.cumsum(mask, dtype=jnp.int32) - 1, len(mask))
 
 
-def listed(mask: Bool[Array, " item"]) -> Int[Array, " item"]:
-    """The indices of the items that are set, followed by the mask's length as padding."""
+def true_indices(mask: Bool[Array, " item"]) -> Int[Array, " item"]:
+    """Return the indices of the true entries, followed by the mask's length as padding."""
     items = jnp.arange(len(mask), dtype=jnp.int32)
-    return jnp.full(len(mask) + 1, len(mask), jnp.int32).at[ranks(mask)].set(items, **TRUSTED)[:-1]
+    return jnp.full(len(mask) + 1, len(mask), jnp.int32).at[true_ranks(mask)].set(items, **IN_BOUNDS)[:-1]
 
 
-def rounded_up(number: Any, multiple: int) -> Any:
-    return -(-number // multiple) * multiple
+def ranks_within(groups: np.ndarray) -> np.ndarray:
+    """For each item, count the items before it that are of the same group. This runs on the host."""
+    order = np.argsort(groups, kind="stable")
+    rank = np.empty(len(groups), int)
+    rank[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
+    return rank
 
 
-def block(array: Array, start: ArrayLike, size: int) -> Array:
+def read_block(array: Array, start: ArrayLike, size: int) -> Array:
+    """Return `array[start : start + size]` for a traced `start`."""
     return lax.dynamic_slice_in_dim(array, start, size, allow_negative_indices=False)
 
 
-def with_block(array: Array, start: ArrayLike, values: Array) -> Array:
+def write_block(array: Array, start: ArrayLike, values: Array) -> Array:
+    """Return the array with `values` written into it from a traced `start` on."""
     return lax.dynamic_update_slice_in_dim(array, values, start, 0, allow_negative_indices=False)
 
 
-def items_at(tree: Any, *index: ArrayLike) -> Any:
-    """Each leaf at these leading indices. One past the end stands for the last."""
+def tree_get(tree: Any, *index: ArrayLike) -> Any:
+    """Return `leaf[index]` for each leaf of a pytree. An index past the end reads the last item."""
 
-    def item(leaf: Array) -> Array:
+    def get(leaf: Array) -> Array:
         rest = leaf.shape[len(index) :]
         sizes = (*[1] * len(index), *rest)
-        return lax.dynamic_slice(leaf, _corner(index, leaf), sizes, allow_negative_indices=False).reshape(rest)
+        return lax.dynamic_slice(leaf, _start_indices(index, leaf), sizes, allow_negative_indices=False).reshape(rest)
 
-    return jax.tree.map(item, tree)
-
-
-def with_items_at(tree: Any, items: Any, *index: ArrayLike) -> Any:
-    def written(leaf: Array, item: Array) -> Array:
-        return lax.dynamic_update_slice(
-            leaf, item[(None,) * len(index)], _corner(index, leaf), allow_negative_indices=False
-        )
-
-    return jax.tree.map(written, tree, items)
+    return jax.tree.map(get, tree)
 
 
-def _corner(index: tuple[ArrayLike, ...], leaf: Array) -> list[Array]:
+def tree_set(tree: Any, items: Any, *index: ArrayLike) -> Any:
+    """Return the pytree with `leaf[index]` replaced, in each leaf, by the matching leaf of `items`."""
+
+    def write(leaf: Array, item: Array) -> Array:
+        start = _start_indices(index, leaf)
+        return lax.dynamic_update_slice(leaf, item[(None,) * len(index)], start, allow_negative_indices=False)
+
+    return jax.tree.map(write, tree, items)
+
+
+def _start_indices(index: tuple[ArrayLike, ...], leaf: Array) -> list[Array]:
     return [jnp.asarray(place, jnp.int32) for place in (*index, *[0] * (leaf.ndim - len(index)))]
 
 
-def for_blocks(length: ArrayLike, size: int, body: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
-    """Call `body(start, carry)` for start = 0, size, 2 size, ... below `length`."""
+def for_each_block(length: ArrayLike, size: int, body: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
+    """Call `body(start, carry)` for start = 0, size, 2 size, ... below `length`, and return the last carry."""
     blocks = (jnp.asarray(length, jnp.int32) + (size - 1)) // size
     return lax.fori_loop(jnp.int32(0), blocks, lambda number, carry: body(number * size, carry), carry)
 
 
 def fold(body: Callable[[Carry, Any], Carry], carry: Carry, items: Any, reverse: bool = False) -> Carry:
-    """`lax.scan` with no output but its carry."""
+    """Run `lax.scan` with `body(carry, item)`, and return only the last carry."""
     return lax.scan(lambda carry, item: (body(carry, item), None), carry, items, reverse=reverse)[0]

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 
 def bisect(is_below: Callable[[Array], Array], lower: Array, upper: Array) -> Array:
-    """The last point of [lower, upper] at which `is_below` holds, to rounding. It must hold all the way there."""
+    """Return the last point of [lower, upper] at which `is_below` holds, to rounding. It must hold up to there."""
 
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, width = bracket
@@ -20,11 +20,14 @@ def bisect(is_below: Callable[[Array], Array], lower: Array, upper: Array) -> Ar
 
 
 def bracketed_newton(function: Callable[[Array], Array], guess: Array, upper: Array, steps: int) -> Array:
-    """Newton's steps towards the root in [0, upper]. One that leaves the bracket is replaced by a bisection."""
-    x, low, high = guess, jnp.zeros_like(guess), upper
+    """Take Newton's steps towards the root in [0, upper], and bisect wherever a step would leave the bracket."""
+    x = guess
+    low = jnp.zeros_like(guess)
+    high = upper
     for _ in range(steps):
         value, slope = jax.jvp(function, (x,), (jnp.ones_like(x),))
-        low, high = jnp.where(value > 0, low, x), jnp.where(value > 0, x, high)
+        low = jnp.where(value > 0, low, x)
+        high = jnp.where(value > 0, x, high)
         newton = x - value / slope
         x = jnp.where((newton >= low) & (newton <= high), newton, (low + high) / 2)
     return x

@@ -1,4 +1,7 @@
-"""Shares that add up to 1 along the second-last axis, where a mask says which exist. That axis is short."""
+"""Projections on the unit simplex and on its tangent cone, for many small simplices at once.
+
+The shares of one simplex lie along the second-last axis, which is short. A mask says which of them exist.
+"""
 
 from collections.abc import Callable
 
@@ -6,47 +9,47 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxtraffic.numerics.arrays import ratio
+from jaxtraffic.numerics.arrays import machine_epsilon, safe_divide
 
 Shares = Float[Array, "*batch option set"]
 Mask = Bool[Array, "*batch option set"]
 
-# In rounding errors of the mean: a gradient that is this near to it is level with it.
-_LEVEL = 64
-# Rounds up to this many are written out, so that XLA fuses them.
-_UNROLLED = 4
+# An entry of a gradient counts as equal to the mean if it is within so many rounding errors of it.
+_TIE_ROUNDINGS = 64
+# Up to so many rounds of the active set method are unrolled, so that XLA fuses them.
+_MAX_UNROLLED = 4
 
 
-def projected(point: Shares, exists: Mask, least: float) -> Shares:
-    """The nearest shares, by Michelot's method; any below `least` is then made 0."""
+def project(point: Shares, exists: Mask, min_share: float) -> Shares:
+    """Return the nearest shares that add up to 1, by Michelot's method. Any below `min_share` is then made 0."""
 
-    def excess(is_kept: Mask) -> Array:
+    def threshold(is_kept: Mask) -> Array:
         return _mean(point, is_kept, less=1)
 
-    is_kept = _settled(lambda is_kept: is_kept & (point > excess(is_kept)), jnp.broadcast_to(exists, point.shape))
-    shares = jnp.where(is_kept, point - excess(is_kept), 0)
-    shares = jnp.where(shares > least, shares, 0)
-    return ratio(shares, shares.sum(axis=-2, keepdims=True))
+    is_kept = _active_set(lambda is_kept: is_kept & (point > threshold(is_kept)), jnp.broadcast_to(exists, point.shape))
+    shares = jnp.where(is_kept, point - threshold(is_kept), 0)
+    shares = jnp.where(shares > min_share, shares, 0)
+    return safe_divide(shares, shares.sum(axis=-2, keepdims=True))
 
 
-def tangent(gradient: Shares, point: Shares, exists: Mask) -> Shares:
-    """The part of the gradient along which the shares can move.
+def project_gradient(gradient: Shares, point: Shares, exists: Mask) -> Shares:
+    """Return the part of the gradient against which the shares can move without leaving the simplex.
 
     It is the gradient less its mean, over the options that are in use and the unused ones that are cheaper than that.
     """
     exists = jnp.broadcast_to(exists, point.shape)
-    is_free = _settled(lambda is_free: exists & ((point > 0) | (gradient < _mean(gradient, is_free))), exists)
+    is_free = _active_set(lambda is_free: exists & ((point > 0) | (gradient < _mean(gradient, is_free))), exists)
     mean = _mean(gradient, is_free)
-    is_level = jnp.abs(gradient - mean) <= _LEVEL * float(jnp.finfo(gradient.dtype).eps) * jnp.abs(mean)
-    return jnp.where(is_free & ~is_level, gradient - mean, 0)
+    is_tied = jnp.abs(gradient - mean) <= _TIE_ROUNDINGS * machine_epsilon(gradient) * jnp.abs(mean)
+    return jnp.where(is_free & ~is_tied, gradient - mean, 0)
 
 
 def _mean(values: Shares, mask: Mask, less: float = 0) -> Array:
     total = jnp.where(mask, values, 0).sum(axis=-2, keepdims=True) - less
-    return ratio(total, mask.sum(axis=-2, keepdims=True, dtype=values.dtype))
+    return safe_divide(total, mask.sum(axis=-2, keepdims=True, dtype=values.dtype))
 
 
-def _settled(narrow: Callable[[Mask], Mask], mask: Mask) -> Mask:
-    """Each round drops an option or changes nothing, and one option always stays."""
+def _active_set(shrink: Callable[[Mask], Mask], mask: Mask) -> Mask:
+    """Return the fixed point of `shrink`. Each round drops an option or changes nothing, and one option stays."""
     rounds = mask.shape[-2] - 1
-    return lax.fori_loop(0, rounds, lambda _, mask: narrow(mask), mask, unroll=rounds <= _UNROLLED)
+    return lax.fori_loop(0, rounds, lambda _, mask: shrink(mask), mask, unroll=rounds <= _MAX_UNROLLED)

@@ -1,4 +1,4 @@
-"""The paper's G and π, as functions of the total density over the jam density."""
+"""The speed factor G and the discomfort π, as functions of the total density over the jam density."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -9,64 +9,98 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from jaxtraffic.errors import InputError
-from jaxtraffic.numerics.arrays import larger, smaller
-from jaxtraffic.numerics.laws import CostFunction
-from jaxtraffic.numerics.outcome import STATIC
+from jaxtraffic.numerics.arrays import machine_epsilon
+from jaxtraffic.numerics.cost_law import CostFunction
+from jaxtraffic.numerics.pytrees import STATIC
+from jaxtraffic.numerics.xla import fast_maximum, fast_minimum
 
+# The functions are sampled at so many densities, to check them and to find the critical density.
 _SAMPLES = 1024
-# Added to a density, so that the slope of a root of it is finite.
-_TRICKLE = 1e-20
+# This is added to a density, so that a root of it has a finite slope.
+_TINY_DENSITY = 1e-20
+# G may rise by so many rounding errors from one sample to the next.
+_ROUNDINGS = 16
 
 
-class Survey(NamedTuple):
-    fastest: Float[Array, ""]  # of vehicles and of waves, as a share of u_f
-    is_law_sound: Bool[Array, ""]  # G starts positive, is finite, and does not rise
-    is_discomfort_sound: Bool[Array, ""]  # π is finite and not negative
+class LawProperties(NamedTuple):
+    """What sampling shows of a congestion law.
+
+    Attributes:
+        free_factor: G(0).
+        max_wave_factor: The highest speed of vehicles and of waves, as a multiple of u_f.
+        is_factor_valid: Whether G starts positive, is finite and does not rise.
+        is_discomfort_valid: Whether π is finite and not negative.
+    """
+
+    free_factor: Float[Array, ""]
+    max_wave_factor: Float[Array, ""]
+    is_factor_valid: Bool[Array, ""]
+    is_discomfort_valid: Bool[Array, ""]
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Congestion:
-    law: CostFunction | None = field(metadata=STATIC)  # None for Greenshields' 1 − ρ / ρ_jam
-    discomfort: CostFunction | None = field(metadata=STATIC)
+class CongestionLaw:
+    """The user's G and π. Its methods take the density as a share of the jam density.
+
+    Attributes:
+        factor_function: G(density, parameters), or None for Greenshields' 1 − ρ / ρ_jam.
+        discomfort_function: π(density, parameters), or None.
+        parameters: The second argument of both.
+        jam_density: In the user's units.
+        critical_density: The density at which the flow ρ G is largest.
+        capacity: That flow.
+    """
+
+    factor_function: CostFunction | None = field(metadata=STATIC)
+    discomfort_function: CostFunction | None = field(metadata=STATIC)
     parameters: Any
     jam_density: Float[Array, ""]
-    critical: Float[Array, ""]  # where the flow ρ G is largest
-    capacity: Float[Array, ""]  # that flow
+    critical_density: Float[Array, ""]
+    capacity: Float[Array, ""]
 
     @classmethod
-    def of(cls, law: CostFunction | None, discomfort: CostFunction | None, parameters: Any, jam: Array) -> "Congestion":
-        self = cls(law, discomfort, parameters, jam, jam, jam)
-        critical, width = jnp.full_like(jam, 0.5), 0.5
-        for _ in range(2):
-            samples = critical + width * jnp.linspace(-1, 1, _SAMPLES, dtype=jam.dtype)
-            critical, width = samples[(samples * self.factor(samples)).argmax()], 2 * width / _SAMPLES
-        critical = lax.stop_gradient(critical)  # the flow is flat there, so its derivative does not need this one's
-        return replace(self, critical=critical, capacity=critical * self.factor(critical))
+    def of(
+        cls, factor: CostFunction | None, discomfort: CostFunction | None, parameters: Any, jam_density: Array
+    ) -> "CongestionLaw":
+        """Return the law, with its critical density found by sampling and then by sampling again around the best."""
+        law = cls(factor, discomfort, parameters, jam_density, jam_density, jam_density)
+        critical = jnp.full_like(jam_density, 0.5)
+        for width in 0.5, 1 / _SAMPLES:
+            samples = critical + width * jnp.linspace(-1, 1, _SAMPLES, dtype=jam_density.dtype)
+            critical = samples[(samples * law.speed_factor(samples)).argmax()]
+        # The flow is flat at its maximum, so the capacity's derivative does not need that of the critical density.
+        critical = lax.stop_gradient(critical)
+        return replace(law, critical_density=critical, capacity=critical * law.speed_factor(critical))
 
-    def factor(self, density: Array) -> Array:
-        """G, which is 0 from the jam density on."""
-        within = _within(density)
-        factor = 1 - within if self.law is None else self._call(self.law, within)
+    def speed_factor(self, density: Array) -> Array:
+        """Return G, which is 0 from the jam density on."""
+        clipped = _clip(density)
+        factor = 1 - clipped if self.factor_function is None else self._call(self.factor_function, clipped)
         return jnp.where((density < 1) & (factor > 0), factor, 0)
 
     def exit_factor(self, density: Array, factor: Array) -> Array:
-        """What takes the place of G at a centre, which has room for all: a queue leaves it at the capacity."""
-        return jnp.where(density < self.critical, factor, self.capacity / larger(density, self.critical))
+        """Return what takes the place of G into a centre, which has room for all: a queue enters at the capacity."""
+        queued = self.capacity / fast_maximum(density, self.critical_density)
+        return jnp.where(density < self.critical_density, factor, queued)
 
-    def toll(self, density: Array) -> Array | None:
-        """π, a time per length."""
-        return None if self.discomfort is None else self._call(self.discomfort, _within(density))
+    def discomfort(self, density: Array) -> Array | None:
+        """Return π, a time per length in the user's units, or None if there is no discomfort."""
+        return None if self.discomfort_function is None else self._call(self.discomfort_function, _clip(density))
 
-    def survey(self) -> Survey:
+    def properties(self) -> LawProperties:
+        """Sample both functions from 0 up to the jam density."""
         samples = jnp.arange(_SAMPLES, dtype=self.jam_density.dtype) / _SAMPLES
-        factor, toll = self.factor(samples), self.toll(samples)
-        raw = factor if self.law is None else self._call(self.law, samples)
-        rounding = 16 * float(jnp.finfo(factor.dtype).eps) * factor[0]
-        return Survey(
-            fastest=jnp.maximum(factor[0], _SAMPLES * jnp.abs(jnp.diff(samples * factor)).max()),
-            is_law_sound=jnp.isfinite(raw).all() & (factor[0] > 0) & (jnp.diff(factor) <= rounding).all(),
-            is_discomfort_sound=jnp.array(True) if toll is None else ((toll >= 0) & (toll < jnp.inf)).all(),
+        factor = self.speed_factor(samples)
+        unclipped = factor if self.factor_function is None else self._call(self.factor_function, samples)
+        never_rises = (jnp.diff(factor) <= _ROUNDINGS * machine_epsilon(factor) * factor[0]).all()
+        discomfort = jnp.zeros(()) if self.discomfort_function is None else self.discomfort(samples)
+        assert discomfort is not None
+        return LawProperties(
+            free_factor=factor[0],
+            max_wave_factor=jnp.maximum(factor[0], _SAMPLES * jnp.abs(jnp.diff(samples * factor)).max()),
+            is_factor_valid=jnp.isfinite(unclipped).all() & (factor[0] > 0) & never_rises,
+            is_discomfort_valid=((discomfort >= 0) & (discomfort < jnp.inf)).all(),
         )
 
     def _call(self, function: CostFunction, density: Array) -> Array:
@@ -78,5 +112,13 @@ class Congestion:
         return jnp.broadcast_to(value, density.shape)
 
 
-def _within(density: Array) -> Array:
-    return smaller(larger(0, density) + _TRICKLE, 1)
+@jax.jit(static_argnames=("factor", "discomfort"))
+def law_properties(
+    factor: CostFunction | None, discomfort: CostFunction | None, parameters: Any, jam_density: Array
+) -> LawProperties:
+    """Return the properties of the law with these functions."""
+    return CongestionLaw(factor, discomfort, parameters, jam_density, jam_density, jam_density).properties()
+
+
+def _clip(density: Array) -> Array:
+    return fast_minimum(fast_maximum(0, density) + _TINY_DENSITY, 1)

@@ -1,19 +1,18 @@
 """The travellers who are bound for one centre, and when they set out."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jaxtraffic.errors import InputError, InputWarning
+from jaxtraffic.errors import InputError, warn
 from jaxtraffic.grid.shapes import Shape
 
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """A field is a number, or an array [nx, ny].
+    """The travellers who are bound for one centre. A *field* is a number, or an array [nx, ny].
 
     Attributes:
         destination: The centre. To all other groups it is an obstacle.
@@ -32,7 +31,8 @@ class Group:
     initial_density: ArrayLike = 0.0
 
 
-def checked_profile(profile: ArrayLike, horizon: float) -> NDArray:
+def check_profile(profile: ArrayLike, horizon: float) -> NDArray:
+    """Return the points of a demand profile as an array [point, 2], or raise an `InputError`."""
     try:
         points = np.asarray(profile, float)
     except (TypeError, ValueError):
@@ -43,14 +43,14 @@ def checked_profile(profile: ArrayLike, horizon: float) -> NDArray:
         raise InputError(
             "the profile goes back in time, or has a negative time or value. Give its points in order, from 0."
         )
-    before, whole = cumulative(points, np.array([horizon, points[-1, 0]]))
+    before, whole = integrate_profile(points, np.array([horizon, points[-1, 0]]))
     if before < whole * (1 - 1e-9):
-        warnings.warn("some demand comes after the horizon, and is left out. Lengthen the horizon.", InputWarning, 3)
+        warn("some demand comes after the horizon, and is left out. Lengthen the horizon.")
     return points
 
 
-def cumulative(points: NDArray, times: NDArray) -> NDArray:
-    """The profile's integral up to each time."""
+def integrate_profile(points: NDArray, times: NDArray) -> NDArray:
+    """Return the integral of a demand profile from 0 to each of the times."""
     start, value = points[:-1].T
     width, rise = np.diff(points, axis=0).T
     slope = np.divide(rise, width, out=np.zeros_like(rise), where=width > 0)

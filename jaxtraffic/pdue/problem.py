@@ -2,50 +2,73 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
-import jax
 import numpy as np
+from jax import Array
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike, NDArray
 
-from jaxtraffic.errors import InputError, located
+from jaxtraffic.core.arguments import require_concrete
+from jaxtraffic.core.fields import (
+    NON_NEGATIVE,
+    POSITIVE,
+    ProblemBase,
+    array_field,
+    check_fields,
+    function_field,
+    layout_field,
+    problem_class,
+    pytree_field,
+    validate,
+)
+from jaxtraffic.core.precision import requested_dtype, to_device
+from jaxtraffic.errors import InputError
 from jaxtraffic.grid import Grid
-from jaxtraffic.numerics.arrays import require_concrete
-from jaxtraffic.numerics.laws import CostFunction
-from jaxtraffic.numerics.outcome import STATIC
-from jaxtraffic.numerics.precision import in_dtype, requested_dtype
-from jaxtraffic.pdue import checks
-from jaxtraffic.pdue.districts import districts_of
-from jaxtraffic.pdue.fitting import Profile, directions_of
-from jaxtraffic.pdue.footprint import footprint
-from jaxtraffic.pdue.groups import Group, checked_profile
-from jaxtraffic.pdue.layout import HEADROOM, Layout, Plan, default_snapshots, lay_out, steps_needed
-from jaxtraffic.pdue.numbers import Numbers
+from jaxtraffic.numerics.cost_law import CostFunction
+from jaxtraffic.pdue import build
+from jaxtraffic.pdue.congestion import law_properties
+from jaxtraffic.pdue.direction_profile import DirectionProfile, fit_profile
+from jaxtraffic.pdue.groups import Group
+from jaxtraffic.pdue.layout import Layout
+from jaxtraffic.pdue.memory import estimate_from_sizes
+
+_SPEEDS = POSITIVE._replace(remedy="It must be positive on every open cell; block any that has none.")
+_EXAMPLE = "lambda density, parameters: 1 - density / 1e4"
+_FUNCTIONS_KEY = "congestion or discomfort"
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
-class Problem(Numbers):
+@problem_class
+class Problem(ProblemBase[Layout]):
     """The data of an equilibrium. Make one with `Problem.build`, and vary it with `dataclasses.replace`.
 
     The time step stays as it was built, so speeds may be lowered, but raised only as far as `top_speed` allowed.
     What a field holds on blocked cells and in centres is not used.
 
     Attributes:
-        demand: Each group's, per area and time, when its profile is 1. Its dtype is the one the solver works in.
+        demand: Each group's demand q per area and time, when its profile is 1. The solver works in its dtype.
         speed: The free-flow speed u_f.
-        entry_cost: Each group's.
-        initial_density: Each group's.
+        entry_cost: Each group's cost φ_CBD of entering its centre.
+        initial_density: Each group's density ρ₀ at time 0.
         jam_density: The total density at which traffic stands still.
-        value_of_time: κ.
+        value_of_time: κ, the cost of a unit of time.
         congestion: G(density, parameters), or None for Greenshields' law.
         discomfort: π(density, parameters), or None.
         parameters: Any pytree of arrays, for those two.
     """
 
-    _layout: Layout = field(metadata=STATIC, repr=False)
+    # A field is declared here, and the solver reads it in `discretisation.discretise`.
+    demand: Array = array_field("group nx ny", NON_NEGATIVE)
+    speed: Array = array_field("nx ny", _SPEEDS)
+    entry_cost: Array = array_field("group nx ny", NON_NEGATIVE)
+    initial_density: Array = array_field("group nx ny", NON_NEGATIVE)
+    jam_density: Array = array_field("", POSITIVE)
+    value_of_time: Array = array_field("", POSITIVE)
+    congestion: CostFunction | None = function_field("congestion law", _EXAMPLE, optional=True, key=_FUNCTIONS_KEY)
+    discomfort: CostFunction | None = function_field("discomfort", _EXAMPLE, optional=True, key=_FUNCTIONS_KEY)
+    parameters: Any = pytree_field()
+    _layout: Layout = layout_field()
 
     @classmethod
     def build(
@@ -56,7 +79,7 @@ class Problem(Numbers):
         horizon: float,
         speed: ArrayLike,
         jam_density: float,
-        direction: Profile | None = None,
+        direction: DirectionProfile | None = None,
         congestion: CostFunction | None = None,
         discomfort: CostFunction | None = None,
         parameters: Any = None,
@@ -83,7 +106,7 @@ class Problem(Numbers):
             snapshots: The number of intervals between the stored times. By default 84, or a multiple if the horizon is
                 long enough to cross the city more than 12 times.
             top_speed: The highest u_f that `dataclasses.replace` may set; by default the present one. The scheme's
-                viscosity grows with it.
+                numerical dissipation grows with it.
             angle_table: Always look directions up in the paper's table. It is slower than the sum of ellipses that is
                 otherwise used where it fits.
             dtype: By default float64 if JAX has it turned on. float32 is enough, and twice as fast.
@@ -93,63 +116,59 @@ class Problem(Numbers):
         """
         require_concrete(groups, speed, jam_density, parameters, value_of_time)
         precision = requested_dtype(dtype)
-        checks.require_buildable(grid, groups, horizon, snapshots, top_speed)
-        footprint(grid.shape, len(groups), snapshots or 1, precision).require_anywhere()
-        directions = directions_of(direction, discomfort is not None, angle_table)
-        districts = districts_of(grid, [group.destination for group in groups], directions)
-        fields: dict[str, list[NDArray]] = {name: [] for name in ("demand", "entry_cost", "initial_density")}
-        profiles = []
-        for number, group in enumerate(groups, start=1):
-            with located(f"group {number}"):
-                profiles.append(checked_profile(group.profile, horizon))
-                for name, own in fields.items():
-                    own.append(_field(getattr(group, name), name, districts.is_open))
-        arrays = {name: np.stack(own) for name, own in fields.items()} | {
-            "speed": _field(speed, "speed", districts.is_open),
-            "jam_density": np.array(jam_density, float),
-            "value_of_time": np.array(value_of_time, float),
-        }
-        numbers = Numbers(
-            **{name: in_dtype(values, precision, name) for name, values in arrays.items()},
+        build.check_arguments(grid, groups, horizon, snapshots, top_speed)
+        estimate_from_sizes(grid.shape, len(groups), snapshots or 1, precision).require_anywhere()
+        direction_profile = fit_profile(direction, discomfort is not None, angle_table)
+        layout, arrays = build.place_groups(grid, groups, direction_profile, horizon)
+        arrays["speed"] = build.on_open_cells(speed, "speed", layout.domain)
+        arrays["jam_density"] = np.array(jam_density, float)
+        arrays["value_of_time"] = np.array(value_of_time, float)
+        problem = cls(
+            **{name: to_device(values, precision, name) for name, values in arrays.items()},
             congestion=congestion,
             discomfort=discomfort,
             parameters=parameters,
+            _layout=layout,
         )
-        waves, top_speed = checks.validate(numbers, districts, math.inf), max(top_speed or 0, arrays["speed"].max())
-        checks.warn_of_distortions(numbers, districts, groups, waves, top_speed)
-        fastest = HEADROOM * waves * top_speed
-        plan = Plan([group.destination for group in groups], profiles, directions, float(horizon), 1, fastest)
-        usual = min(default_snapshots(districts, horizon, fastest), math.ceil(steps_needed(districts, plan)))
-        plan = plan._replace(snapshots=snapshots or usual)
-        footprint(grid.shape, len(groups), plan.snapshots, precision).require_anywhere()
-        problem = cls(**vars(numbers), _layout=lay_out(districts, plan))
-        checks.require_traffic(problem)
-        return problem
+        validate(check_fields(problem))
+
+        law = law_properties(congestion, discomfort, parameters, problem.jam_density)
+        top_speed = max(top_speed or 0, arrays["speed"].max())
+        build.warn_of_dissipation(layout.domain, arrays["speed"], top_speed, law)
+        build.warn_of_unread_entry_costs(layout.domain, groups, arrays["entry_cost"])
+        layout = build.with_time_scales(layout, float(law.max_wave_factor), top_speed, snapshots)
+        estimate_from_sizes(grid.shape, len(groups), layout.setup.snapshots, precision).require_anywhere()
+        layout = build.with_grid_levels(layout)
+        build.require_traffic(layout, arrays["demand"], arrays["initial_density"])
+        return replace(problem, _layout=layout)
 
     @property
     def grid(self) -> Grid:
-        return self._layout.districts.grid
+        """The city's cells."""
+        return self._layout.domain.grid
 
     @property
     def is_open(self) -> NDArray:
-        """[nx, ny]: the cells that traffic uses, which are on the grid's mask and in no centre."""
-        return self._layout.districts.is_open
+        """The mask [nx, ny] of the cells that traffic uses, which are on the grid's mask and in no centre."""
+        return self._layout.domain.is_open
 
     @property
     def times(self) -> NDArray:
-        """Those at which a solution's fields are stored, from 0 to the horizon."""
-        return np.linspace(0, self._layout.plan.horizon, self._layout.plan.snapshots + 1)
+        """The times at which a solution's fields are stored, from 0 to the horizon."""
+        return np.linspace(0, self._layout.setup.horizon, self._layout.setup.snapshots + 1)
 
     @property
     def time_step(self) -> float:
-        return self._layout.plan.horizon / math.prod(self._layout.meshes[-1].profile.shape[:2])
+        """The scheme's Δt on the problem's own grid."""
+        return self._layout.setup.horizon / math.prod(self._layout.finest.profile.shape[:2])
 
+    def _axis_sizes(self) -> dict[str, int]:
+        groups, nx, ny = self._layout.domain.centres.shape
+        return {"group": groups, "nx": nx, "ny": ny}
 
-def _field(values: ArrayLike, name: str, is_open: NDArray) -> NDArray:
-    try:
-        array = np.asarray(values, float)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} is not a number or an array of them. Give one, or a value for each cell.") from None
-    if array.shape not in ((), is_open.shape):
-        raise InputError(f"{name} has the shape {array.shape}. Give one number, or one for each cell: {is_open.shape}.")
-    return np.where(is_open, array, 0)
+    def _check_together(self) -> Self:
+        if self.discomfort is not None and not self._layout.setup.direction_profile.takes_discomfort:
+            raise InputError(
+                "the problem was built with no discomfort, which needs its own table. Use `Problem.build`."
+            )
+        return self

@@ -1,7 +1,8 @@
-"""How a dynamic equilibrium changes with its data.
+"""The derivative rule: how a dynamic equilibrium changes with its data.
 
-The density is the fixed point of a sweep, x = F(x), and so dx = F′ dx + the sweep's own change. That, or its transpose,
-is solved as x was, by Anderson acceleration. The transposed sweep is `adjoint`'s, and the rest is JAX's.
+The density is the fixed point x = F(x) of `evaluation.density_map`, so its tangent solves dx = F′ dx + ∂F, where ∂F is
+the map's own change with the data. That system, or its transpose, is solved by Anderson acceleration as x was. The
+transpose of F′ is the hand-derived `scheme.adjoint`, and JAX does the rest.
 """
 
 from collections.abc import Callable
@@ -12,89 +13,128 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtraffic.core.fields import layout_of, without_layout
+from jaxtraffic.core.hardware import Hardware
+from jaxtraffic.core.implicit import TangentRule
 from jaxtraffic.numerics.anderson import Anderson
-from jaxtraffic.numerics.arrays import ratio
-from jaxtraffic.numerics.derivatives import linear_tolerance, only_if, restricted
-from jaxtraffic.numerics.hardware import Hardware
-from jaxtraffic.pdue import assessment
-from jaxtraffic.pdue.adjoint import sweep_transposed
-from jaxtraffic.pdue.city import City, city_of
-from jaxtraffic.pdue.layout import Mesh
-from jaxtraffic.pdue.marching import Snapshots, potential_of, relaxed, with_start
-from jaxtraffic.pdue.numbers import Numbers
-from jaxtraffic.pdue.relaxation import MEMORY, sweep
-from jaxtraffic.pdue.scheme import conditions, potential_step
+from jaxtraffic.numerics.arrays import safe_divide
+from jaxtraffic.numerics.tangents import linear_tolerance, nan_unless, restrict_to_varying
+from jaxtraffic.pdue.discretisation import DiscreteProblem, discretise
+from jaxtraffic.pdue.evaluation import Result, density_map
+from jaxtraffic.pdue.hierarchy import Hierarchy
+from jaxtraffic.pdue.layout import GridLevel
+from jaxtraffic.pdue.memory import ANDERSON_MEMORY
+from jaxtraffic.pdue.problem import Problem
+from jaxtraffic.pdue.scheme.adjoint import density_map_transposed
+from jaxtraffic.pdue.scheme.conditions import conditions_of
+from jaxtraffic.pdue.scheme.halos import Field, Snapshots
+from jaxtraffic.pdue.scheme.hamilton_jacobi import hamilton_jacobi_step, solve_hamilton_jacobi, steady_state
+from jaxtraffic.pdue.solution import Solution, differentiable_fields
 
-_MOST_SWEEPS = 300
-# The linear system is solved to this multiple of the solver's tolerance. Its residual is mostly fine waves, which
-# hardly move a derivative.
-_LOOSER = 100.0
+Operator = Callable[[Array], Array]
+LinearSolver = Callable[[Operator, Array], Array]
+
+# The linear system is given up after so many iterations, and the derivative is then NaN.
+_MAX_ITERATIONS = 300
+# It is solved to this multiple of the solver's tolerance. Its residual is mostly fine waves, which hardly matter.
+_TOLERANCE_FACTOR = 100.0
+
+
+def linearise(solution: Solution, hierarchy: Hierarchy, result: Result) -> TangentRule:
+    """Return the rule that takes a tangent of the problem to those of the solution's fields."""
+    # The rule keeps only what it needs, so that the coarse grids and the evaluation can be freed.
+    level = layout_of(solution.problem).finest
+    equilibrium = hierarchy.finest.hardware, hierarchy.finest.terminal_potential, result.fixed_point
+    accuracy = solution.tolerance, solution.converged
+    problem = without_layout(solution.problem)
+    return lambda tangent: solution_tangents(level, *equilibrium, *accuracy, problem, without_layout(tangent))
 
 
 @jax.jit
-def changes(
-    mesh: Mesh,
+def solution_tangents(
+    level: GridLevel,
     hardware: Hardware,
-    terminal: Array,
+    terminal: Field,
     density: Snapshots,
     tolerance: Array,
     converged: Array,
-    numbers: Numbers,
-    change: Any,
+    problem: Problem,
+    tangent: Any,
 ) -> dict[str, Array]:
-    """Those of a solution's fields. `density` is at the snapshots after the first."""
-    city = replace(city_of(numbers, mesh, mesh.is_open, hardware), terminal=terminal)
-    city_with, values, tangents = restricted(
-        lambda numbers: city_of(numbers, mesh, mesh.is_open, hardware), numbers, change
+    """Return the tangents of the solution's fields for a given tangent of the problem, or NaN unless it converged.
+
+    `terminal` is the terminal potential, and `density` is the fixed point, at the snapshots after the first.
+    """
+    discretise_with, values, tangents = restrict_to_varying(
+        lambda problem: discretise(problem, level, level.is_open, hardware), problem, tangent
+    )
+    discrete = replace(discretise(problem, level, level.is_open, hardware), terminal_potential=terminal)
+    d_terminal = _terminal_tangent(
+        discrete, jax.jvp(lambda values: _empty_city_step(discretise_with(values), terminal), (values,), (tangents,))[1]
     )
 
-    def at_rest(city: City, potential: Array) -> Array:
-        return potential_step(city, potential, conditions(city, 0 * city.initial)) * city.reaches
+    def map_and_fields(values: list[Array], terminal: Field, density: Snapshots) -> tuple[Snapshots, dict[str, Array]]:
+        varied = replace(discretise_with(values), terminal_potential=terminal)
+        potential = solve_hamilton_jacobi(varied, varied.with_initial_density(density))
+        image, totals = density_map(varied, density, potential)
+        return image, differentiable_fields(varied, potential, varied.with_initial_density(image), totals)
 
-    def relax(operator: Callable[[Array], Array], right: Array) -> Array:
-        return relaxed(lambda change: change + (right - operator(change)), right)
+    def solve(operator: Operator, right: Snapshots) -> Snapshots:
+        return _solve_by_anderson(discrete, operator, right, _TOLERANCE_FACTOR * linear_tolerance(tolerance))
 
-    def accelerate(operator: Callable[[Array], Array], right: Array) -> Array:
-        return _accelerated(city, operator, right, _LOOSER * linear_tolerance(tolerance))
+    def solve_transposed(_: Operator, right: Snapshots) -> Snapshots:
+        whole = discrete.with_initial_density(density)
+        potential = solve_hamilton_jacobi(discrete, whole)
+        return solve(lambda cotangent: cotangent - density_map_transposed(discrete, whole, potential, cotangent), right)
 
-    def accelerate_back(_: Callable[[Array], Array], right: Array) -> Array:
-        whole = with_start(city, density)
-        potential = potential_of(city, whole)
-        return accelerate(lambda bar: bar - sweep_transposed(city, whole, potential, bar), right)
-
-    d_rest = jax.jvp(lambda values: at_rest(city_with(values), terminal), (values,), (tangents,))[1]
-    d_terminal = _fixed_point_change(lambda potential: at_rest(city, potential), terminal, d_rest, relax, relax)
-
-    def outcome(values: list[Array], terminal: Array, density: Snapshots) -> tuple[Snapshots, dict[str, Array]]:
-        city = replace(city_with(values), terminal=terminal)
-        potential = potential_of(city, with_start(city, density))
-        later, tally = sweep(city, density, potential)
-        return later, assessment.figures(city, potential, with_start(city, later), tally)
-
-    _, linear = jax.linearize(outcome, values, terminal, density)
-    direct, _ = linear(tangents, d_terminal, jnp.zeros_like(density))
-    d_density = _fixed_point_change(
-        lambda density: outcome(values, terminal, density)[0], density, direct, accelerate, accelerate_back
+    _, jvp = jax.linearize(map_and_fields, values, terminal, density)
+    direct, _ = jvp(tangents, d_terminal, jnp.zeros_like(density))
+    d_density = _fixed_point_tangent(
+        lambda density: map_and_fields(values, terminal, density)[0], density, direct, solve, solve_transposed
     )
-    return hardware.whole(only_if(converged, linear(tangents, d_terminal, d_density)[1]))
+    return hardware.replicate(nan_unless(converged, jvp(tangents, d_terminal, d_density)[1]))
 
 
-def _fixed_point_change(function: Callable[[Array], Array], point: Array, direct: Array, *solves: Callable) -> Array:
-    _, linear = jax.linearize(function, point)
-    return lax.custom_linear_solve(lambda change: change - linear(change), direct, *solves)
+def _empty_city_step(discrete: DiscreteProblem, potential: Field) -> Field:
+    """Take the step in pseudo-time whose fixed point is the terminal potential."""
+    conditions = conditions_of(discrete, 0 * discrete.initial_density)
+    return hamilton_jacobi_step(discrete, potential, conditions) * discrete.reachable
 
 
-def _accelerated(city: City, operator: Callable[[Array], Array], right: Array, tolerance: Array) -> Array:
-    """Solve operator(x) = right, for an operator that is the identity less a sweep's derivative. NaN if that fails."""
-    size = jnp.abs(right).max()
-    right = ratio(right, size)
-    goal = tolerance * jnp.linalg.norm(right)
+def _terminal_tangent(discrete: DiscreteProblem, direct: Field) -> Field:
+    """Return the tangent of the terminal potential, given the direct change of `_empty_city_step` with the data."""
 
-    def step(state: tuple[Array, Anderson, Array]) -> tuple[Array, Anderson, Array]:
+    def solve(operator: Operator, right: Field) -> Field:
+        return steady_state(lambda tangent: tangent + (right - operator(tangent)), right)
+
+    return _fixed_point_tangent(
+        lambda potential: _empty_city_step(discrete, potential), discrete.terminal_potential, direct, solve, solve
+    )
+
+
+def _fixed_point_tangent(
+    function: Operator, point: Array, direct: Array, solve: LinearSolver, solve_transposed: LinearSolver
+) -> Array:
+    """Solve dx = function′(point) dx + direct for dx."""
+    _, jvp = jax.linearize(function, point)
+    return lax.custom_linear_solve(lambda tangent: tangent - jvp(tangent), direct, solve, solve_transposed)
+
+
+def _solve_by_anderson(discrete: DiscreteProblem, operator: Operator, right: Snapshots, tolerance: Array) -> Snapshots:
+    """Solve operator(x) = right, where the operator is I − F′ or its transpose. Return NaN if that fails."""
+    scale = jnp.abs(right).max()
+    right = safe_divide(right, scale)
+    target = tolerance * jnp.linalg.norm(right)
+
+    def continues(state: tuple[Snapshots, Anderson, Array]) -> Array:
+        _, anderson, error = state
+        return (error > target) & (anderson.steps < _MAX_ITERATIONS)
+
+    def step(state: tuple[Snapshots, Anderson, Array]) -> tuple[Snapshots, Anderson, Array]:
         point, anderson, _ = state
         residual = right - operator(point)
-        return *anderson.stepped(point, point + residual, city.mesh.damping), jnp.linalg.norm(residual)
+        return *anderson.update(point, point + residual, discrete.level.damping), jnp.linalg.norm(residual)
 
-    start = right, Anderson.empty(right, MEMORY, city.hardware), jnp.linalg.norm(right)
-    point, _, error = lax.while_loop(lambda state: (state[2] > goal) & (state[1].steps < _MOST_SWEEPS), step, start)
-    return jnp.where(error <= goal, size * point, jnp.nan)
+    start = right, Anderson.init(right, ANDERSON_MEMORY, discrete.grid.shard), jnp.linalg.norm(right)
+    point, _, error = lax.while_loop(continues, step, start)
+    return jnp.where(error <= target, scale * point, jnp.nan)

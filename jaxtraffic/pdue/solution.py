@@ -1,6 +1,7 @@
-"""An equilibrium in time, and how good it is."""
+"""An equilibrium in time, and how accurate it is."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,30 +9,32 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from jaxtraffic.core.fields import layout_of, without_layout
+from jaxtraffic.core.hardware import Hardware
+from jaxtraffic.core.method import Run
+from jaxtraffic.core.outcome import Outcome
 from jaxtraffic.errors import InputError
-from jaxtraffic.numerics.arrays import part_of
-from jaxtraffic.numerics.hardware import Hardware
-from jaxtraffic.numerics.outcome import Outcome
-from jaxtraffic.pdue.city import City, city_of
-from jaxtraffic.pdue.layout import Mesh
-from jaxtraffic.pdue.marching import Snapshots, velocity_of
-from jaxtraffic.pdue.numbers import Numbers
+from jaxtraffic.numerics.arrays import pairwise_sum, safe_divide
+from jaxtraffic.pdue.discretisation import DiscreteProblem, discretise
+from jaxtraffic.pdue.evaluation import Evaluation, Result, departures, relative_gap, total_cost, total_trips
+from jaxtraffic.pdue.hierarchy import Hierarchy
+from jaxtraffic.pdue.layout import GridLevel
 from jaxtraffic.pdue.problem import Problem
-from jaxtraffic.pdue.scheme import Field, conditions, fall_of
-from jaxtraffic.pdue.trajectories import Trajectories, follow
-
-# Places to a stored interval, along a trajectory.
-_SAMPLES = 4
+from jaxtraffic.pdue.scheme.conditions import conditions_of, optimal_velocity
+from jaxtraffic.pdue.scheme.conservation_law import StepTotals
+from jaxtraffic.pdue.scheme.differences import central_gradient
+from jaxtraffic.pdue.scheme.halos import Field, Snapshots
+from jaxtraffic.pdue.trajectories import Trajectories, follow_vehicles
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
 class Solution(Outcome):
-    """Fields are stored at `problem.times`; series, for each of the scheme's steps.
+    """A dynamic equilibrium. Its fields are stored at `problem.times`, and its series for each of the scheme's steps.
 
     `objective` is the total cost of all trips. The criterion is the `residual`: the root mean square of the paper's
     f(φ) − φ, over the mean cost of a trip. `gap` is the share of their cost that drivers would save by the best routes
-    in the same traffic. Both are the solver's errors, and not the grid's.
+    in the same traffic. Both measure the solver's error and not the grid's, and neither is a certified bound.
 
     Attributes:
         total_cost: The same as `objective`.
@@ -39,10 +42,10 @@ class Solution(Outcome):
         remaining_vehicles: Those that have not arrived by the horizon. They pay for the rest of their way at free flow.
         mass_error: The share of the trips that neither arrived nor remain.
         potential_error: The residual in units of cost.
-        density: Each group's.
-        potential: Each group's cost to its centre, φ; ∞ where there is no way, or no open cell.
+        density: Each group's density ρ.
+        potential: Each group's cost φ to its centre. It is ∞ on closed cells, and where there is no way.
         departures: The vehicles that set out, per unit of time.
-        arrivals: Those that enter each centre.
+        arrivals: The vehicles that enter each centre, per unit of time.
         problem: The problem that was solved.
     """
 
@@ -58,54 +61,96 @@ class Solution(Outcome):
     problem: Problem
 
     def velocity(self) -> Float[Array, "time group 2 nx ny"]:
-        """That of each group's vehicles, along x and y. Times the density, it is the paper's flow vector."""
-        return _velocity(*self._kernel_fields())
+        """Return the velocity of each group along x and y. Times the density, it is the paper's flow vector."""
+        return _velocity(*in_kernel_units(self))
 
     def trajectories(self, points: ArrayLike, departure: ArrayLike = 0.0, group: int = 0) -> Trajectories:
         """Follow vehicles of a group that set out from `points` (x, y), at one time or each at its own."""
-        problem, dtype = self.problem, self.density.dtype
-        points, centres = jnp.asarray(points, dtype), problem._layout.districts.centres
+        problem = self.problem
+        dtype = self.density.dtype
+        points = jnp.asarray(points, dtype)
+        centres = layout_of(problem).domain.centres
         if points.ndim != 2 or points.shape[1] != 2 or jnp.shape(departure) not in ((), points.shape[:1]):
             raise InputError(
                 f"the points have the shape {points.shape}. Give a list of (x, y), and one departure or one each."
             )
         if not 0 <= group < len(centres):
             raise InputError(f"there is no group {group}. Give an index from 0 to {len(centres) - 1}.")
-        corner, spacing, step = (
-            jnp.asarray(problem.grid.corner, dtype)[:, None],
-            problem.grid.spacing,
-            problem.time_step,
-        )
-        steps = jnp.broadcast_to(jnp.asarray(departure, dtype), len(points)) / step
-        city, density, potential = self._kernel_fields()
-        start = (points.T - corner) / spacing
-        places, arrival, cost = follow(city, centres[group], density, potential, group, start, steps, _SAMPLES)
-        time = jnp.linspace(0, problem.times[-1], len(places), dtype=dtype)
+        corner = jnp.asarray(problem.grid.corner, dtype)[:, None]
+        start = (points.T - corner) / problem.grid.spacing
+        first_step = jnp.broadcast_to(jnp.asarray(departure, dtype), len(points)) / problem.time_step
+        discrete, density, potential = in_kernel_units(self)
+        places, arrival, cost = follow_vehicles(discrete, centres[group], density, potential, group, start, first_step)
         return Trajectories(
-            time, (corner[None] + spacing * places).transpose(2, 0, 1), step * arrival, city.cost_unit * cost
+            time=jnp.linspace(0, problem.times[-1], len(places), dtype=dtype),
+            position=(corner[None] + problem.grid.spacing * places).transpose(2, 0, 1),
+            arrival=problem.time_step * arrival,
+            cost=discrete.cost_unit * cost,
         )
 
-    def _kernel_fields(self) -> tuple[City, Snapshots, Snapshots]:
-        return _in_kernel_units(
-            part_of(self.problem, Numbers), self.problem._layout.meshes[-1], self.density, self.potential
-        )
+
+def make_solution(problem: Problem, hierarchy: Hierarchy, result: Result, run: Run, **outcome: Any) -> Solution:
+    """Return the solution in the user's units."""
+    return Solution(problem=problem, **_all_fields(hierarchy.finest, result.evaluation), **outcome)
+
+
+def differentiable_fields(
+    discrete: DiscreteProblem, potential: Snapshots, density: Snapshots, totals: StepTotals
+) -> dict[str, Array]:
+    """Return those fields of a solution that have derivatives, by name and in the user's units."""
+    vehicles = discrete.vehicle_unit
+    groups = len(discrete.initial_density)
+    cost = total_cost(discrete, density, totals) * discrete.cost_unit * vehicles
+    flow_unit = vehicles / discrete.level.time_step
+    potential = discrete.grid.unflatten(potential) * discrete.cost_unit
+    return {
+        "objective": cost,
+        "total_cost": cost,
+        "trips": total_trips(discrete) * vehicles,
+        "remaining_vehicles": density[-1].sum() * vehicles,
+        "density": discrete.grid.unflatten(density) * discrete.law.jam_density,
+        "potential": jnp.where(discrete.level.reachable[None], potential, jnp.inf),
+        "departures": departures(discrete).reshape(-1, groups) * flow_unit,
+        "arrivals": totals.arrived.reshape(-1, groups) * flow_unit,
+    }
+
+
+def in_kernel_units(solution: Solution) -> tuple[DiscreteProblem, Snapshots, Snapshots]:
+    """Return a solution's discrete problem, density and potential as the kernels hold them on one device."""
+    problem = solution.problem
+    return _in_kernel_units(without_layout(problem), layout_of(problem).finest, solution.density, solution.potential)
+
+
+@jax.jit
+def _all_fields(discrete: DiscreteProblem, evaluation: Evaluation) -> dict[str, Array]:
+    trips = total_trips(discrete)
+    lost = trips - pairwise_sum(evaluation.totals.arrived) - evaluation.density[-1].sum()
+    fields = differentiable_fields(discrete, evaluation.potential, evaluation.density, evaluation.totals) | {
+        "gap": relative_gap(discrete, evaluation),
+        "mass_error": safe_divide(jnp.abs(lost), trips),
+        "potential_error": evaluation.error * discrete.cost_unit,
+    }
+    return discrete.hardware.replicate(fields)
 
 
 @jax.jit
 def _in_kernel_units(
-    numbers: Numbers, mesh: Mesh, density: Array, potential: Array
-) -> tuple[City, Snapshots, Snapshots]:
-    city = city_of(numbers, mesh, mesh.is_open, Hardware())
-    potential = jnp.where(mesh.reaches[None], potential, 0) / city.cost_unit
-    return city, city.cells.flat(density / numbers.jam_density), city.cells.flat(potential)
+    problem: Problem, level: GridLevel, density: Array, potential: Array
+) -> tuple[DiscreteProblem, Snapshots, Snapshots]:
+    discrete = discretise(problem, level, level.is_open, Hardware())
+    potential = jnp.where(level.reachable[None], potential, 0) / discrete.cost_unit
+    return discrete, discrete.grid.flatten(density / problem.jam_density), discrete.grid.flatten(potential)
 
 
 @jax.jit
-def _velocity(city: City, density: Snapshots, potential: Snapshots) -> Float[Array, "time group 2 nx ny"]:
-    def at(fields: tuple[Field, Field]) -> Array:
-        now = conditions(city, fields[0])
-        velocity = velocity_of(city, fall_of(city, fields[1]), now)
-        speed = now.speed * city.reaches * (city.mesh.spacing / city.mesh.time_step)
-        return city.cells.field(jnp.stack([speed * velocity.x, speed * velocity.y], axis=1))
+def _velocity(
+    discrete: DiscreteProblem, density: Snapshots, potential: Snapshots
+) -> Float[Array, "time group 2 nx ny"]:
+    def at_snapshot(fields: tuple[Field, Field]) -> Array:
+        density, potential = fields
+        conditions = conditions_of(discrete, density)
+        velocity = optimal_velocity(discrete, central_gradient(discrete, potential), conditions)
+        speed = conditions.speed * discrete.reachable * (discrete.level.spacing / discrete.level.time_step)
+        return discrete.grid.unflatten(jnp.stack([speed * velocity.x, speed * velocity.y], axis=1))
 
-    return lax.map(at, (density, potential))
+    return lax.map(at_snapshot, (density, potential))

@@ -1,43 +1,35 @@
-"""`solve`: choose a method, run it, and say what it reached."""
+"""`solve`, and the description of this model for the driver."""
 
-import warnings
-from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
-
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtraffic.errors import InputError, InputWarning, require_choice
+from jaxtraffic.core import driver
+from jaxtraffic.core.arguments import check_start
+from jaxtraffic.core.fields import layout_of
+from jaxtraffic.core.hardware import Devices
+from jaxtraffic.core.method import Run, by_name
+from jaxtraffic.core.monitor import CheckpointSettings, ProgressCallback
+from jaxtraffic.core.outcome import Status
+from jaxtraffic.core.precision import Tolerances, float_dtype
+from jaxtraffic.errors import InputError, require_choice, warn
 from jaxtraffic.grid.lattice import describe_point, positions
-from jaxtraffic.numerics import loop
-from jaxtraffic.numerics.arrays import is_traced, pairwise_sum, part_of, ratio
-from jaxtraffic.numerics.derivatives import implicitly
-from jaxtraffic.numerics.hardware import Devices, Hardware
-from jaxtraffic.numerics.loop import Goal, Record
-from jaxtraffic.numerics.outcome import Progress, Status, warn_unless_converged
-from jaxtraffic.numerics.precision import Tolerances, checked_tolerance
-from jaxtraffic.numerics.supervision import Keeper, Supervisor, supervised
-from jaxtraffic.numerics.volumes import checked_start
-from jaxtraffic.pdue import assessment, averaging, checks, relaxation, sensitivity
-from jaxtraffic.pdue.assessment import Assessment
-from jaxtraffic.pdue.city import City, city_of
-from jaxtraffic.pdue.footprint import footprint_of
-from jaxtraffic.pdue.identity import identity_of
-from jaxtraffic.pdue.layout import Mesh
-from jaxtraffic.pdue.marching import steady_potential
-from jaxtraffic.pdue.numbers import Numbers
+from jaxtraffic.pdue.discretisation import Options
+from jaxtraffic.pdue.evaluation import Result
+from jaxtraffic.pdue.fingerprint import fingerprint
+from jaxtraffic.pdue.hierarchy import Hierarchy, build_hierarchy
+from jaxtraffic.pdue.memory import estimate_memory
+from jaxtraffic.pdue.methods.anderson import ANDERSON
+from jaxtraffic.pdue.methods.msa import MSA
 from jaxtraffic.pdue.problem import Problem
-from jaxtraffic.pdue.solution import Solution
+from jaxtraffic.pdue.sensitivity import linearise
+from jaxtraffic.pdue.solution import Solution, make_solution
+from jaxtraffic.pdue.validation import check_validity
 
-METHODS = ("auto", "anderson", "msa")
-TOLERANCES = {"float64": Tolerances(default=1e-5, smallest=1e-13), "float32": Tolerances(default=1e-5, smallest=1e-6)}
-_ITERATIONS = 300
-# The user is warned if more than this share of the trips remain at the horizon, or a density is this near to the jam.
-_NOT_EMPTY, _GRIDLOCK = 1e-3, 0.98
+METHODS = by_name(ANDERSON.alias("auto"), ANDERSON, MSA)
+# The user is warned if more than this share of the trips remain at the horizon.
+_MAX_REMAINING_SHARE = 1e-3
+# The user is warned of a gridlock if the density reaches this share of the jam density.
+_GRIDLOCK_SHARE = 0.98
 
 
 def solve(
@@ -49,21 +41,22 @@ def solve(
     start: ArrayLike | None = None,
     devices: Devices = None,
     wide: bool | None = None,
-    checkpoints: Keeper | None = None,
-    progress: Callable[[Progress], None] | None = None,
+    checkpoints: CheckpointSettings | None = None,
+    progress: ProgressCallback | None = None,
 ) -> Solution:
-    """Find the predictive dynamic equilibrium. Works under `jit`, `vmap`, `grad` and `jvp`.
+    """Find the predictive dynamic equilibrium. This works under `jit`, `vmap`, `grad` and `jvp`.
 
     Args:
         problem: From `Problem.build`.
-        method: "auto", which is "anderson" on the density from coarse grids to fine; or "msa", the paper's.
+        method: "auto", which is "anderson" on the density from coarse grids to fine; or "msa", the paper's method.
         tolerance: The residual to reach, relative to the mean cost of a trip: by default 1e-5.
-        max_iterations: On the problem's own grid; by default 300.
+        max_iterations: The limit on the problem's own grid, by default 300.
         start: The `density` of a solution on any grid of the same rectangle and horizon, in place of the coarse grids.
-        devices: A number, a list or a `Mesh`. Each takes a strip of the grid.
-        wide: Whether to leave the fusing of a step to XLA, which suits a GPU. By default, unless on a CPU.
+        devices: A number, a list or a `Mesh`. Each device takes a strip of the grid.
+        wide: Whether to leave the fusing of a step to XLA, which suits a GPU. It is the default except on a CPU.
         checkpoints: A `jaxtraffic.Checkpoints`. None are written under a trace.
-        progress: Called about twice a second, or after each iteration if that is slower; unless under a trace.
+        progress: A function that is given a `Progress` about twice a second, or after each iteration if that is slower.
+            It is not called under a trace.
 
     Raises:
         InputError: For a problem with no equilibrium. Under a trace, see the solution's `status` instead.
@@ -73,106 +66,67 @@ def solve(
         InputWarning: If the city is gridlocked, or not empty at the horizon.
     """
     require_choice("method", method, METHODS)
-    problem = checks.with_checked_shapes(problem)
-    tolerance = checked_tolerance(tolerance, problem.demand.dtype, TOLERANCES)
-    iterations = _ITERATIONS if max_iterations is None else max_iterations
-    hardware, groups = Hardware.of(devices, wide), len(problem.demand)
-    first = None if start is None else checked_start(start, "time group mx my", problem.demand.dtype)
-    if first is not None and first.shape[1] != groups:
-        raise InputError(f"start has {first.shape[1]} groups, and the problem {groups}. Give a density of this city.")
-    footprint_of(problem, hardware).require(hardware)
-    identity = partial(identity_of, problem, method)
-    with supervised(hardware, progress, checkpoints, identity, (problem, tolerance, first)) as supervisor:
-        return implicitly(partial(_solved, method, iterations, supervisor, first), _changes, problem, tolerance)
-
-
-def _solved(
-    method: str, iterations: int, supervisor: Supervisor, start: Array | None, problem: Problem, tolerance: ArrayLike
-) -> tuple[Solution, Callable[[], tuple[Hardware, Array, Array]]]:
-    layout, numbers, hardware = problem._layout, part_of(problem, Numbers), supervisor.hardware
-    districts, finest, goal = layout.districts, layout.meshes[-1], Goal.of(tolerance, iterations)
-    if is_traced(numbers):
-        faults, _ = checks.faults(numbers, districts.is_open, districts.reaches, layout.plan.top_speed)
-        is_valid = ~jnp.stack([fault.any() for fault in faults.values()]).any()
-    else:
-        checks.validate(numbers, districts, layout.plan.top_speed)
-        is_valid = jnp.array(True)
-
-    # A checkpoint may be of a coarse grid, although there is a start now.
-    coarsest = supervisor.recall("coarsening", layout.meshes[0].coarsening if method != "msa" and start is None else 1)
-    meshes = [mesh for mesh in layout.meshes if mesh.coarsening <= coarsest]
-    cities = [_prepared(numbers, mesh, finest.is_open, hardware) for mesh in meshes]
-    density = None if start is None else relaxation.interpolated(cities[0], start)
-    if method == "msa":
-        found, record = averaging.run(cities[0], is_valid, goal, supervisor, density)
-        density = found.density[1:]
-    else:
-        found, record, density = relaxation.run(cities, is_valid, goal, supervisor, density)
-    solution = Solution(
-        iterations=record.iterations,
-        criterion="residual",
-        criterion_value=record.value,
-        tolerance=jnp.asarray(goal.tolerance),
-        history=loop.final_history(record),
-        method=method,
-        problem=problem,
-        **_figures(cities[-1], found, record, goal),
+    density = None if start is None else check_start(start, "time group mx my", float_dtype(problem.demand))
+    groups = len(layout_of(problem).domain.centres)
+    if density is not None and density.shape[1] != groups:
+        raise InputError(f"start has {density.shape[1]} groups, and the problem {groups}. Give a density of this city.")
+    return driver.solve(
+        MODEL,
+        METHODS[method],
+        problem,
+        Options(start=density),
+        tolerance=tolerance,
+        max_iterations=max_iterations,
+        devices=devices,
+        wide=wide,
+        checkpoints=checkpoints,
+        progress=progress,
     )
-    if not is_traced(solution):
-        _report(solution)
-    warn_unless_converged(solution)
-    return solution, lambda: (hardware, cities[-1].terminal, density)
 
 
-@jax.jit
-def _prepared(numbers: Numbers, mesh: Mesh, is_open: Array, hardware: Hardware) -> City:
-    city = city_of(numbers, mesh, is_open, hardware)
-    least_entry = jnp.where(city.sink > 0, city.entry, jnp.inf).min(axis=1, keepdims=True)
-    return replace(city, terminal=steady_potential(city, 0 * city.initial, least_entry * city.reaches))
+def _discretise_and_validate(problem: Problem, run: Run[Options]) -> Hierarchy:
+    is_valid = check_validity(problem)
+    uses_coarse_grids = run.method != MSA.name and run.options.start is None
+    coarsening = layout_of(problem).levels[0].coarsening if uses_coarse_grids else 1
+    # A checkpoint may be of a coarse grid, although there is a start now.
+    coarsening = run.monitor.restore("coarsening", coarsening)
+    return build_hierarchy(problem, coarsening, run.options.start, is_valid, run.hardware)
 
 
-@jax.jit
-def _figures(city: City, found: Assessment, record: Record, goal: Goal) -> dict[str, Array]:
-    trips, arrived = assessment.trips(city), pairwise_sum(found.tally.arrived)
-    figures = assessment.figures(city, found.potential, found.density, found.tally) | {
-        "gap": assessment.gap(city, found),
-        "status": loop.final_status(record, goal),
-        "mass_error": ratio(jnp.abs(trips - arrived - found.density[-1].sum()), trips),
-        "potential_error": found.error * city.cost_unit,
-    }
-    return city.hardware.whole(figures)
-
-
-def _changes(
-    solution: Solution, kept: tuple[Hardware, Array, Array], problem: Problem, change: Problem
-) -> dict[str, Array]:
-    given = solution.tolerance, solution.converged, part_of(problem, Numbers), part_of(change, Numbers)
-    return sensitivity.changes(problem._layout.meshes[-1], *kept, *given)
-
-
-def _report(solution: Solution) -> None:
+def _diagnose(solution: Solution, hierarchy: Hierarchy, result: Result) -> None:
     problem = solution.problem
-    if solution.status == Status.INVALID:  # every other cause was refused before the run
+    if solution.status == Status.INVALID:  # Every other cause was refused before the run.
         raise InputError(
             "the costs overflow, or the cost of the empty city does not settle. Check that the speeds and the demand "
             "are in the units of the grid and the horizon, and the entry costs in those of value_of_time; and block "
             "cells that are all but impassable."
         )
-    total = np.asarray(solution.density).sum(axis=1)
-    if total.max() >= _GRIDLOCK * float(problem.jam_density):
-        time, *cell = np.unravel_index((total >= _GRIDLOCK * float(problem.jam_density)).argmax(), total.shape)
-        warnings.warn(
+    is_jammed = np.asarray(solution.density).sum(axis=1) >= _GRIDLOCK_SHARE * float(problem.jam_density)
+    if is_jammed.any():
+        time, *cell = np.unravel_index(is_jammed.argmax(), is_jammed.shape)
+        warn(
             f"the city is gridlocked: by time {problem.times[time]:.4g} the density at "
             f"{describe_point(positions(problem.grid, np.array(cell)))} has reached the jam density. Traffic then "
             "moves only by the scheme's viscosity, so costs depend on the spacing. Lower the demand, or widen the "
-            "centres.",
-            InputWarning,
-            stacklevel=3,
+            "centres."
         )
-    if solution.remaining_vehicles > _NOT_EMPTY * solution.trips:
-        warnings.warn(
+    if solution.remaining_vehicles > _MAX_REMAINING_SHARE * solution.trips:
+        warn(
             f"the city is not empty at the horizon: {float(solution.remaining_vehicles / solution.trips):.1%} of the "
-            "vehicles remain, and drivers expect no congestion from then on. Lengthen the horizon.",
-            InputWarning,
-            stacklevel=3,
+            "vehicles remain, and drivers expect no congestion from then on. Lengthen the horizon."
         )
+
+
+MODEL = driver.Model(
+    name="pdue",
+    tolerances={
+        "float64": Tolerances(default=1e-5, smallest=1e-13),
+        "float32": Tolerances(default=1e-5, smallest=1e-6),
+    },
+    fingerprint=fingerprint,
+    estimate_memory=estimate_memory,
+    discretise=_discretise_and_validate,
+    make_solution=make_solution,
+    diagnose=_diagnose,
+    linearise=linearise,
+)

@@ -1,6 +1,7 @@
-"""Single vehicles that steer by an equilibrium's potential."""
+"""Single vehicles that choose their directions by an equilibrium's potential."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,11 +9,16 @@ from jax import Array, lax
 from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Bool, Float, Int
 
-from jaxtraffic.numerics.arrays import ratio, select
+from jaxtraffic.numerics.arrays import safe_divide
 from jaxtraffic.numerics.indexing import fold
-from jaxtraffic.pdue.city import City
-from jaxtraffic.pdue.marching import Snapshots, between
-from jaxtraffic.pdue.scheme import conditions, fall_of
+from jaxtraffic.numerics.pytrees import interpolate
+from jaxtraffic.pdue.discretisation import DiscreteProblem
+from jaxtraffic.pdue.scheme.conditions import Conditions, conditions_of, cost_rate, optimal_velocity
+from jaxtraffic.pdue.scheme.differences import Gradient, central_gradient
+from jaxtraffic.pdue.scheme.halos import Field, Snapshots
+
+# A trajectory keeps so many positions for each interval between two snapshots.
+_SAMPLES = 4
 
 
 @jax.tree_util.register_dataclass
@@ -22,8 +28,8 @@ class Trajectories:
 
     Attributes:
         time: The times.
-        position: (x, y) at each.
-        arrival: When each vehicle enters its centre; NaN if it has not by the horizon, or has no way there.
+        position: Each vehicle's (x, y) at each time.
+        arrival: When each vehicle enters its centre. It is NaN if it has not by the horizon, or has no way there.
         cost: What its trip costs, up to then.
     """
 
@@ -33,79 +39,85 @@ class Trajectories:
     cost: Float[Array, " vehicle"]
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class _Vehicles:
-    place: Float[Array, "2 vehicle"]  # in cells
-    waited: Float[Array, " vehicle"]  # the share of the mean wait beside the centre
+class _Vehicles(NamedTuple):
+    """The state of the vehicles, in the kernels' units.
+
+    Attributes:
+        position: In cells.
+        waited: The time spent beside the centre, as a share of the mean wait there. At 1 the vehicle enters.
+        arrival: The time at which it did, or NaN.
+        cost: The cost so far.
+    """
+
+    position: Float[Array, "2 vehicle"]
+    waited: Float[Array, " vehicle"]
     arrival: Float[Array, " vehicle"]
     cost: Float[Array, " vehicle"]
 
 
-@jax.jit(static_argnames="samples")
-def follow(
-    city: City,
+@jax.jit
+def follow_vehicles(
+    discrete: DiscreteProblem,
     centre: Bool[Array, "nx ny"],
     density: Snapshots,
     potential: Snapshots,
     group: Int[Array, ""],
     start: Float[Array, "2 vehicle"],
     departure: Float[Array, " vehicle"],
-    samples: int,
 ) -> tuple[Float[Array, "time 2 vehicle"], Array, Array]:
-    """Euler's method at the scheme's own step, in the kernels' units. Places are kept `samples` times an interval."""
-    steps, field = city.mesh.profile.shape[1], city.cells.field
-    inside, sink, entry = (field(values[group]) for values in (city.reaches, city.sink, city.entry))
-    per_sample = -(-steps // samples)
+    """Return the vehicles' positions, arrivals and costs in the kernels' units, by Euler steps of the scheme's Δt."""
+    unflatten = discrete.grid.unflatten
+    reachable = unflatten(discrete.reachable[group])
+    sink = unflatten(discrete.sink[group])
+    entry_cost = unflatten(discrete.entry_cost[group])
+    steps = discrete.level.profile.shape[1]
+    euler_steps = _SAMPLES * -(-steps // _SAMPLES)
+    duration = steps / euler_steps
 
-    def own(values: Array, place: Array) -> Array:
-        return map_coordinates(values, list(place), order=0)
+    def nearest(values: Array, position: Array) -> Array:
+        return map_coordinates(values, list(position), order=0)
 
-    def smooth(values: Array, place: Array) -> Array:
-        """Bilinear over the open cells alone."""
-        return ratio(
-            map_coordinates(values * inside, list(place), order=1), map_coordinates(inside, list(place), order=1)
-        )
+    def bilinear(values: Array, position: Array) -> Array:
+        """Interpolate between the open cells alone."""
+        weighted = map_coordinates(values * reachable, list(position), order=1)
+        return safe_divide(weighted, map_coordinates(reachable, list(position), order=1))
+
+    def fields_at(density: Field, potential: Field) -> tuple[Conditions, Gradient]:
+        conditions = jax.tree.map(lambda values: unflatten(values[0]), conditions_of(discrete, density))
+        return conditions, jax.tree.map(lambda values: unflatten(values[group]), central_gradient(discrete, potential))
+
+    def advance(vehicles: _Vehicles, time: Array, conditions: Conditions, gradient: Gradient) -> _Vehicles:
+        position = vehicles.position
+        velocity = optimal_velocity(discrete, gradient, conditions)
+        is_under_way = jnp.isnan(vehicles.arrival) & (nearest(reachable, position) > 0)
+        driven = jnp.where(is_under_way, jnp.clip(time + duration - departure, 0, duration), 0)
+        for axis, component in enumerate(velocity[:2]):  # A vehicle moves along one axis at a time, to slide on a wall.
+            ahead = position.at[axis].add(driven * conditions.speed * component)
+            position = jnp.where(((nearest(reachable, ahead) > 0) | nearest(centre, ahead))[None], ahead, position)
+        waited = vehicles.waited + driven * nearest(sink, vehicles.position) * conditions.exit_speed
+        arrives = (driven > 0) & (nearest(centre, position) | (waited >= 1))
+        cost = vehicles.cost + driven * cost_rate(conditions, velocity)
+        cost += jnp.where(arrives, nearest(entry_cost, vehicles.position), 0)
+        return _Vehicles(position, waited, jnp.where(arrives, time + duration, vehicles.arrival), cost)
 
     def interval(vehicles: _Vehicles, item: tuple[Array, ...]) -> tuple[_Vehicles, Array]:
         number, *ends = item
-        first, last = (
-            (
-                jax.tree.map(lambda values: field(values[0]), conditions(city, rho)),
-                jax.tree.map(lambda values: field(values[group]), fall_of(city, phi)),
-            )
-            for rho, phi in (ends[:2], ends[2:])
-        )
+        fields = fields_at(*ends[:2]), fields_at(*ends[2:])
 
-        def step(vehicles: _Vehicles, share: Array) -> _Vehicles:
-            place, length = vehicles.place, steps / (samples * per_sample)
-            time = steps * (number + share)
-            before, after = jax.tree.map(lambda values: smooth(values, place), (first, last))
-            now, fall = between(before, after, share)
-            velocity = city.mesh.steering.velocity(fall.x, fall.y, now.toll)
-            span = jnp.where(
-                jnp.isnan(vehicles.arrival) & (own(inside, place) > 0),
-                jnp.clip(time + length - departure, 0, length),
-                0,
-            )
-            for axis, speed in enumerate(velocity[:2]):  # one axis at a time, so that it slides along a wall
-                ahead = place.at[axis].add(span * now.speed * speed)
-                place = jnp.where(((own(inside, ahead) > 0) | own(centre, ahead))[None], ahead, place)
-            waited = vehicles.waited + span * own(sink, vehicles.place) * now.exit_speed
-            arrives = (span > 0) & (own(centre, place) | (waited >= 1))
-            rate = 1 if now.toll is None else 1 + now.toll * now.speed * velocity.speed
-            cost = vehicles.cost + span * rate + jnp.where(arrives, own(entry, vehicles.place), 0)
-            return _Vehicles(place, waited, jnp.where(arrives, time + length, vehicles.arrival), cost)
+        def step(vehicles: _Vehicles, fraction: Array) -> _Vehicles:
+            before, after = jax.tree.map(lambda values: bilinear(values, vehicles.position), fields)
+            return advance(vehicles, steps * (number + fraction), *interpolate(before, after, fraction))
 
-        def sample(vehicles: _Vehicles, shares: Array) -> tuple[_Vehicles, Array]:
-            vehicles = fold(step, vehicles, shares)
-            return vehicles, vehicles.place
+        def sample(vehicles: _Vehicles, fractions: Array) -> tuple[_Vehicles, Array]:
+            vehicles = fold(step, vehicles, fractions)
+            return vehicles, vehicles.position
 
-        shares = jnp.arange(samples * per_sample, dtype=city.dtype) / (samples * per_sample)
-        return lax.scan(sample, vehicles, shares.reshape(samples, per_sample))
+        fractions = jnp.arange(euler_steps, dtype=discrete.dtype) / euler_steps
+        return lax.scan(sample, vehicles, fractions.reshape(_SAMPLES, -1))
 
     zero = jnp.zeros_like(departure)
-    items = (jnp.arange(len(density) - 1, dtype=city.dtype), density[:-1], potential[:-1], density[1:], potential[1:])
-    last, places = lax.scan(interval, _Vehicles(start, zero, zero + jnp.nan, zero), items)
-    cost = select(own(inside, start) > 0, last.cost, zero + jnp.nan)
-    return jnp.concatenate([start[None], places.reshape(-1, *start.shape)]), last.arrival, cost
+    numbers = jnp.arange(len(density) - 1, dtype=discrete.dtype)
+    intervals = numbers, density[:-1], potential[:-1], density[1:], potential[1:]
+    last, positions = lax.scan(interval, _Vehicles(start, zero, zero + jnp.nan, zero), intervals)
+    cost = jnp.where(nearest(reachable, start) > 0, last.cost, jnp.nan)
+    return jnp.concatenate([start[None], positions.reshape(-1, *start.shape)]), last.arrival, cost

@@ -1,4 +1,4 @@
-"""The checks of `jaxtraffic check`."""
+"""The checks of this model's derivatives that `jaxtraffic check` runs."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,39 +8,50 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxtraffic.checking.generic import random_factors, scaled
 from jaxtraffic.checking.gradients import check_gradient
+from jaxtraffic.checking.perturbation import perturb, random_factors
 from jaxtraffic.checking.report import GradientReport
-from jaxtraffic.pdue import scheme
 from jaxtraffic.pdue.problem import Problem
+from jaxtraffic.pdue.scheme.conditions import conditions_of, optimal_velocity
+from jaxtraffic.pdue.scheme.conservation_law import conservation_step
+from jaxtraffic.pdue.scheme.differences import central_gradient
+from jaxtraffic.pdue.scheme.hamilton_jacobi import hamilton_jacobi_step
+from jaxtraffic.pdue.solution import Solution, in_kernel_units
 from jaxtraffic.pdue.solver import solve
 
 
 def verify(problem: Problem, random: np.random.Generator) -> Iterator[tuple[str, GradientReport]]:
-    given = {name: getattr(problem, name) for name in ("demand", "speed")}
-    factors = random_factors(given, random, most=0.999)  # no speed may rise
-    city, density, potential = solve(replace(problem, **scaled(given, factors)), tolerance=1e-10)._kernel_fields()
-    fullest = density.sum(axis=(1, 2)).argmax()
-    density, potential = density[fullest] + 1e-3 * city.reaches, potential[fullest]
-    now = scheme.conditions(city, density)
-    velocity = city.mesh.steering.velocity(*scheme.fall_of(city, potential), now.toll)
+    """Yield the title and the report of each check, at a random point near the problem."""
+    values = {"demand": problem.demand, "speed": problem.speed}
+    factors = random_factors(values, random, most=0.999)  # No speed may rise.
+    solution = solve(replace(problem, **perturb(values, factors)), tolerance=1e-10)
+    yield "the potential's step, as the transpose of the conservation law's", _check_transpose(solution)
+
+    def equilibrium(factors: dict[str, Any]) -> dict[str, Array]:
+        solution = solve(replace(problem, **perturb(values, factors)), tolerance=1e-10, max_iterations=1000)
+        return {name: getattr(solution, name) for name in ("total_cost", "density", "potential")}
+
+    report = check_gradient(equilibrium, factors, tolerance=1e-4, step=5e-4)
+    yield "the equilibrium, by the demand and the speed", report
+
+
+def _check_transpose(solution: Solution) -> GradientReport:
+    """Check the two steps against each other when the city is fullest, with the velocity held fixed."""
+    discrete, densities, potentials = in_kernel_units(solution)
+    reachable = discrete.reachable
+    fullest = densities.sum(axis=(1, 2)).argmax()
+    density = densities[fullest] + 1e-3 * reachable  # An empty cell would be a kink.
+    conditions = conditions_of(discrete, density)
+    velocity = optimal_velocity(discrete, central_gradient(discrete, potentials[fullest]), conditions)
 
     @jax.jit
     def step(density: Array) -> Array:
-        return city.reaches * scheme.conservation_step(city, city.reaches * density, now, velocity, 0 * density)[0]
+        return reachable * conservation_step(discrete, reachable * density, conditions, velocity, 0 * density)[0]
 
     @jax.jit
     def transposed(_: Array, cotangent: Array) -> Array:
-        """The potential's step, less the costs that it adds."""
-        moved, costs = (
-            scheme.potential_step(city, own, now, velocity) for own in (city.reaches * cotangent, 0 * cotangent)
-        )
-        return moved - costs
+        """Take the potential's step, less the costs that it adds."""
+        costs = hamilton_jacobi_step(discrete, 0 * cotangent, conditions, velocity)
+        return hamilton_jacobi_step(discrete, reachable * cotangent, conditions, velocity) - costs
 
-    yield "the potential's step, as the transpose of the conservation law's", check_gradient(step, density, transposed)
-
-    def solved(factors: dict[str, Any]) -> dict[str, Array]:
-        found = solve(replace(problem, **scaled(given, factors)), tolerance=1e-10, max_iterations=1000)
-        return {name: getattr(found, name) for name in ("total_cost", "density", "potential")}
-
-    yield "the equilibrium, by the demand and the speed", check_gradient(solved, factors, tolerance=1e-4, step=5e-4)
+    return check_gradient(step, density, transposed)

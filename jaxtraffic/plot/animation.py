@@ -10,29 +10,41 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-_DOTS_PER_INCH, _MILLISECONDS = 110, 120
+_DOTS_PER_INCH = 110
+_FRAME_MILLISECONDS = 120
 
 
 class Animation(NamedTuple):
+    """A figure with frames.
+
+    Attributes:
+        figure: The figure.
+        changing: Those of its artists that differ between frames.
+        show: Sets those artists to a frame.
+        frames: The frames to show, in order.
+    """
+
     figure: Figure
     changing: Sequence[Artist]
-    show: Callable[[int], None]  # sets those to a frame
+    show: Callable[[int], None]
     frames: Sequence[int]
 
     def save(self, path: Path) -> None:
-        """Only what changes is drawn again. Matplotlib's own writer would lay out and draw all for each frame."""
+        """Write a GIF, drawing only what changes. Matplotlib's writer would lay out and draw all for each frame."""
         self.figure.set_dpi(_DOTS_PER_INCH)
         canvas = FigureCanvasAgg(self.figure)
         for artist in self.changing:
             artist.set_animated(True)
         canvas.draw()
-        rest, pictures = canvas.copy_from_bbox(self.figure.bbox), []
+        background = canvas.copy_from_bbox(self.figure.bbox)
+        pictures = []
         for frame in self.frames:
-            canvas.restore_region(rest)
+            canvas.restore_region(background)
             self.show(frame)
             for artist in self.changing:
                 self.figure.draw_artist(artist)
             pictures.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
-        palette = pictures[len(pictures) // 2].quantize(method=Image.Quantize.MAXCOVERAGE)  # one for all: no flicker
+        # All frames share one palette, so that the colours do not flicker.
+        palette = pictures[len(pictures) // 2].quantize(method=Image.Quantize.MAXCOVERAGE)
         first, *others = (picture.quantize(palette=palette, dither=Image.Dither.NONE) for picture in pictures)
-        first.save(path, save_all=True, append_images=others, duration=_MILLISECONDS, loop=0, optimize=False)
+        first.save(path, save_all=True, append_images=others, duration=_FRAME_MILLISECONDS, loop=0, optimize=False)

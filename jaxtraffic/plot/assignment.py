@@ -13,22 +13,28 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from jaxtraffic.numerics.groups import ranks_within
+from jaxtraffic.numerics.indexing import ranks_within
 from jaxtraffic.plot.curves import convergence_figure
 from jaxtraffic.plot.style import WIDTH, literal, new_figure
 
 _POINTS_PER_INCH = 72
-# In points: the width of the busiest link, in a small network and in a large one; and that of an empty link.
-_WIDEST, _WIDEST_IN_A_CITY, _THINNEST = 7.0, 2.0, 0.25
+# These are the widths in points of the busiest link, in a small network and in a large one, and of an empty link.
+_WIDEST = 7.0
+_WIDEST_IN_A_CITY = 2.0
+_THINNEST = 0.25
 # Up to these numbers, nodes have their ids written on them, and links their volumes.
-_FEW_NODES, _FEW_LINKS = 40, 30
-_LABEL_CLEARANCE = np.array([17.0, 9.0])  # in points, sideways and up or down
+_FEW_NODES = 40
+_FEW_LINKS = 30
+# A label stands so many points from its link, sideways and up or down.
+_LABEL_CLEARANCE = np.array([17.0, 9.0])
+# In a large network the colours end at this percentile of the links' loads.
 _TOP_PERCENTILE = 99
 # Coordinates that span no more than this are taken for degrees. Others so small mostly lie near 0, which is harmless.
 _CITY_IN_DEGREES = 5.0
 
 
 def figures(dataset: xarray.Dataset) -> Iterator[tuple[str, Figure]]:
+    """Yield the name and the figure of each picture of a result."""
     places = np.stack([dataset["node_x"].values, dataset["node_y"].values], axis=1)
     ends = places[np.stack([dataset["from_node"].values, dataset["to_node"].values], axis=1)]
     is_drawn = np.isfinite(ends).all(axis=(1, 2)) & (ends[:, 0] != ends[:, 1]).any(axis=1)
@@ -40,8 +46,10 @@ def figures(dataset: xarray.Dataset) -> Iterator[tuple[str, Figure]]:
 
 
 def _flow_map(dataset: xarray.Dataset, places: NDArray) -> Figure:
-    """Each link is a band on its right-hand side, as wide as its volume."""
-    start, end, volume = dataset["from_node"].values, dataset["to_node"].values, np.nan_to_num(dataset["volume"].values)
+    """Draw each link as a band on its right-hand side, as wide as its volume."""
+    start = dataset["from_node"].values
+    end = dataset["to_node"].values
+    volume = np.nan_to_num(dataset["volume"].values)
     points, size = _on_page(places, np.union1d(start, end))
     is_small = len(volume) <= _FEW_LINKS
     per_volume = np.interp(np.log10(len(volume)), [2, 4], [_WIDEST, _WIDEST_IN_A_CITY]) / (volume.max() or 1)
@@ -88,8 +96,9 @@ def _flow_map(dataset: xarray.Dataset, places: NDArray) -> Figure:
 
 
 def _on_page(places: NDArray, drawn: NDArray) -> tuple[NDArray, NDArray]:
-    """The nodes in points from the map's corner, and the map's size."""
-    low, high = places[drawn].min(axis=0), places[drawn].max(axis=0)
+    """Return the nodes' positions in points from the map's corner, and the map's size."""
+    low = places[drawn].min(axis=0)
+    high = places[drawn].max(axis=0)
     latitude = (low[1] + high[1]) / 2
     are_degrees = (high - low).max() <= _CITY_IN_DEGREES and abs(latitude) < 80 and abs(low[0]) <= 180
     scale = np.array([np.cos(np.radians(latitude)) if are_degrees else 1, 1])
@@ -99,6 +108,7 @@ def _on_page(places: NDArray, drawn: NDArray) -> tuple[NDArray, NDArray]:
 
 
 def _add_widths(axes: Axes, most: float, per_volume: float, units: str) -> None:
+    """Add a legend of the bands' widths."""
     samples = [value for value in MaxNLocator(4).tick_values(0, most) if 0 < value <= most]
     handles = [Line2D([], [], color="grey", linewidth=per_volume * value, solid_capstyle="butt") for value in samples]
     labels = [f"{value:,.10g}" for value in samples]

@@ -12,13 +12,15 @@ from numpy.typing import NDArray
 from jaxtraffic.plot.curves import convergence_figure
 from jaxtraffic.plot.style import WIDTH, literal, new_figure, with_units
 
-# The paths whose densities are drawn, and the trips whose shares are: those in which the advice changes most.
-_PATHS_DRAWN, _TRIPS_DRAWN = 3, 4
+# The densities of so many paths are drawn, and the shares of so many trips: those that the advice changes most.
+_PATHS_DRAWN = 3
+_TRIPS_DRAWN = 4
 # Up to so many links, their ids are written along a path.
 _FEW_LINKS = 12
 
 
 def figures(dataset: xarray.Dataset) -> Iterator[tuple[str, Figure]]:
+    """Yield the name and the figure of each picture of a result."""
     units = f"veh × {dataset['time'].attrs['units']}"
     yield "density", _density_figure(dataset)
     if dataset.sizes["trip"]:
@@ -29,7 +31,7 @@ def figures(dataset: xarray.Dataset) -> Iterator[tuple[str, Figure]]:
 
 
 def _diverted(dataset: xarray.Dataset) -> NDArray:
-    """For each path, the vehicles that the advice moves to it or from it; and a little for those that it carries."""
+    """Return the vehicles that the advice moves to or from each path. Those that it carries break any tie."""
     change = abs(dataset["share"] - dataset["initial_share"]) + 1e-6 * dataset["share"]
     return (change.values * dataset["demand"].values[:, dataset["path_trip"].values]).sum(axis=0)
 
@@ -44,7 +46,7 @@ def _trip_name(dataset: xarray.Dataset, trip: int) -> str:
 
 
 def _density_figure(dataset: xarray.Dataset) -> Figure:
-    """Space against time along a few paths: without advice, with it, and the difference."""
+    """Draw the density in space and time along a few paths: without advice, with it, and the difference."""
     rows = {"all links, end to end": np.arange(dataset.sizes["link"])}
     if dataset.sizes["trip"]:
         paths = np.sort(np.argsort(-_diverted(dataset), kind="stable")[:_PATHS_DRAWN])
@@ -52,7 +54,8 @@ def _density_figure(dataset: xarray.Dataset) -> Figure:
             f"{_trip_name(dataset, dataset['path_trip'].values[path])}, {_path_name(dataset, path)}" for path in paths
         ]
         rows = {name: links[links >= 0] for name, links in zip(names, dataset["path_links"].values[paths], strict=True)}
-    cell_link, is_advised = dataset["cell_link"].values, dataset.attrs["method"] != "simulate"
+    cell_link = dataset["cell_link"].values
+    is_advised = dataset.attrs["method"] != "simulate"
     jam = dataset["jam_density"].values[cell_link]
     jam = np.where(np.isfinite(jam), jam, max(float(dataset["initial_density"].max()), 1e-300))
     before, after = (dataset[name].values[:-1] / jam for name in ("initial_density", "density"))
@@ -100,7 +103,8 @@ def _share_figure(dataset: xarray.Dataset) -> Figure:
     panels = figure.subplots(len(trips), sharex=True, squeeze=False)[:, 0]
     edges = dataset["time"].values[: dataset.sizes["departure"] + 1]
     for axes, trip in zip(panels, trips, strict=True):
-        bottom, is_active = np.zeros(len(edges) - 1), dataset["demand"].values[:, trip] > 0
+        bottom = np.zeros(len(edges) - 1)
+        is_active = dataset["demand"].values[:, trip] > 0
         for path in np.flatnonzero(path_trip == trip).tolist():
             top = bottom + is_active * dataset["share"].values[:, path]
             axes.stairs(top, edges, baseline=bottom, fill=True, label=_path_name(dataset, path))
@@ -117,7 +121,7 @@ def _curve_figure(dataset: xarray.Dataset, units: str) -> Figure:
     figure = new_figure(3.2)
     axes = figure.subplots()
     axes.plot(dataset["curve_controlled_share"], dataset["curve_objective"], marker="o", label="best found")
-    if dataset.attrs["bound"] == "lp":  # which holds for any controlled share
+    if dataset.attrs["bound"] == "lp":  # This bound holds for any controlled share.
         axes.axhline(dataset.attrs["lower_bound"], color="grey", linestyle="--", label="lower bound")
         axes.legend(frameon=False)
     axes.set(xlabel="share of the trips' vehicles that follow advice", ylabel=f"total travel time ({literal(units)})")

@@ -1,4 +1,4 @@
-"""Convergence in the iterations, and in the spacing."""
+"""The figures of convergence, in the iterations and in the spacing."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -16,9 +16,11 @@ _FEW_POINTS = 60
 
 
 def convergence_figure(dataset: xarray.Dataset, objective_units: str, criterion_label: str | None = None) -> Figure:
+    """Draw the objective and the criterion against the iterations."""
     figure = new_figure(3.0, 1.5 * WIDTH)
     values, criterion = figure.subplots(1, 2)
-    iterations, name = dataset["history_iteration"].values, dataset.attrs["criterion"]
+    iterations = dataset["history_iteration"].values
+    name = dataset.attrs["criterion"]
     marker = "." if len(iterations) <= _FEW_POINTS else ""
 
     has_bounds = "history_lower_bound" in dataset
@@ -27,7 +29,7 @@ def convergence_figure(dataset: xarray.Dataset, objective_units: str, criterion_
         values.plot(iterations, dataset["history_lower_bound"], marker=marker, label="lower bound")
         values.legend(frameon=False)
     final = abs(dataset.attrs.get("objective", np.inf))
-    if 0 < final < np.inf:  # the first iterates may be off by orders of magnitude
+    if 0 < final < np.inf:  # The first iterates may be off by orders of magnitude.
         low, high = values.get_ylim()
         values.set_ylim(max(low, -2 * final), min(high, 3 * final))
     values.ticklabel_format(axis="y", useOffset=False)
@@ -47,7 +49,7 @@ def convergence_figure(dataset: xarray.Dataset, objective_units: str, criterion_
 
 
 def refinement_figure(study: Mapping[str, Any]) -> Figure:
-    """The objective against the leading power of the spacing, in which it should approach its limit along a line."""
+    """Draw the objective against the leading power of the spacing, in which it should tend to a straight line."""
     figure = new_figure(3.4)
     axes = figure.subplots()
     power = study["assumed_orders"][0] if study["assumed_orders"] else 1

@@ -1,4 +1,4 @@
-"""Fields over a continuum city."""
+"""The drawing of fields over a continuum city."""
 
 import numpy as np
 import xarray
@@ -14,12 +14,13 @@ from jaxtraffic.plot.style import WIDTH, new_figure, with_units
 BLOCKED_COLOUR = "0.8"
 # A map whose height is less than this share of its width is flat.
 _FLAT = 0.4
-# In inches: what labels, legend and colour bar take.
-_MARGIN_X, _MARGIN_Y = 1.5, 0.9
+# The labels, the legend and the colour bar take so many inches.
+_MARGIN_X = 1.5
+_MARGIN_Y = 0.9
 
 
 def map_panels(dataset: xarray.Dataset, count: int = 1, columns: int | None = None) -> tuple[Figure, list[Axes]]:
-    """A figure of `count` maps, sized to the city's proportions."""
+    """Return a figure and the axes of `count` maps, sized to the city's proportions."""
     aspect = float(np.clip(dataset.sizes["y"] / dataset.sizes["x"], 0.25, 1.6))
     columns = columns or (2 if count == 4 else min(count, 3))
     rows = -(-count // columns)
@@ -30,7 +31,8 @@ def map_panels(dataset: xarray.Dataset, count: int = 1, columns: int | None = No
     )
     panels = [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
     for number, axes in enumerate(panels):
-        is_left, is_bottom = number % columns == 0, number + columns >= count
+        is_left = number % columns == 0
+        is_bottom = number + columns >= count
         axes.set_xlabel(with_units("$x$", dataset["x"]) if is_bottom else "")
         axes.set_ylabel(with_units("$y$", dataset["y"]) if is_left else "")
         if aspect < _FLAT:
@@ -40,7 +42,7 @@ def map_panels(dataset: xarray.Dataset, count: int = 1, columns: int | None = No
 
 
 def add_colour_bar(image: AxesImage, panels: list[Axes], label: str) -> None:
-    """Beside the maps, or below flat ones. It ends in an arrow if their values go on past it."""
+    """Add a colour bar beside the maps, or below flat ones. It ends in an arrow if their values go past it."""
     west, east, south, north = image.get_extent()
     is_flat = north - south < _FLAT * (east - west)
     goes_on = any(np.ma.asarray(drawn.get_array()).max() > image.norm.vmax for axes in panels for drawn in axes.images)
@@ -55,8 +57,9 @@ def add_colour_bar(image: AxesImage, panels: list[Axes], label: str) -> None:
 
 
 def draw_field(axes: Axes, dataset: xarray.Dataset, values: NDArray, colours: str, norm: Normalize) -> AxesImage:
-    """Values [nx, ny] as one square for each node, grey where it is blocked or they are not finite."""
-    x, y = dataset["x"].values, dataset["y"].values
+    """Draw values [nx, ny] as a square for each node, which is grey if it is blocked or its value is not finite."""
+    x = dataset["x"].values
+    y = dataset["y"].values
     half = dataset.attrs["spacing"] / 2
     image = axes.imshow(
         np.ma.masked_where(~(dataset["mask"].values & np.isfinite(values)), values).T,

@@ -37,7 +37,8 @@ def painter() -> Iterator[Draw]:
         process = None
         if _hands() > 1:
             with suppress(OSError):
-                command, pipe = [sys.executable, "-P", "-m", __name__], subprocess.PIPE
+                command = [sys.executable, "-P", "-m", __name__]
+                pipe = subprocess.PIPE
                 process = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, process_group=0)
                 stack.enter_context(process)
                 stack.callback(_dismiss, process)
@@ -105,7 +106,8 @@ def _serve() -> None:
     gc.enable()
 
     folder, scratch = map(Path, json.loads(sys.stdin.readline()))
-    dataset, forks = open_result(folder), multiprocessing.get_context("fork")
+    dataset = open_result(folder)
+    forks = multiprocessing.get_context("fork")
     others = [forks.Process(target=_share_of_figures, args=(dataset, scratch)) for _ in range(_hands() - 1)]
     for other in others:
         other.start()

@@ -16,7 +16,8 @@ comparison = pdue_maps.comparison_figure
 
 
 def figures(dataset: xarray.Dataset) -> Iterator[tuple[str, Figure | Animation]]:
-    moments = pdue_maps.telling_moments(dataset)
+    """Yield the name and the figure of each picture of a result."""
+    moments = pdue_maps.typical_moments(dataset)
     yield "density", pdue_maps.density_figure(dataset, moments)
     for group in range(dataset.sizes["group"]):
         suffix = f"_{group + 1}" if dataset.sizes["group"] > 1 else ""
@@ -43,14 +44,17 @@ def _inflow_figure(dataset: xarray.Dataset) -> Figure:
 
 
 def _cut_figure(dataset: xarray.Dataset, moments: list[int]) -> Figure:
-    """The first group's speed, along two lines that pass its centre."""
+    """Draw the first group's speed along two lines that pass its centre."""
     figure = new_figure(3.0, 1.5 * WIDTH)
-    panels, first = figure.subplots(1, 2, sharey=True), dataset.isel(group=0, time=moments)
+    panels = figure.subplots(1, 2, sharey=True)
+    first = dataset.isel(group=0, time=moments)
     speed = np.hypot(first["velocity_x"].values, first["velocity_y"].values)
     speed = np.where(np.isfinite(first["potential"].values), speed, np.nan)
-    centre, colours = np.argwhere(first["centre"].values), colormaps["viridis"](np.linspace(0, 0.9, len(moments)))
+    centre = np.argwhere(first["centre"].values)
+    colours = colormaps["viridis"](np.linspace(0, 0.9, len(moments)))
     for axis, (axes, fixed, along) in enumerate(zip(panels, "xy", "yx", strict=True)):
-        low, high = centre[:, axis].min(), centre[:, axis].max()
+        low = centre[:, axis].min()
+        high = centre[:, axis].max()
         beside = np.clip([low - 1 - (high - low) // 2, high + 1 + (high - low) // 2], 0, dataset.sizes[fixed] - 1)
         line = max([*beside, (low + high) // 2], key=lambda line: np.isfinite(speed.take(line, 1 + axis)).sum())
         for values, time, colour in zip(speed.take(line, 1 + axis), first["time"].values, colours, strict=True):
@@ -64,9 +68,10 @@ def _cut_figure(dataset: xarray.Dataset, moments: list[int]) -> Figure:
 
 
 def _diagram_figure(dataset: xarray.Dataset) -> Figure:
-    """The macroscopic fundamental diagram: of the whole city, and of the part that becomes most crowded."""
+    """Draw the macroscopic fundamental diagram of the whole city, and of the part that becomes most crowded."""
     figure = new_figure(3.0, 1.5 * WIDTH)
-    panels, is_open = figure.subplots(1, 2), dataset["mask"].values
+    panels = figure.subplots(1, 2)
+    is_open = dataset["mask"].values
     density = dataset["density"].values
     flow = (density * np.hypot(dataset["velocity_x"].values, dataset["velocity_y"].values)).sum(axis=1)
     density = density.sum(axis=1)

@@ -13,17 +13,21 @@ from jaxtraffic.plot.animation import Animation
 from jaxtraffic.plot.maps import add_colour_bar, draw_field, map_panels
 from jaxtraffic.plot.style import literal, with_units
 
-# The times that are drawn: when these shares of all the time in the city have been spent.
+# Maps are drawn for the times by which these shares of all vehicles' time in the city have been spent.
 _SHARES = (0.02, 0.12, 0.3, 0.55, 0.8, 0.96)
-_CONTOURS, _ARROWS_ACROSS, _FRAMES = 14, 22, 48
+_CONTOURS = 14
+_ARROWS_ACROSS = 22
+_MAX_FRAMES = 48
 
 
-def telling_moments(dataset: xarray.Dataset) -> list[int]:
+def typical_moments(dataset: xarray.Dataset) -> list[int]:
+    """Return the indices of the snapshots to draw, which are spread over the time in which there is traffic."""
     spent = np.cumsum(np.nan_to_num(dataset["density"].values.sum(axis=(1, 2, 3))))
     return np.unique(np.searchsorted(spent, np.multiply(_SHARES, spent[-1]))).tolist()
 
 
 def density_figure(dataset: xarray.Dataset, moments: list[int]) -> Figure:
+    """Draw the total density at each of the moments."""
     figure, panels = _panels(dataset, moments)
     norm = _density_norm(dataset)
     images = [_draw_density(axes, dataset, moment, norm) for axes, moment in zip(panels, moments, strict=True)]
@@ -32,6 +36,7 @@ def density_figure(dataset: xarray.Dataset, moments: list[int]) -> Figure:
 
 
 def potential_figure(dataset: xarray.Dataset, moments: list[int], group: int) -> Figure:
+    """Draw a group's cost potential at each of the moments."""
     figure, panels = _panels(dataset, moments)
     norm = _norm(dataset["potential"].values[moments, group])
     images = [_draw_potential(axes, dataset, moment, group, norm) for axes, moment in zip(panels, moments, strict=True)]
@@ -40,6 +45,7 @@ def potential_figure(dataset: xarray.Dataset, moments: list[int], group: int) ->
 
 
 def flow_figure(dataset: xarray.Dataset, moments: list[int], group: int) -> Figure:
+    """Draw a group's flow at each of the moments."""
     figure, panels = _panels(dataset, moments)
     flows = [_flow(dataset, moment, group) for moment in moments]
     norm = _norm(np.abs(flows))
@@ -49,7 +55,7 @@ def flow_figure(dataset: xarray.Dataset, moments: list[int], group: int) -> Figu
 
 
 def trajectory_figure(dataset: xarray.Dataset) -> Figure:
-    """Over the density at the mean time of their arrival."""
+    """Draw the vehicles' trajectories, over the density at the mean time of their arrival."""
     figure, (axes,) = map_panels(dataset)
     times = dataset["time"].values
     moment = int(np.abs(times - np.nan_to_num(dataset["vehicle_arrival"].values, nan=times[-1]).mean()).argmin())
@@ -63,6 +69,7 @@ def trajectory_figure(dataset: xarray.Dataset) -> Figure:
 
 
 def density_animation(dataset: xarray.Dataset) -> Animation:
+    """Return an animation of the total density."""
     figure, (axes,) = map_panels(dataset)
     image = _draw_density(axes, dataset, 0, _density_norm(dataset))
     add_colour_bar(image, [axes], with_units(r"density $\rho$", dataset["density"]))
@@ -73,11 +80,13 @@ def density_animation(dataset: xarray.Dataset) -> Animation:
         axes.title.set_text(_time_label(dataset, moment))
 
     count = dataset.sizes["time"]
-    return Animation(figure, [image, *axes.spines.values(), axes.title], show, range(0, count, -(-count // _FRAMES)))
+    return Animation(
+        figure, [image, *axes.spines.values(), axes.title], show, range(0, count, -(-count // _MAX_FRAMES))
+    )
 
 
 def comparison_figure(left: xarray.Dataset, right: xarray.Dataset) -> Figure:
-    """The paper's Figure 15: the first groups of two results side by side, when the left is at its fullest."""
+    """Draw the first groups of two results side by side when the left is fullest, as in the paper's Figure 15."""
     fullest = left["time"].values[np.nan_to_num(left["density"].values.sum(axis=(1, 2, 3))).argmax()]
     if fullest > right["time"].values[-1]:
         raise InputError(f"the second result ends before the first is at its fullest, at {fullest:g}. Swap the two.")
@@ -124,7 +133,7 @@ def _density_norm(dataset: xarray.Dataset) -> Normalize:
 
 
 def _flow(dataset: xarray.Dataset, moment: int, group: int) -> NDArray:
-    """As complex numbers."""
+    """Return a group's flow ρ v, as complex numbers."""
     density, x, y = (dataset[name].values[moment, group] for name in ("density", "velocity_x", "velocity_y"))
     return density * (x + 1j * y)
 
@@ -145,13 +154,14 @@ def _draw_potential(axes: Axes, dataset: xarray.Dataset, moment: int, group: int
 
 
 def _draw_flow(axes: Axes, dataset: xarray.Dataset, flow: NDArray, norm: Normalize) -> AxesImage:
-    """The colour gives its size. An arrow's length follows the root of that, so that light traffic shows."""
+    """Draw a flow's size in colour. An arrow's length follows the root of that, so that light traffic shows."""
     image = draw_field(axes, dataset, np.abs(flow), "Oranges", norm)
     stride = -(-max(flow.shape) // _ARROWS_ACROSS)
     along_x, along_y = (slice(min(stride, count) // 2, None, stride) for count in flow.shape)
     arrows = flow[along_x, along_y].T
     arrows = np.ma.masked_equal(np.exp(1j * np.angle(arrows)) * np.sqrt(np.abs(arrows) / norm.vmax), 0)
     scale = 1 / (1.5 * stride * dataset.attrs["spacing"])
-    x, y = dataset["x"].values[along_x], dataset["y"].values[along_y]
+    x = dataset["x"].values[along_x]
+    y = dataset["y"].values[along_y]
     axes.quiver(x, y, arrows.real, arrows.imag, scale=scale, scale_units="x", pivot="middle", width=0.004)
     return image

@@ -16,14 +16,17 @@ if TYPE_CHECKING:
 
     from jaxtraffic.plot.animation import Animation
 
-_DOTS_PER_INCH, _MARGIN_INCHES = 200, 0.1
+_DOTS_PER_INCH = 200
+_MARGIN_INCHES = 0.1
 
 
 def result_figures(dataset: "xarray.Dataset") -> Iterator[tuple[str, "Figure | Animation"]]:
+    """Yield the name and the figure of each picture of a result, by its model's module."""
     return _module(dataset).figures(dataset)
 
 
 def comparison_figures(left: "xarray.Dataset", right: "xarray.Dataset") -> list[tuple[str, "Figure"]]:
+    """Return the name and the figure of each picture that compares two results."""
     if left.attrs["model"] != right.attrs["model"] or not hasattr(_module(left), "comparison"):
         raise InputError("only two results of the model pdue can be drawn side by side. Draw each without --against.")
     return [("comparison", _module(left).comparison(left, right))]
@@ -37,7 +40,7 @@ def _module(dataset: "xarray.Dataset") -> ModuleType:
 def save_figures(
     figures: Iterable[tuple[str, "Figure | Animation"]], folder: Path, file_format: str = "png"
 ) -> list[str]:
-    """Returns the files' names."""
+    """Write the figures into the folder, and return the files' names."""
     names = []
     with staged(folder) as scratch:
         for name, figure in figures:
@@ -47,14 +50,16 @@ def save_figures(
 
 
 def file_name(name: str, figure: "Figure | Animation", file_format: str = "png") -> str:
+    """Return the name of a figure's file. An animation is always a GIF."""
     return f"{name}.{'gif' if isinstance(figure, tuple) else file_format}"
 
 
 def save_figure(figure: "Figure | Animation", path: Path) -> None:
+    """Write a figure or an animation, with tight margins."""
     if isinstance(figure, tuple):
         figure.save(path)
         return
-    # As with bbox_inches="tight", which would draw it all twice.
+    # This does what bbox_inches="tight" does, without drawing the figure twice.
     figure.set_dpi(_DOTS_PER_INCH)
     if engine := figure.get_layout_engine():
         engine.execute(figure)

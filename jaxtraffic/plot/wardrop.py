@@ -17,13 +17,15 @@ from jaxtraffic.plot.style import with_units
 _TOP_PERCENTILE = 99.7
 # A zone of prohibitive cost must not take all the colours. They leave out nodes with less than this share of the mean
 # intensity, and distances over this many times the costliest trip's.
-_UNUSED, _FARTHEST = 1e-4, 3.0
+_UNUSED = 1e-4
+_FARTHEST = 3.0
 # With more destinations than this, their markers are dots.
 _MANY_POINTS = 30
 _CONTOURS = 16
 
 
 def figures(dataset: xarray.Dataset) -> Iterator[tuple[str, Figure]]:
+    """Yield the name and the figure of each picture of a result."""
     yield "metric", _field_figure(dataset, "metric", r"metric $\xi$", "viridis", power=1.0)
     yield "intensity", _field_figure(dataset, "intensity", "intensity $i$", "magma", power=0.5)
     yield "distance", _distance_figure(dataset)
@@ -36,7 +38,8 @@ def figures(dataset: xarray.Dataset) -> Iterator[tuple[str, Figure]]:
 def _field_figure(dataset: xarray.Dataset, name: str, label: str, colours: str, power: float) -> Figure:
     figure, (axes,) = map_panels(dataset)
     values = dataset[name].values
-    is_open, intensity = dataset["mask"].values, dataset["intensity"].values
+    is_open = dataset["mask"].values
+    intensity = dataset["intensity"].values
     shown = values[is_open]
     top = np.percentile(values[is_open & (intensity >= _UNUSED * intensity.mean())], _TOP_PERCENTILE)
     norm = PowerNorm(power, shown.min(), top if top > shown.min() else shown.max())
@@ -52,7 +55,7 @@ def _field_figure(dataset: xarray.Dataset, name: str, label: str, colours: str, 
 
 
 def _distance_figure(dataset: xarray.Dataset) -> Figure:
-    """One panel for each origin whose geodesics were stored."""
+    """Draw a panel for each origin whose geodesics were stored."""
     origins = np.unique(dataset["geodesic_origin"]) if dataset.sizes["geodesic"] else np.array([0])
     figure, panels = map_panels(dataset, len(origins))
     distances = np.ma.masked_invalid(dataset["distance"].values[origins])

@@ -1,38 +1,43 @@
 """A city, its trips and its congestion law."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
-from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxtraffic.errors import require_kind
+from jaxtraffic.core.arguments import check_demand, require_concrete
+from jaxtraffic.core.fields import (
+    NON_NEGATIVE,
+    ProblemBase,
+    array_field,
+    check_fields,
+    function_field,
+    layout_field,
+    problem_class,
+    pytree_field,
+    validate,
+)
+from jaxtraffic.core.precision import requested_dtype
+from jaxtraffic.errors import InputError, require_kind
 from jaxtraffic.grid import Grid
 from jaxtraffic.grid.shapes import Shape
-from jaxtraffic.numerics.arrays import require_concrete
-from jaxtraffic.numerics.laws import CostFunction, require_cost_function
-from jaxtraffic.numerics.outcome import STATIC
-from jaxtraffic.numerics.precision import requested_dtype
-from jaxtraffic.numerics.volumes import checked_demand
-from jaxtraffic.wardrop import checks
-from jaxtraffic.wardrop.footprint import footprint
-from jaxtraffic.wardrop.trips import Trips, place_trips
+from jaxtraffic.numerics.cost_law import CostFunction
+from jaxtraffic.wardrop.build import build_layout
+from jaxtraffic.wardrop.layout import Layout
+from jaxtraffic.wardrop.memory import estimate_from_sizes
 
 
 def square_root(intensity: Array, parameters: Any) -> Array:
-    """The papers' cost: g = √i, so that H = ⅔ i^(3/2) and H* = ξ³/3."""
+    """Return the papers' cost g = √i, for which H = ⅔ i^(3/2) and H* = ξ³/3."""
     return jnp.sqrt(intensity)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
-class Problem:
+@problem_class
+class Problem(ProblemBase[Layout]):
     """The data of an equilibrium. Make one with `Problem.build`, and vary it with `dataclasses.replace`.
 
     Trips stay on their nodes if the grid is replaced: its mask may change, and its spacing scales the whole city.
@@ -41,15 +46,15 @@ class Problem:
         grid: The city.
         demand: The volume γ of each trip. Its dtype is the one the solver works in.
         cost: The cost per length, g(intensity, parameters).
-        parameters: Any pytree of arrays, for `cost`.
+        parameters: Any pytree of arrays, which is passed to `cost`.
     """
 
-    grid: Grid
-    demand: Float[Array, " trip"]
-    cost: CostFunction = field(metadata=STATIC)
-    parameters: Any
-    _trips: Trips
-    _shape: tuple[int, ...] = field(metadata=STATIC)
+    # A field is declared here, and the solver reads it in `discretisation.coefficients_of`.
+    grid: Grid = pytree_field()
+    demand: Array = array_field("trip", NON_NEGATIVE, broadcasts=False)
+    cost: CostFunction = function_field("cost", "lambda traffic, parameters: 1 + traffic**2")
+    parameters: Any = pytree_field(key="cost")
+    _layout: Layout = layout_field(static=False)
 
     @classmethod
     def build(
@@ -81,22 +86,34 @@ class Problem:
         """
         require_concrete(grid, origins, demand, parameters)
         require_kind("grid", grid, Grid)
-        require_cost_function(cost)
         dtype = requested_dtype(dtype, like=demand)
-        volumes = checked_demand(demand)
-        trips = place_trips(grid, origins, destinations, len(volumes))
-        footprint(grid.shape, len(trips.origins), dtype).require_anywhere()
-        problem = cls(grid, jnp.asarray(volumes.astype(dtype)), cost, parameters, trips, grid.shape)
-        growth = checks.validate(problem)
-        checks.warn_if_divergent(growth)
+        volumes = check_demand(demand)
+        layout = build_layout(grid, origins, destinations, len(volumes))
+        estimate_from_sizes(grid.shape, len(layout.origins), dtype).require_anywhere()
+        problem = cls(
+            grid=grid, demand=jnp.asarray(volumes.astype(dtype)), cost=cost, parameters=parameters, _layout=layout
+        )
+        validate(check_fields(problem))
         return problem
 
     @property
     def origins(self) -> np.ndarray:
         """The indices [i, j] of the distinct origins, [origins, 2], in the order of their first trips."""
-        return self._trips.origins
+        return self._layout.origins
 
     @property
     def trip_origin(self) -> np.ndarray:
         """For each trip, its row of `origins`."""
-        return self._trips.trip_origin
+        return self._layout.trip_origin
+
+    def _axis_sizes(self) -> dict[str, int]:
+        nx, ny = self._layout.shape
+        return {"trip": len(self.trip_origin), "nx": nx, "ny": ny}
+
+    def _check_together(self) -> Self:
+        if self.grid.shape != self._layout.shape:
+            raise InputError(
+                f"the grid has {self.grid.shape} nodes, but the trips were placed on one of {self._layout.shape}. "
+                "Make a new problem with `Problem.build`."
+            )
+        return self

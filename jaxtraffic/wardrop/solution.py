@@ -1,6 +1,7 @@
-"""An equilibrium, and how good it is."""
+"""An equilibrium, and how accurate it is."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,16 +9,22 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from jaxtraffic.core.fields import layout_of
+from jaxtraffic.core.method import Run
+from jaxtraffic.core.outcome import Outcome
 from jaxtraffic.eikonal import geodesics
 from jaxtraffic.errors import InputError
-from jaxtraffic.numerics.outcome import STATIC, Outcome
+from jaxtraffic.numerics.pytrees import STATIC
+from jaxtraffic.wardrop.discretisation import DiscreteProblem, Options
+from jaxtraffic.wardrop.duality import Bounds, Result
+from jaxtraffic.wardrop.layout import Layout
 from jaxtraffic.wardrop.problem import Problem
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
 class Solution(Outcome):
-    """The discrete optimum lies between `lower_bound` and `objective`, and `gap` is their relative difference.
+    """An equilibrium. The discrete optimum lies between `lower_bound` and `objective`, which differ by `gap`.
 
     `objective` is Σ h² H(i) for `intensity` and `flux`, which meet the demand exactly. `lower_bound` is −J for
     `metric`, from which the distances and costs come. So `metric` is g(`intensity`) only to about the square root of
@@ -30,8 +37,8 @@ class Solution(Outcome):
         metric: The cost per length ξ. It is ∞ on obstacles.
         intensity: The traffic i that passes each node, in any direction, per length across it.
         flux: Each origin's net flow per length from node [i, j] to [i + 1, j] and to [i, j + 1].
-        distance: The least cost T from each origin, ∞ where it cannot reach.
-        stencil: The scheme that was used.
+        distance: The least cost T from each origin, which is ∞ where it cannot reach.
+        stencil: The name of the stencil that was used.
         problem: The problem that was solved.
     """
 
@@ -46,7 +53,7 @@ class Solution(Outcome):
     problem: Problem
 
     def geodesics(self, points: ArrayLike, origin: int = 0) -> Float[Array, "point vertex 2"]:
-        """Shortest paths from `points` (x, y) back to one of `problem.origins`, as from `eikonal.geodesics`."""
+        """Return the shortest paths from `points` (x, y) back to one of `problem.origins`, as `eikonal.geodesics`."""
         if not 0 <= origin < len(self.distance):
             raise InputError(
                 f"there is no origin {origin}. Give a row of `problem.origins`, 0 to {len(self.distance) - 1}."
@@ -56,3 +63,35 @@ class Solution(Outcome):
         points = jnp.asarray(points, self.distance.dtype)
         offsets = points - corner[None] if points.shape[1:] == (2,) else points
         return corner[None, None] + geodesics(self.distance[origin], offsets, grid.spacing)
+
+
+def make_solution(
+    problem: Problem, discrete: DiscreteProblem, result: Result, run: Run[Options], **outcome: Any
+) -> Solution:
+    """Return the solution that a method's result stands for."""
+    dual, primal = result.bounds
+    is_certified = outcome["criterion"] == "gap"
+    return Solution(
+        objective=primal.value,
+        gap=result.record.value if is_certified else None,
+        lower_bound=dual.value if is_certified else None,
+        total_cost=dual.total_cost,
+        stencil=run.options.stencil,
+        problem=problem,
+        **_arrays(layout_of(problem), discrete, result.bounds),
+        **outcome,
+    )
+
+
+@jax.jit
+def _arrays(layout: Layout, discrete: DiscreteProblem, bounds: Bounds) -> dict[str, Array]:
+    """Return the solution's arrays, without the origins that only pad the devices' shares."""
+    dual, primal = bounds
+    arrays = {
+        "metric": jnp.where(discrete.mask, discrete.cost(dual.intensity), jnp.inf),
+        "od_cost": layout.od_costs(dual.distance),
+        "intensity": primal.intensity,
+        "flux": primal.flux[: len(layout.origins)],
+        "distance": dual.distance[: len(layout.origins)],
+    }
+    return discrete.hardware.replicate(arrays)

@@ -1,4 +1,4 @@
-"""The checks of `jaxtraffic check`."""
+"""The checks of this model's derivatives that `jaxtraffic check` runs."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,39 +9,37 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtraffic import eikonal
-from jaxtraffic.checking.generic import random_factors, scaled
 from jaxtraffic.checking.gradients import check_gradient
+from jaxtraffic.checking.perturbation import perturb, random_factors
 from jaxtraffic.checking.report import GradientReport
+from jaxtraffic.core.fields import array_fields
 from jaxtraffic.wardrop.problem import Problem
 from jaxtraffic.wardrop.solver import solve
 
-_ORIGINS = 3
+# The distance maps are checked from at most so many origins.
+_MAX_ORIGINS = 3
 
 
 def verify(problem: Problem, random: np.random.Generator) -> Iterator[tuple[str, GradientReport]]:
-    given = {"demand": problem.demand} | {
-        name: problem.parameters[name] for name in problem.parameters.keys() - {"x", "y"}
-    }
-    factors = random_factors(given, random)
+    """Yield the title and the report of each check, at a random point near the problem."""
+    parameters = {name: problem.parameters[name] for name in problem.parameters.keys() - {"x", "y"}}
+    values = array_fields(problem) | {"parameters": parameters}
+    factors = random_factors(values, random)
 
-    def solved(factors: dict[str, Any]) -> dict[str, Any]:
-        own = scaled(given, factors)
-        found = solve(replace(problem, demand=own.pop("demand"), parameters=problem.parameters | own), tolerance=1e-9)
-        return {
-            "objective": found.objective,
-            "total_cost": found.total_cost,
-            "od_cost": found.od_cost,
-            "metric": found.metric,
-        }
+    def equilibrium(factors: dict[str, Any]) -> dict[str, Any]:
+        fields = perturb(values, factors)
+        fields["parameters"] = problem.parameters | fields["parameters"]
+        solution = solve(replace(problem, **fields), tolerance=1e-9)
+        return {name: getattr(solution, name) for name in ("objective", "total_cost", "od_cost", "metric")}
 
-    # In the equilibrium's metric, raised so that it is nowhere 0.
-    metric = solved(factors)["metric"]
-    metric = scaled(metric + metric[problem.grid.mask].mean() / 10, random_factors(metric, random))
-    maps: dict[str, Any] = {
-        "sources": problem.origins[:_ORIGINS],
+    # The maps are checked in the equilibrium's metric, raised so that it is nowhere 0.
+    metric = equilibrium(factors)["metric"]
+    metric = perturb(metric + metric[problem.grid.mask].mean() / 10, random_factors(metric, random))
+    arguments: dict[str, Any] = {
+        "sources": problem.origins[:_MAX_ORIGINS],
         "spacing": problem.grid.spacing,
         "mask": jnp.asarray(problem.grid.mask),
     }
-    fast, plain = (partial(function, **maps) for function in (eikonal.distance, eikonal.plain_distance))
+    fast, plain = (partial(function, **arguments) for function in (eikonal.distance, eikonal.plain_distance))
     yield "distance maps, by the metric", check_gradient(fast, metric, reference=plain, step=1e-5)
-    yield "the equilibrium, by the demand and the fields", check_gradient(solved, factors, step=1e-5)
+    yield "the equilibrium, by the demand and the fields", check_gradient(equilibrium, factors, step=1e-5)

@@ -7,8 +7,8 @@ import pytest
 
 from jaxtraffic import InputError, InputWarning, assignment
 from jaxtraffic.assignment import ExpectedMinimum, Logit, Probit
+from jaxtraffic.core import memory
 from jaxtraffic.network import Network
-from jaxtraffic.numerics import memory
 from tests.assignment.towns import town
 
 

@@ -7,6 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtraffic import assignment
+from jaxtraffic.assignment.discretisation import discretise, supply_and_demand
+from jaxtraffic.core.fields import check_fields
+from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.network import Network
 
 
@@ -44,6 +47,11 @@ def random_problem(seed=0):
 def town(scale=1.0, **changes):
     problem = random_problem()
     return replace(problem, demand=scale * problem.demand, **changes)
+
+
+def discretised(problem, devices=None):
+    problem = check_fields(problem)
+    return discretise(problem, supply_and_demand(problem), Hardware.of(devices))
 
 
 def davidson(flow, columns):

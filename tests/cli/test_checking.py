@@ -17,8 +17,10 @@ def test_the_checks_hold_for_each_model(scenario, tables):
 
 
 def test_an_adjoint_that_is_slightly_wrong_fails_them(monkeypatch):
-    right = verification._loaded
-    monkeypatch.setattr(verification, "_loaded", lambda *given: (right(*given)[0], 1.00001 * right(*given)[1]))
+    right = verification.total_cost_and_flows
+    monkeypatch.setattr(
+        verification, "total_cost_and_flows", lambda *given: (right(*given)[0], 1.00001 * right(*given)[1])
+    )
     done = command("check", "braess")
     assert done.exit_code == 3
     assert "jax.grad            wrong" in done.stdout

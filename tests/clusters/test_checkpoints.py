@@ -11,8 +11,9 @@ import pytest
 
 import jaxtraffic
 from jaxtraffic import Checkpoints, InputError, assignment, pdue, wardrop
+from jaxtraffic.core import loop
 from jaxtraffic.io import checkpoints
-from jaxtraffic.numerics import loop
+from jaxtraffic.wardrop.methods import auto
 from jaxtraffic.wardrop.problem import square_root
 from tests.clusters.cases import case, on_one_device
 from tests.pdue.towns import town
@@ -79,7 +80,7 @@ def test_also_across_grids(path):
 
 @slow
 def test_also_when_admm_and_lbfgs_take_turns(path, monkeypatch):
-    monkeypatch.setattr(wardrop.methods, "_PATIENCE", 3)
+    monkeypatch.setattr(auto, "_PATIENCE", 3)
     problem = river(free=1.0, power=4.0)
     stages = require_exact_resumption(lambda **options: wardrop.solve(problem, **options), path, "intensity")
     assert stages == {"admm", "lbfgs"}

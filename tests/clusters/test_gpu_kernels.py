@@ -8,9 +8,7 @@ import numpy as np
 import pytest
 
 from jaxtraffic import ctm
-from jaxtraffic.io.models import model_named
-from jaxtraffic.numerics.hardware import Hardware
-from tests.clusters.cases import NAMES, case
+from tests.clusters.cases import case
 
 
 def require_fit_for_a_gpu(function):
@@ -72,11 +70,3 @@ def test_the_wide_variant_in_float32(name, tolerance, error):
     found = in_float32(case(name)).solve(wide=True, tolerance=tolerance, **options)
     assert found.objective.dtype == np.float32
     np.testing.assert_allclose(found.objective, case(name).solve(**options).objective, rtol=error)
-
-
-@pytest.mark.parametrize("name", NAMES)
-def test_the_wide_variant_is_no_deeper(name):
-    own = case(name)
-    footprint = model_named(own.model.__name__.rpartition(".")[2]).footprint
-    narrow, wide = (footprint(own.problem, Hardware(None, is_wide), **own.options).depth for is_wide in (False, True))
-    assert 0 < wide < narrow or (wide == narrow and name in ("pdue", "ctm"))

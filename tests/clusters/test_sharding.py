@@ -6,16 +6,16 @@ import numpy as np
 import pytest
 
 from jaxtraffic import InputError, eikonal
-from jaxtraffic.assignment import loading
-from jaxtraffic.assignment.market import market_of, survey
+from jaxtraffic.assignment.stochastic import loading
+from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.eikonal.stencils import OSHER_SETHIAN
-from jaxtraffic.numerics.arrays import part_of
-from jaxtraffic.numerics.hardware import Hardware
-from jaxtraffic.pdue import relaxation, solver
-from jaxtraffic.pdue.numbers import Numbers
-from jaxtraffic.wardrop import admm, methods
-from jaxtraffic.wardrop.city import prepare
+from jaxtraffic.pdue.memory import ANDERSON_MEMORY
+from jaxtraffic.pdue.methods import anderson
+from jaxtraffic.wardrop.discretisation import discretise
+from jaxtraffic.wardrop.methods import admm
+from tests.assignment import towns as networks
 from tests.clusters.cases import NAMES, case, on_one_device
+from tests.pdue import towns as cities
 
 slow = pytest.mark.slow
 
@@ -81,16 +81,15 @@ def exchanges(program):
 
 def test_the_pdue_step_exchanges_only_halos_and_its_memory_falls_with_the_devices():
     problem, sizes = case("pdue").problem, []
-    mesh = problem._layout.meshes[-1]
     for devices in 1, 3:
-        city = solver._prepared(part_of(problem, Numbers), mesh, mesh.is_open, Hardware.of(devices))
-        state = relaxation._start(city, None, None, np.True_)
-        program = jax.jit(relaxation._step).lower(city, state).compile()
+        discrete = cities.discretised(problem, devices)
+        state = anderson.init(discrete, None, None, np.True_)
+        program = jax.jit(anderson.step).lower(discrete, state).compile()
         sizes.append(bytes_on_a_device(state._replace(record=None)) + program.memory_analysis().temp_size_in_bytes)
     found = exchanges(program)
-    assert {count for kind, count in found if kind == "collective-permute"} == {city.cells.row}
+    assert {count for kind, count in found if kind == "collective-permute"} == {discrete.grid.row_length}
     assert {kind for kind, _ in found} == {"collective-permute", "all-reduce"}
-    assert max(count for kind, count in found if kind == "all-reduce") <= relaxation.MEMORY
+    assert max(count for kind, count in found if kind == "all-reduce") <= ANDERSON_MEMORY
     assert sizes[0] > 2.6 * sizes[1]  # 25 rows, and 9
 
 
@@ -99,18 +98,17 @@ def test_the_pdue_step_exchanges_only_halos_and_its_memory_falls_with_the_device
 def test_the_memory_of_admm_falls_with_the_devices(name):
     sizes = []
     for devices in 1, 3:
-        city = prepare(case(name).problem, OSHER_SETHIAN, 1e-6, Hardware.of(devices))
-        state = methods._start(admm.start, city, None)
+        discrete = discretise(case(name).problem, OSHER_SETHIAN, 1e-6, Hardware.of(devices))
+        state = admm.init(discrete, None)
         sizes.append(bytes_on_a_device((state.iterate, state.bounds if name == "origins" else ())))
     assert sizes[0] > 2.2 * sizes[1]  # 5 origins and 2, or 23 rows and 8
-    program = jax.jit(admm.step).lower((city, np.int32(20)), state).compile()
+    program = jax.jit(admm.step).lower((discrete, np.int32(20)), state).compile()
     assert name == "strips" or "all-gather" not in {kind for kind, count in exchanges(program) if count > 6}
 
 
 def test_each_device_keeps_the_chains_of_its_own_destinations():
-    problem, hardware = case("logit").problem, Hardware.of(3)
-    market = market_of(problem, survey(problem, None), hardware)
-    chains = jax.jit(lambda market: loading.load(market, 3 + market.costs.fixed, np.inf, False)[1])(market)
+    discrete = networks.discretised(case("logit").problem, devices=3)
+    chains = jax.jit(lambda discrete: loading.load(discrete, 3 + discrete.costs.fixed, np.inf, False)[1])(discrete)
     assert all(3 * leaf.addressable_shards[0].data.size == leaf.size for leaf in jax.tree.leaves(chains))
 
 

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtraffic.core.fields import layout_of
+
 EXIT = -1
 
 
@@ -63,7 +65,7 @@ def simulate(problem, shares):
     for commodity, (*_, path) in enumerate(paths):
         fixed[[sources[commodity], *map(last.get, path)], [*map(first.get, path), EXIT], commodity] = 1
 
-    chain = np.zeros((len(buffer), problem._layout.mesh.wiring.buffers, len(paths) + 1))
+    chain = np.zeros((len(buffer), layout_of(problem).cells.topology.buffers, len(paths) + 1))
     cells = np.zeros((len(link), len(paths) + 1))
     cells[:, -1] = numbers["initial_density"][link] * length
     priority = np.concatenate([numbers["priority"][link], numbers["origin_priority"]])
@@ -74,7 +76,7 @@ def simulate(problem, shares):
         for commodity, (trip, number, _) in enumerate(paths if k < len(shares) else ()):
             entering[sources[commodity], commodity] = step * numbers["demand"][k, trip] * shares[k, trip, number]
         for buffers, own, size in zip(
-            chain, entering[len(link) :], np.asarray(problem._layout.mesh.buffer_size), strict=True
+            chain, entering[len(link) :], np.asarray(layout_of(problem).cells.buffer_size), strict=True
         ):
             refill(buffers, own, size)
         turning = fixed.copy()

@@ -5,8 +5,8 @@ import pytest
 
 import jaxtraffic
 from jaxtraffic import InputError, InputWarning, ctm
+from jaxtraffic.core import memory
 from jaxtraffic.network import Network
-from jaxtraffic.numerics import memory
 from tests.io.test_networks import GMNS, TNTP, folder_of
 
 

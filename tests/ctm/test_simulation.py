@@ -7,7 +7,7 @@ import pytest
 
 import jaxtraffic
 from jaxtraffic import ctm
-from jaxtraffic.ctm import junctions, wiring
+from jaxtraffic.core.fields import layout_of
 from jaxtraffic.network import Network
 from tests.ctm import plain
 from tests.ctm.towns import STEP, random_problem, random_shares
@@ -36,38 +36,7 @@ def test_random_networks_obey_the_model_and_equal_the_plain_twin(seed, buffers):
         assert float(traffic.vehicles[-1].sum() + traffic.queue[-1].sum()) == pytest.approx(
             float(entered) - twin.left.sum()
         )
-    assert buffers == 1 or np.max(traffic.queue / problem._layout.mesh.buffer_size[None]) > buffers
-
-
-def settled(demand, supply, priority):
-    """The flows [approach, link] at one junction."""
-    approaches, links = demand.shape
-    pairs = [(a, b) for a in range(approaches) for b in range(links)]
-    target, feeder, _ = wiring._turn_tables(pairs, links, approaches + 1)
-    table = (np.pad(demand.T, ((0, 0), (0, 1))), np.append(supply, 1e30), np.append(priority, 1))
-    found = SETTLE(wiring.Turns(np.int32(target), np.int32(feeder), approaches), *table, 1e-12, False)
-    return np.asarray(found.passed)[:-1, None] * demand
-
-
-SETTLE = jax.jit(junctions.settle, static_argnums=5)
-
-
-def test_junctions_respect_demand_supply_and_fifo_and_hold_nobody_back_for_nothing():
-    random = np.random.default_rng(0)
-    for _ in range(300):
-        demand = random.uniform(0, 3, (5, 4)) * (random.random((5, 4)) < 0.6)
-        supply, priority = random.uniform(0, 6, 4) * (random.random(4) < 0.9), random.uniform(0.2, 2, 5)
-        flows = settled(demand, supply, priority)
-        np.testing.assert_allclose(flows, plain.node_model(demand, supply, priority)[:, None] * demand, atol=1e-12)
-        assert np.all((flows >= 0) & (flows <= demand))
-        assert np.all(flows.sum(axis=0) <= supply + 1e-12)
-        is_held, is_full = flows.sum(axis=1) < demand.sum(axis=1) - 1e-12, flows.sum(axis=0) > supply - 1e-12
-        assert ((demand > 0) & is_full).any(axis=1)[is_held].all()
-
-
-def test_a_merge_shares_what_one_approach_leaves_by_the_others_priorities():
-    flows = settled(np.array([[1.0], [10], [10]]), np.array([10.0]), np.array([0.5, 0.3, 0.2]))
-    np.testing.assert_allclose(flows[:, 0], [1, 5.4, 3.6])
+    assert buffers == 1 or np.max(traffic.queue / layout_of(problem).cells.buffer_size[None]) > buffers
 
 
 @pytest.mark.parametrize(
@@ -102,7 +71,9 @@ def test_a_chain_of_buffers_lets_vehicles_out_in_their_order():
 
 
 def test_paths_that_end_alike_share_their_slots():
-    assert jaxtraffic.load("ten-cell").problem._layout.mesh.wiring.strands == 11  # of the 15 links of the three paths
+    assert (
+        layout_of(jaxtraffic.load("ten-cell").problem).cells.topology.suffixes == 11
+    )  # of the 15 links of the three paths
 
 
 def test_float32():

@@ -8,8 +8,9 @@ import pytest
 
 import jaxtraffic
 from jaxtraffic import ConvergenceWarning, InputError, InputWarning, Status, ctm
-from jaxtraffic.ctm import bounds, descent, footprint
-from jaxtraffic.numerics.hardware import Hardware
+from jaxtraffic.core.hardware import Hardware
+from jaxtraffic.ctm import bounds, memory
+from jaxtraffic.ctm.methods import rprop
 from tests.ctm.towns import random_problem
 
 
@@ -31,9 +32,9 @@ def test_rprop_finds_the_optimum_of_a_normal_day():
 
 @pytest.mark.slow
 def test_many_starts_in_several_rounds_beat_the_papers_best(monkeypatch):
-    monkeypatch.setattr(footprint, "_ROUND_BYTES", 3_000_000)
+    monkeypatch.setattr(memory, "_BATCH_BYTES", 3_000_000)
     problem = example("ten-cell-incident")
-    assert footprint.round_width(problem, Hardware(), 250) < 125
+    assert memory.choose_batch_size(problem, Hardware(), 250) < 125
     one, many = ctm.solve(problem), ctm.solve(problem, starts=250)
     assert float(many.lower_bound) == pytest.approx(204)
     assert 204 - 1e-9 <= many.objective < 207 < one.objective <= 211.1
@@ -75,7 +76,7 @@ def test_another_optimiser_and_a_cost_of_ones_own():
 
 
 def test_optax_still_returns_the_update_of_the_step_before():
-    """When this fails, `descent` can use `optax.rprop` as it is. Until then it must read the state."""
+    """When this fails, `ctm.methods.rprop` can use `optax.rprop` as it is. Until then it must read the state."""
     gradients = [jnp.array([1.0, -1.0]), jnp.array([1.0, 1.0])]
 
     def updates(optimizer):
@@ -83,7 +84,7 @@ def test_optax_still_returns_the_update_of_the_step_before():
         return np.array([first, optimizer.update(gradients[1], state)[0]])
 
     np.testing.assert_allclose(updates(optax.rprop(0.1)), [[0, 0], [-0.1, 0]])
-    np.testing.assert_allclose(updates(descent.RPROP), [[-0.1, 0.1], [-0.12, 0]])
+    np.testing.assert_allclose(updates(rprop.rprop_optimizer()), [[-0.1, 0.1], [-0.12, 0]])
 
 
 def test_what_falls_short_is_said(monkeypatch):
@@ -92,7 +93,7 @@ def test_what_falls_short_is_said(monkeypatch):
         assert ctm.solve(problem, max_iterations=5).status == Status.ITERATION_LIMIT
     with pytest.warns(InputWarning, match="vehicles are still on the road"):
         assert ctm.solve(replace(problem, demand=9 * problem.demand), method="simulate").remaining_vehicles > 100
-    monkeypatch.setattr(bounds, "MOST_VARIABLES", 10)
+    monkeypatch.setattr(bounds, "MAX_VARIABLES", 10)
     with pytest.warns(InputWarning, match="linear program is too large"):
         skipped = ctm.solve(problem, method="simulate")
     assert (skipped.bound, float(skipped.lower_bound), skipped.converged) == ("free-flow", 32 * 5, True)

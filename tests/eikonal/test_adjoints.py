@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from jaxtraffic import InputError, eikonal
-from jaxtraffic.eikonal import transport
-from jaxtraffic.eikonal.continuous_adjoint import adjoint_state
+from jaxtraffic.eikonal import linearised
+from jaxtraffic.eikonal.continuous_adjoint import solve_adjoint_state
 from tests.eikonal.terrain import MASK, SHAPE, SOURCES, SPACING, STENCILS, rough_metric
 
 WEIGHTS = np.random.default_rng(7).normal(size=(len(SOURCES), *SHAPE))
@@ -46,9 +46,11 @@ def test_adjoint_equals_autodiff_of_the_plain_solver(stencil, seed):
 
 
 def test_a_wrong_adjoint_fails_that_check(monkeypatch):
-    right = transport.throughput
+    right = linearised.solve_discrete_adjoint
     monkeypatch.setattr(
-        transport, "throughput", lambda shares, *rest: right(shares._replace(west=shares.west * (1 + 1e-9)), *rest)
+        linearised,
+        "solve_discrete_adjoint",
+        lambda shares, *rest: right(shares._replace(west=shares.west * (1 + 1e-9)), *rest),
     )
     jax.clear_caches()
     try:
@@ -125,7 +127,6 @@ def test_subgradient_marching_states_its_limit():
         eikonal.subgradient_marching(np.ones((129, 128)), (0, 0))
 
 
-@pytest.mark.slow
 def test_the_continuous_adjoint_converges_weakly_to_the_discrete_gradient():
     def error(cells):
         x, y = np.meshgrid(*[np.linspace(0, 1, cells + 1)] * 2, indexing="ij")
@@ -137,7 +138,7 @@ def test_the_continuous_adjoint_converges_weakly_to_the_discrete_gradient():
             (smooth,),
         )
         continuous = (
-            np.sum(jax.jit(adjoint_state, static_argnums=3)(distance, source, arrivals, False) * metric * smooth)
+            np.sum(jax.jit(solve_adjoint_state, static_argnums=3)(distance, source, arrivals, False) * metric * smooth)
             / cells**2
         )
         return abs(continuous / np.sum(arrivals * change) - 1)

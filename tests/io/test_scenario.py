@@ -4,6 +4,7 @@ import pytest
 
 import jaxtraffic
 from jaxtraffic import InputError
+from jaxtraffic.core.fields import layout_of
 from jaxtraffic.examples import example_names, example_text
 
 
@@ -30,7 +31,7 @@ def test_overrides_reach_into_tables_and_lists():
     changes = {"trips.1.volume": 5, "trips.0.destination": {"density": "y > 0.895"}, "solver.precision": "float32"}
     problem = jaxtraffic.load("river-bridge", changes).problem
     assert (problem.demand[1], problem.demand.dtype) == (5, np.float32)
-    assert np.count_nonzero(problem._trips.end_trip == 0) == 11 * 101
+    assert np.count_nonzero(layout_of(problem).end_trip == 0) == 11 * 101
 
 
 def test_without_float64_the_default_yields_and_a_demand_for_it_is_refused():

@@ -7,7 +7,7 @@ from scipy.sparse import csgraph
 
 from jaxtraffic.network import Network, elimination, linear, shortest
 from jaxtraffic.network.graph import Graph
-from jaxtraffic.network.routing import find_cycle, routing_of, shortest_hops
+from jaxtraffic.network.routing import build_routing_graph, find_cycle, shortest_hops
 
 NODES = 60
 
@@ -16,7 +16,7 @@ def random_routing(seed):
     """Sparse enough to fall into pieces, with loops and parallel links."""
     start, end = np.random.default_rng(seed).integers(NODES, size=(2, 140))
     network = Network.build({"from_node_id": start, "to_node_id": end}, {"node_id": np.arange(NODES)})
-    return routing_of(network, np.arange(NODES), np.zeros(len(start), bool))
+    return build_routing_graph(network, np.arange(NODES), np.zeros(len(start), bool))
 
 
 @pytest.mark.parametrize("seed", [0, 1])
@@ -55,7 +55,7 @@ def test_linear_solves_equal_dense_ones():
 
     @jax.jit
     def solves(plan):
-        factors = linear.factorised(plan, entries)
+        factors = linear.factorise(plan, entries)
         return factors.solve(plan, right), factors.solve_transposed(plan, right)
 
     direct, transposed = solves(graph.plan)

@@ -3,7 +3,6 @@ import numpy as np
 from jax import lax
 
 from jaxtraffic.numerics.anderson import Anderson
-from jaxtraffic.numerics.hardware import Hardware
 
 
 def test_it_finds_a_fixed_point_that_repels_the_plain_iteration():
@@ -13,7 +12,7 @@ def test_it_finds_a_fixed_point_that_repels_the_plain_iteration():
 
     def step(_, state):
         point, anderson = state
-        return anderson.stepped(point, matrix @ point + shift, 1.0)
+        return anderson.update(point, matrix @ point + shift, 1.0)
 
-    found, _ = lax.fori_loop(0, 80, step, (jnp.zeros(30), Anderson.empty(jnp.zeros(30), 10, Hardware())))
+    found, _ = lax.fori_loop(0, 80, step, (jnp.zeros(30), Anderson.init(jnp.zeros(30), 10)))
     np.testing.assert_allclose(found, np.linalg.solve(np.eye(30) - matrix, shift), atol=1e-8)

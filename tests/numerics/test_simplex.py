@@ -8,7 +8,7 @@ EXISTS = np.arange(7)[:, None] < RANDOM.integers(1, 8, 200)
 
 def test_the_projection_meets_the_conditions_of_a_nearest_point():
     point = RANDOM.normal(size=EXISTS.shape)
-    shares = np.asarray(simplex.projected(point, EXISTS, 0.0))
+    shares = np.asarray(simplex.project(point, EXISTS, 0.0))
     np.testing.assert_allclose(shares.sum(axis=0), 1)
     assert shares.min() == np.abs(shares[~EXISTS]).max() == 0
     pull = np.where(EXISTS, point - shares, -np.inf)
@@ -16,7 +16,7 @@ def test_the_projection_meets_the_conditions_of_a_nearest_point():
 
 
 def test_the_tangent_is_where_a_short_projected_step_goes():
-    point = np.asarray(simplex.projected(RANDOM.normal(size=EXISTS.shape), EXISTS, 1e-3))
+    point = np.asarray(simplex.project(RANDOM.normal(size=EXISTS.shape), EXISTS, 1e-3))
     gradient = 5 + RANDOM.normal(size=EXISTS.shape)
-    moved = (point - simplex.projected(point - 1e-6 * gradient, EXISTS, 0.0)) / 1e-6
-    np.testing.assert_allclose(simplex.tangent(gradient, point, EXISTS), moved, atol=1e-8)
+    moved = (point - simplex.project(point - 1e-6 * gradient, EXISTS, 0.0)) / 1e-6
+    np.testing.assert_allclose(simplex.project_gradient(gradient, point, EXISTS), moved, atol=1e-8)

@@ -7,7 +7,7 @@ import pytest
 
 from jaxtraffic import pdue
 from jaxtraffic.grid import Disc, Grid
-from tests.pdue.towns import JAM, PROFILE, SPEED, city_of, papers_profile, town
+from tests.pdue.towns import JAM, PROFILE, SPEED, discretised, papers_profile, town
 
 
 def orders(errors):
@@ -20,16 +20,18 @@ def test_the_free_flow_cost_converges_to_that_of_straight_lines():
     errors = []
     for spacing in 0.25, 0.125, 0.0625:
         problem = town(spacing=spacing)
-        city, (x, y) = city_of(problem), problem.grid.coordinates()
+        discrete = discretised(problem)
+        x, y = problem.grid.coordinates()
         ways = rim - (x + 1j * y)[problem.is_open][:, None]
         exact = (np.abs(ways) / (SPEED * papers_profile(np.angle(ways)))).min(axis=1)
-        found = np.asarray(city.cells.field(city.terminal) * city.cost_unit)[0, problem.is_open]
+        found = np.asarray(discrete.grid.unflatten(discrete.terminal_potential) * discrete.cost_unit)[
+            0, problem.is_open
+        ]
         errors.append(np.abs(found - exact).mean() / exact.mean())
     assert errors[-1] < 0.03
     assert orders(errors).min() > 0.8
 
 
-@pytest.mark.slow
 def radial_cost(demand, inner, outer, horizon, rings=2000):
     """By Godunov's scheme in the radius, where all drive straight in."""
     edges = np.linspace(inner, outer, rings + 1)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from jaxtraffic import InputError, InputWarning, pdue
+from jaxtraffic.core.fields import layout_of
 from jaxtraffic.grid import Box, Disc, Grid, Polygon
 from tests.pdue.towns import JAM, PROFILE, SPEED, crowding, town
 
@@ -70,15 +71,15 @@ def test_a_changed_problem_is_checked_again():
 )
 def test_a_centre_takes_traffic_over_its_true_outline(centre, perimeter):
     problem = town(centre=centre, spacing=0.125, direction=None)
-    assert 0.125 * problem._layout.districts.sink.sum() == pytest.approx(perimeter, rel=0.01)
+    assert 0.125 * layout_of(problem).domain.sink.sum() == pytest.approx(perimeter, rel=0.01)
 
 
 def test_the_steps_of_every_grid_hold_the_whole_profile():
-    meshes = town(spacing=0.125)._layout.meshes
-    assert len(meshes) == 3
-    for mesh in meshes:
-        assert mesh.profile.sum() * mesh.time_step == pytest.approx(np.trapezoid(*np.transpose(PROFILE)[::-1]))
-        assert mesh.viscosity.sum() <= 0.83
+    levels = layout_of(town(spacing=0.125)).levels
+    assert len(levels) == 3
+    for level in levels:
+        assert level.profile.sum() * level.time_step == pytest.approx(np.trapezoid(*np.transpose(PROFILE)[::-1]))
+        assert level.alpha.sum() <= 0.83
 
 
 @pytest.mark.parametrize(

@@ -4,11 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtraffic import pdue
+from jaxtraffic.core.fields import layout_of, without_layout
+from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.grid import Box, Disc, Grid
-from jaxtraffic.numerics.arrays import part_of
-from jaxtraffic.numerics.hardware import Hardware
-from jaxtraffic.pdue import solver
-from jaxtraffic.pdue.numbers import Numbers
+from jaxtraffic.pdue.hierarchy import discretise_level
 
 PROFILE = [[0, 0], [0.5, 1], [1, 1], [1, 0]]
 SPEED, JAM = 20.0, 1000.0
@@ -33,9 +32,9 @@ def crowding(density, weight):
 def town(demand=450.0, spacing=0.5, centre=None, group=None, obstacles=(), **options):
     """12 × 9, with a queue at its one centre."""
     grid = Grid.of_cells((12, 9), spacing, obstacles=obstacles)
-    own = pdue.Group(centre or Disc(4, 4, 1), demand, **{"profile": PROFILE} | (group or {}))
+    only = pdue.Group(centre or Disc(4, 4, 1), demand, **{"profile": PROFILE} | (group or {}))
     defaults = {"horizon": 4.0, "speed": SPEED, "jam_density": JAM, "snapshots": 40, "direction": papers_profile}
-    return pdue.Problem.build(grid, [own], **defaults | options)
+    return pdue.Problem.build(grid, [only], **defaults | options)
 
 
 def twin_town(turn=lambda x, y: (x, y), unturn=lambda x, y: (x, y), **options):
@@ -55,10 +54,10 @@ def twin_town(turn=lambda x, y: (x, y), unturn=lambda x, y: (x, y), **options):
     return pdue.Problem.build(grid, groups, direction=direction, **defaults | options)
 
 
-def city_of(problem):
-    mesh = problem._layout.meshes[-1]
-    return solver._prepared(part_of(problem, Numbers), mesh, mesh.is_open, Hardware())
+def discretised(problem, devices=None):
+    level = layout_of(problem).finest
+    return discretise_level(without_layout(problem), level, level.is_open, Hardware.of(devices))
 
 
-def random_field(city, seed, top):
-    return jnp.asarray(np.random.default_rng(seed).uniform(0, top, city.reaches.shape)) * city.reaches
+def random_field(discrete, seed, top):
+    return jnp.asarray(np.random.default_rng(seed).uniform(0, top, discrete.reachable.shape)) * discrete.reachable

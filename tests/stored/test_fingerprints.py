@@ -7,6 +7,7 @@ import warnings
 import zipfile
 from dataclasses import replace
 
+import numpy as np
 import optax
 import pytest
 
@@ -60,7 +61,7 @@ CHANGES = {
         "list of trips": {"trips.0.origin": "B"},
         "demand": {"trips.0.volume": 40.001},
         "cost": {"links.0.capacity": 10.001},
-        "fixed cost": {".fixed_cost": [0.0, 0.0, 0.1, 0.0, 0.0]},
+        "fixed cost": {".fixed_cost": np.array([0, 0, 0.1, 0, 0])},
         "kind of choice": {"choice": {"kind": "probit", "sigma": 1.0}},
         "choice": {"choice.beta": 1.001},
         "travel_share": {"travel_share": "exp(-cost / 60)"},

@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 from jaxtraffic import Checkpoints
-from jaxtraffic.numerics import loop
+from jaxtraffic.core import loop
 from tests.stored.cases import CASES, STORED, solve_case
 
 EXPECTED = json.loads((STORED / "methods/expected.json").read_text())

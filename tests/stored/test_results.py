@@ -7,7 +7,7 @@ import pytest
 
 import jaxtraffic
 from jaxtraffic.io.models import model_named
-from jaxtraffic.io.schema import validated
+from jaxtraffic.io.schema import validate_settings
 from jaxtraffic.plot.saving import result_figures, save_figures
 from tests.stored.cases import STORED
 
@@ -18,7 +18,7 @@ NAMES = ["wardrop", "pdue", "assignment", "logit", "ctm"]
 def test_a_stored_result_opens_with_its_scenario_and_can_be_drawn(name, tmp_path):
     result = jaxtraffic.open_result(STORED / f"{name}.nc")
     assert (result.format_version, result.history_objective.values[-1]) == (1, pytest.approx(result.objective))
-    assert validated(model_named(result.model).settings, json.loads(result.scenario)).model == result.model
+    assert validate_settings(model_named(result.model).settings, json.loads(result.scenario)).model == result.model
     assert "convergence.png" in save_figures(result_figures(result), tmp_path)
 
 

@@ -1,21 +1,22 @@
-"""Recompute a solution's certificate from its arrays, with nothing from the package."""
+"""Recompute a solution's certificate from its arrays, with nothing of the solver."""
 
 import jax
 import numpy as np
 import pytest
 from scipy.optimize.elementwise import find_root
 
+from jaxtraffic.core.fields import layout_of
 from tests.wardrop.towns import antiderivative, law
 
 
 def audit(solution):
     solution = jax.device_get(solution)
     problem, h = solution.problem, solution.problem.grid.spacing
-    mask, p, trips = problem.grid.mask, problem.parameters, problem._trips
+    mask, p, trips = problem.grid.mask, problem.parameters, layout_of(problem)
     balance = np.zeros(solution.distance.shape)
     volumes = np.asarray(problem.demand)[trips.end_trip] * trips.end_share
-    np.add.at(balance, trips.ends(), volumes)
-    np.add.at(balance, (trips.ends()[0], *problem.origins[trips.ends()[0]].T), -volumes)
+    np.add.at(balance, trips.end_indices(), volumes)
+    np.add.at(balance, (trips.end_indices()[0], *problem.origins[trips.end_indices()[0]].T), -volumes)
 
     # The flux meets the demand, keeps out of walls, and has the intensity and the objective that are claimed.
     east, north = np.moveaxis(np.asarray(solution.flux), 1, 0)

@@ -5,10 +5,10 @@ import pytest
 from scipy.special import beta
 
 from jaxtraffic import InputError, InputWarning, wardrop
+from jaxtraffic.core import memory
 from jaxtraffic.grid import Box, Disc, Grid
-from jaxtraffic.numerics import memory
 from jaxtraffic.numerics.extrapolation import extrapolate
-from jaxtraffic.wardrop.checks import error_orders
+from jaxtraffic.wardrop.validation import error_orders
 
 GRID = Grid.build((1, 1), 0.05, obstacles=[Box(0.4, 0.6, 0.7, 1), Box(0.4, 0.6, 1, 0.7)])
 

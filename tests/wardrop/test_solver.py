@@ -7,7 +7,7 @@ import pytest
 
 from jaxtraffic import ConvergenceWarning, InputError, Status, wardrop
 from jaxtraffic.grid import Box, Disc, Grid
-from jaxtraffic.wardrop import methods
+from jaxtraffic.wardrop.methods import auto
 from tests.wardrop.audit import audit
 from tests.wardrop.towns import CELLS, parameters, random_town, river
 
@@ -78,7 +78,7 @@ def test_auto_hands_over_to_lbfgs_and_takes_the_work_back_when_that_stalls(monke
         return [method for k, method in enumerate(seen) if seen[k - 1 : k] != [method]]
 
     assert stages(river(), tolerance=1e-9) == ["admm", "lbfgs"]
-    monkeypatch.setattr(methods, "_PATIENCE", 1)
+    monkeypatch.setattr(auto, "_PATIENCE", 1)
     assert stages(river(), tolerance=1e-9)[:4] == ["admm", "lbfgs", "admm", "lbfgs"]
 
 

@@ -1,4 +1,4 @@
-"""From a scenario's settings to an `assignment.Problem`."""
+"""The building of an `assignment.Problem` from a scenario's settings."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
@@ -11,6 +11,8 @@ from pydantic import BaseModel
 
 from jaxtraffic import assignment
 from jaxtraffic.assignment.choice import Choice
+from jaxtraffic.core.memory import require_memory
+from jaxtraffic.core.precision import to_device
 from jaxtraffic.errors import InputError, located, suggestion
 from jaxtraffic.io.assignment.settings import AssignmentSettings, ChoiceSection, LinkSection, TripSection
 from jaxtraffic.io.formulas import Formula, FormulaFunction
@@ -19,26 +21,27 @@ from jaxtraffic.io.network.links import LINK_COLUMNS, require_distinct
 from jaxtraffic.io.network.sources import roads_and_trips
 from jaxtraffic.io.tables import Table, read_table
 from jaxtraffic.network import Network
-from jaxtraffic.network.ids import as_ids, positions, some
+from jaxtraffic.network.ids import as_ids, find_ids, list_some
 from jaxtraffic.network.roads import numeric_column
-from jaxtraffic.numerics.memory import require_memory
-from jaxtraffic.numerics.precision import in_dtype
 
-# At the peak of a run, with the tables of its result.
+# A trip takes so many bytes at the peak of a run, with the tables of its result.
 _BYTES_PER_TRIP = 1000
 
 
 def build_problem(settings: AssignmentSettings, folder: Path, dtype: np.dtype) -> assignment.Problem:
-    own = {key: _source(key, value, folder) for key in ("links", "nodes", "trips") if (value := getattr(settings, key))}
-    roads, read_trips = roads_and_trips(settings.network, folder, own)
-    network, trips = roads.network, read_trips()
-    used = np.union1d(*(positions(ids, network.zone_id) for ids in (trips.origins, trips.destinations)))
+    """Return the problem that the settings describe. Their paths are relative to the folder."""
+    keys = ("links", "nodes", "trips")
+    given = {key: _source(key, value, folder) for key in keys if (value := getattr(settings, key))}
+    roads, read_trips = roads_and_trips(settings.network, folder, given)
+    network = roads.network
+    trips = read_trips()
+    used = np.union1d(*(find_ids(ids, network.zone_id) for ids in (trips.origins, trips.destinations)))
     used = used[used >= 0]
     if settings.through_zones is not None:
         is_zone = roads.is_zone | np.isin(network.node_zone, used)
         network = replace(network, passable=settings.through_zones | (network.passable & ~is_zone))
     if settings.skims == "all":
-        trips = _with_all_pairs(trips, network.zone_id[np.union1d(positions(roads.zones, network.zone_id), used)])
+        trips = _with_all_pairs(trips, network.zone_id[np.union1d(find_ids(roads.zones, network.zone_id), used)])
 
     options: dict[str, Any] = {}
     if settings.cost is not None:
@@ -76,20 +79,24 @@ def _source(key: str, value: str | Sequence[BaseModel], folder: Path) -> Path | 
 
 
 def _refuse_unused_keys(key: str, entries: Any, schema: type[BaseModel], used: Collection[str]) -> None:
-    """A further key is a label if it holds text. One that holds a number is a misspelling, unless a formula uses it."""
+    """Refuse a further key that holds a number and that no formula uses, since it must be misspelt.
+
+    One that holds text is kept as a label.
+    """
     for number, entry in enumerate(entries if isinstance(entries, list) else (), start=1):
         for name, value in entry.model_extra.items():
             if name not in used and not isinstance(value, str):
-                known = [field.alias or own for own, field in schema.model_fields.items()]
+                known = [field.alias or attribute for attribute, field in schema.model_fields.items()]
                 remedy = suggestion(name, [*known, *used])
                 raise InputError(f"{key}: entry {number}: unknown key {name!r}, which no formula uses. {remedy}")
 
 
 def _with_all_pairs(trips: Trips, zones: NDArray) -> Trips:
-    """The trips, followed by one of no volume for each pair of zones that has none."""
+    """Return the trips, followed by one of no volume for each pair of zones that has none."""
     require_memory(_BYTES_PER_TRIP * len(zones) ** 2, f'skims = "all" for {len(zones):,} zones', 'Use skims = "trips".')
-    start, end = positions(trips.origins, zones), positions(trips.destinations, zones)
-    is_missing = np.ones((len(zones) + 1,) * 2, bool)  # the last row and column take the zones that no node has
+    start = find_ids(trips.origins, zones)
+    end = find_ids(trips.destinations, zones)
+    is_missing = np.ones((len(zones) + 1,) * 2, bool)  # The last index takes the zones that no node has.
     is_missing[start, end] = False
     origins, destinations = (zones[index] for index in np.nonzero(is_missing[:-1, :-1]))
     return Trips(
@@ -108,7 +115,7 @@ def _trip_column(trips: Trips, name: str) -> NDArray:
 
 
 def _on_device(columns: Mapping[str, NDArray], dtype: np.dtype) -> dict[str, Any]:
-    return {name: in_dtype(values, dtype, name) for name, values in columns.items()}
+    return {name: to_device(values, dtype, name) for name, values in columns.items()}
 
 
 def _choice(section: ChoiceSection, network: Network, folder: Path) -> Choice | None:
@@ -122,12 +129,14 @@ def _choice(section: ChoiceSection, network: Network, folder: Path) -> Choice | 
         with located("deterministic_nodes"):
             values[network.node_index(np.array(section.deterministic_nodes, object))] = marker
     if np.isnan(values).any():
-        raise InputError(f"{name} has no value for the node {some(network.node_id[np.isnan(values)])}. Add a default.")
+        raise InputError(
+            f"{name} has no value for the node {list_some(network.node_id[np.isnan(values)])}. Add a default."
+        )
     return assignment.Logit(values) if section.kind == "logit" else assignment.Probit(values)
 
 
 def _by_node(value: float | str | Mapping[str, float], name: str, network: Network, folder: Path) -> NDArray:
-    """A number, or one for each node: NaN where none is given."""
+    """Return a single number, or one for each node with NaN where none is given."""
     if isinstance(value, str):
         table = read_table(folder / value, {"node_id": ("node", "id"), name: ()})
         (nodes,) = ids_of(table, ["node_id"])
@@ -135,7 +144,7 @@ def _by_node(value: float | str | Mapping[str, float], name: str, network: Netwo
         value = dict(zip(map(str, nodes), table.amounts(name)[name], strict=True))
     if not isinstance(value, Mapping):
         return np.array(value)
-    own = {node: number for node, number in value.items() if node != "default"}
+    listed = {node: number for node, number in value.items() if node != "default"}
     values = np.full(len(network.node_id), value.get("default", np.nan))
-    values[network.node_index(np.array(list(own), object))] = list(own.values())
+    values[network.node_index(np.array(list(listed), object))] = list(listed.values())
     return values

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxtraffic import assignment
+from jaxtraffic.core.fields import layout_of
 from jaxtraffic.io.assignment.settings import AssignmentSettings
 from jaxtraffic.io.models import Report, labelled
 from jaxtraffic.io.network.contents import link_names
@@ -16,12 +17,16 @@ _NEGLIGIBLE = 1e-12
 
 
 def report(settings: AssignmentSettings, solution: assignment.Solution) -> Report:
-    import xarray  # only here, so that `load` does not wait for it
+    """Return the model's entries of the summary, its arrays and its tables."""
+    import xarray  # It is imported here so that `load` does not wait for it.
 
     price_of_anarchy = solution.price_of_anarchy
     solution = jax.device_get(solution)
-    problem, network, alone = solution.problem, solution.problem.network, solution.user_equilibrium
-    cost, volume = settings.units.cost, settings.units.volume
+    problem = solution.problem
+    network = solution.problem.network
+    users = solution.user_equilibrium
+    cost = settings.units.cost
+    volume = settings.units.volume
 
     variables = {
         "link_id": labelled("link", network.link_id, "id of the link"),
@@ -42,15 +47,15 @@ def report(settings: AssignmentSettings, solution: assignment.Solution) -> Repor
     }
     if "capacity" in network.columns and network.columns["capacity"].dtype.kind == "f":
         variables["capacity"] = labelled("link", network.columns["capacity"], "capacity of the link", volume)
-    if alone is not None:
-        variables["user_volume"] = labelled("link", alone.flow, "flow in the users' equilibrium", volume)
+    if users is not None:
+        variables["user_volume"] = labelled("link", users.flow, "flow in the users' equilibrium", volume)
     if solution.destination_flow is not None:
         variables["destination_id"] = labelled("destination", solution.destinations, "id of the zone")
         variables["destination_volume"] = labelled(
             "link destination", solution.destination_flow, "flow on the link that is bound for the zone", volume
         )
 
-    layout = problem._layout
+    layout = layout_of(problem)
     summary = {
         "total_cost": solution.total_cost,
         "total_travel_time": solution.total_travel_time,
@@ -61,7 +66,7 @@ def report(settings: AssignmentSettings, solution: assignment.Solution) -> Repor
         "forgone_trips": (problem.demand - solution.od_flow)[layout.is_routed].sum() if problem.travel_share else None,
         "deterministic_gap": solution.deterministic_gap,
         "price_of_anarchy": price_of_anarchy,
-        "user_total_cost": None if alone is None else alone.total_cost,
+        "user_total_cost": None if users is None else users.total_cost,
         "principle": problem.principle,
         "choice": settings.choice.kind,
         "nodes": len(network.node_id),

@@ -4,8 +4,8 @@ from typing import Annotated, Self
 
 from pydantic import ConfigDict, Field, model_validator
 
-from jaxtraffic.assignment.checks import PRINCIPLES
-from jaxtraffic.assignment.methods import METHODS
+from jaxtraffic.assignment.problem import PRINCIPLES
+from jaxtraffic.assignment.solver import METHODS
 from jaxtraffic.io.network.settings import NetworkSource
 from jaxtraffic.io.schema import (
     FIRST,
@@ -24,18 +24,20 @@ from jaxtraffic.io.schema import (
 )
 
 Amount = Annotated[float, Field(ge=0)]
-# A number, a table by node id, or the path of a CSV file.
+# This is a number, a table by node id, or the path of a CSV file.
 ByNode = Annotated[Annotated[dict[str, Amount], FIRST] | Annotated[FieldValue, SECOND], first_if(dict)]
 
 
 class _Row(Section):
-    """An entry that may have further columns."""
+    """An entry of a list that may have further keys, which count as columns."""
 
     model_config = ConfigDict(extra="allow")
     __pydantic_extra__: dict[str, Annotated[Annotated[str, FIRST] | Annotated[float, SECOND], first_if(str)]]
 
 
 class LinkSection(_Row):
+    """An entry of `links`."""
+
     from_node_id: Id = Field(alias="from")
     to_node_id: Id = Field(alias="to")
     id: Id | None = None
@@ -50,6 +52,8 @@ class LinkSection(_Row):
 
 
 class NodeSection(Section):
+    """An entry of `nodes`."""
+
     id: Id
     x: Number | None = None
     y: Number | None = None
@@ -58,12 +62,16 @@ class NodeSection(Section):
 
 
 class TripSection(_Row):
+    """An entry of `trips`."""
+
     origin: Id
     destination: Id
     volume: Amount
 
 
 class ChoiceSection(Section):
+    """The table [choice]."""
+
     kind: Annotated[str, one_of("kind of choice", "deterministic", "logit", "probit")] = "deterministic"
     beta: ByNode | None = None
     sigma: ByNode | None = None
@@ -80,11 +88,15 @@ class ChoiceSection(Section):
 
 
 class AssignmentSolver(SolverSection):
+    """The table [solver]."""
+
     method: Annotated[str, one_of("method", *METHODS)] = "auto"
     by_destination: bool = False
 
 
 class AssignmentSettings(Settings):
+    """A whole scenario of this model."""
+
     network: NetworkSource | None = None
     links: PathOrList[LinkSection] | None = None
     nodes: PathOrList[NodeSection] | None = None

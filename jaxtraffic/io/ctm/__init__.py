@@ -3,22 +3,24 @@
 from collections.abc import Iterator
 
 from jaxtraffic import ctm
-from jaxtraffic.ctm.footprint import footprint_of
+from jaxtraffic.core.fields import layout_of
+from jaxtraffic.ctm.memory import estimate_memory
 from jaxtraffic.ctm.verification import verify
 from jaxtraffic.io.ctm.reading import build_problem
 from jaxtraffic.io.ctm.reporting import report
 from jaxtraffic.io.ctm.settings import CtmSettings
-from jaxtraffic.io.models import Model
+from jaxtraffic.io.models import ModelIO
 
 # The plain solver's gradient is taken where it would store up to about so many numbers.
 _CHECKED_FLOATS = 5e7
 
 
 def _shorter(settings: CtmSettings, problem: ctm.Problem) -> Iterator[dict[str, float]]:
-    wiring = problem._layout.mesh.wiring
-    steps = max(10, int(_CHECKED_FLOATS / (wiring.lanes * len(wiring.row_cell))))
+    """Yield a shorter horizon, if the plain solver's gradient would not fit."""
+    topology = layout_of(problem).cells.topology
+    steps = max(10, int(_CHECKED_FLOATS / (topology.layers * len(topology.row_cell))))
     if steps < len(problem.capacity):
         yield {"horizon": steps * settings.time_step}
 
 
-MODEL = Model(CtmSettings, build_problem, ctm.solve, report, verify, footprint_of, smaller=_shorter)
+MODEL = ModelIO(CtmSettings, build_problem, ctm.solve, report, verify, estimate_memory, smaller=_shorter)

@@ -7,26 +7,34 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxtraffic import ctm
+from jaxtraffic.core.fields import layout_of
 from jaxtraffic.io.ctm.settings import CtmSettings
 from jaxtraffic.io.models import Report, labelled
 from jaxtraffic.io.network.contents import link_names
-from jaxtraffic.numerics.groups import ranks_within
+from jaxtraffic.numerics.indexing import ranks_within
 
 
 def report(settings: CtmSettings, solution: ctm.Solution) -> Report:
-    import xarray  # only here, so that `load` does not wait for it
+    """Return the model's entries of the summary, its arrays and its tables."""
+    import xarray  # It is imported here so that `load` does not wait for it.
 
     solution = jax.device_get(solution)
-    problem, length, time = solution.problem, settings.units.length, settings.units.time
-    network, cell_link, cell_length = problem.network, problem.cell_link, problem.cell_length
-    cells, rate, density = np.bincount(cell_link), f"veh/{time}", f"veh/{length}"
+    problem = solution.problem
+    length = settings.units.length
+    time = settings.units.time
+    network = problem.network
+    cell_link = problem.cell_link
+    cell_length = problem.cell_length
+    cells = np.bincount(cell_link)
+    rate = f"veh/{time}"
+    density = f"veh/{length}"
     lengths = np.bincount(cell_link, cell_length)
-    paths = [path for own in problem._layout.paths for path in own]
-    trip, number = np.nonzero(np.asarray(problem._layout.mesh.is_path))
+    paths = [path for of_trip in layout_of(problem).paths for path in of_trip]
+    trip, number = np.nonzero(np.asarray(layout_of(problem).cells.is_path))
     path_links = np.full((len(paths), max(map(len, paths), default=0)), -1, np.int32)
     for row, path in zip(path_links, paths, strict=True):
         row[: len(path)] = path
-    ends = [(network.from_node[own[0][0]], network.to_node[own[0][-1]]) for own in problem._layout.paths]
+    ends = [(network.from_node[of_trip[0][0]], network.to_node[of_trip[0][-1]]) for of_trip in layout_of(problem).paths]
     origin, destination = network.node_id[np.array(ends, int).reshape(-1, 2).T]
 
     variables = {
@@ -88,7 +96,11 @@ def report(settings: CtmSettings, solution: ctm.Solution) -> Report:
         "rounding": rounding,
         **{name: getattr(problem, name) for name in ("speed", "wave_speed", "jam_density", "priority")},
     }
-    tables = {"links.csv": links} | _in_time(arrays) | _by_path(arrays, [path for own in problem.paths for path in own])
+    tables = (
+        {"links.csv": links}
+        | _tables_by_time(arrays)
+        | _tables_by_path(arrays, [path for of_trip in problem.paths for path in of_trip])
+    )
     if solution.curve is not None:
         tables["control_curve.csv"] = {
             name: solution.curve[name] for name in ("controlled_share", "objective", "converged")
@@ -96,17 +108,20 @@ def report(settings: CtmSettings, solution: ctm.Solution) -> Report:
     return Report(summary, xarray.Dataset(variables, coordinates), tables)
 
 
-def _in_time(arrays: dict[str, NDArray]) -> dict[str, dict[str, NDArray]]:
-    def long(places: dict[str, NDArray], *names: str) -> dict[str, NDArray]:
+def _tables_by_time(arrays: dict[str, NDArray]) -> dict[str, dict[str, NDArray]]:
+    def long_table(places: dict[str, NDArray], *names: str) -> dict[str, NDArray]:
         time, place = np.indices(arrays[names[0]].shape).reshape(2, -1)
         values = {prefix + name: arrays[prefix + name].ravel() for prefix in ("", "initial_") for name in names}
         return {"time": arrays["time"][time]} | {name: column[place] for name, column in places.items()} | values
 
     cells = {"link_id": arrays["link_id"][arrays["cell_link"]], "cell": 1 + ranks_within(arrays["cell_link"])}
-    return {"cells.csv": long(cells, "density", "flow"), "queues.csv": long({"origin": arrays["origin_id"]}, "queue")}
+    return {
+        "cells.csv": long_table(cells, "density", "flow"),
+        "queues.csv": long_table({"origin": arrays["origin_id"]}, "queue"),
+    }
 
 
-def _by_path(arrays: dict[str, NDArray], paths: list[list[Any]]) -> dict[str, dict[str, NDArray]]:
+def _tables_by_path(arrays: dict[str, NDArray], paths: list[list[Any]]) -> dict[str, dict[str, NDArray]]:
     trip = arrays["path_trip"]
     names = {
         "trip": trip + 1,

@@ -4,7 +4,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from jaxtraffic.ctm.solver import BOUNDS, METHODS
+from jaxtraffic.ctm.bounds import BOUNDS
+from jaxtraffic.ctm.solver import METHODS
 from jaxtraffic.io.network.settings import NetworkSource
 from jaxtraffic.io.schema import (
     FIRST,
@@ -20,7 +21,7 @@ from jaxtraffic.io.schema import (
     one_of,
 )
 
-# In seconds.
+# These are the lengths of the units in seconds.
 TIME_UNITS = {"s": 1.0, "min": 60.0, "h": 3600.0}
 
 Series = Annotated[Annotated[list[Number], FIRST] | Annotated[Number, SECOND], first_if(list)]
@@ -28,6 +29,8 @@ Share = Annotated[Number, Field(ge=0, le=1)]
 
 
 class DiagramSection(Section):
+    """The parameters of a link's fundamental diagram."""
+
     speed: Positive | None = None
     wave_speed: Positive | None = None
     capacity: Positive | None = None
@@ -35,6 +38,8 @@ class DiagramSection(Section):
 
 
 class DefaultsSection(DiagramSection):
+    """The table [defaults], which fills in what a link leaves out."""
+
     wave_share: Annotated[Positive, Field(le=1)] | None = None
 
     @model_validator(mode="after")
@@ -45,6 +50,8 @@ class DefaultsSection(DiagramSection):
 
 
 class LinkSection(DiagramSection):
+    """An entry of `links`."""
+
     id: Id
     from_node_id: Id = Field(alias="from")
     to_node_id: Id = Field(alias="to")
@@ -54,6 +61,8 @@ class LinkSection(DiagramSection):
 
 
 class IncidentSection(Section):
+    """An entry of `incidents`."""
+
     link: Id
     start: Number
     end: float
@@ -61,6 +70,8 @@ class IncidentSection(Section):
 
 
 class BackgroundSection(Section):
+    """An entry of `background`."""
+
     origin: Id
     flow: Series
     period: Positive | None = None
@@ -68,6 +79,8 @@ class BackgroundSection(Section):
 
 
 class TripSection(BackgroundSection):
+    """An entry of `trips`."""
+
     destination: Id
     paths: list[list[Id]] | None = None
     shares: list[Series] | None = None
@@ -75,6 +88,8 @@ class TripSection(BackgroundSection):
 
 
 class SplitSection(Section):
+    """An entry of `splits`."""
+
     link: Id | None = Field(default=None, alias="from")
     origin: Id | None = None
     to: dict[str, Series] = Field(default={})
@@ -83,19 +98,23 @@ class SplitSection(Section):
 
 
 class OriginSection(Section):
+    """An entry of `origins`."""
+
     node: Id
     capacity: float = float("inf")
     priority: Positive | None = None
 
 
 class CtmUnits(Section):
-    """Labels; but a `network` is converted to this unit of time."""
+    """The table [units]. Its words label the results, and a `network` is converted to its unit of time."""
 
     length: str = "length"
     time: str = "time"
 
 
 class CtmSolver(SolverSection):
+    """The table [solver]."""
+
     method: Annotated[str, one_of("method", *METHODS)] = "auto"
     starts: Annotated[int, Field(ge=1)] = 1
     seed: Annotated[int, Field(ge=0)] = 0
@@ -104,6 +123,8 @@ class CtmSolver(SolverSection):
 
 
 class CtmSettings(Settings):
+    """A whole scenario of this model."""
+
     time_step: Positive
     horizon: Positive
     links: PathOrList[LinkSection] | None = None

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from jaxtraffic.errors import InputError
 from jaxtraffic.io.network import tntp
-from jaxtraffic.io.network.contents import TRIP_COLUMNS, Roads, Trips, trips_of
+from jaxtraffic.io.network.contents import TRIP_COLUMNS, Trips, ZonedNetwork, trips_of
 from jaxtraffic.io.network.links import CONFIG_COLUMNS, LINK_COLUMNS, LINK_ENDS, NODE_COLUMNS, roads_of
 from jaxtraffic.io.tables import MissingColumnsError, Table, read_table
 from jaxtraffic.io.text import read_text
@@ -19,6 +19,8 @@ _TNTP = {
 
 
 class Files(NamedTuple):
+    """Where the parts of a network are: each is a file, or a table that the scenario lists itself."""
+
     links: Path | Table
     nodes: Path | Table | None = None
     trips: Path | Table | None = None
@@ -26,6 +28,7 @@ class Files(NamedTuple):
 
 
 def files_in(folder: Path) -> Files:
+    """Find the files of a GMNS or TNTP folder by their names."""
     try:
         paths = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
     except OSError as error:
@@ -51,7 +54,8 @@ def files_in(folder: Path) -> Files:
     raise InputError(f"{folder} has neither the link.csv of GMNS nor the NAME_net.tntp of TNTP. {remedy}")
 
 
-def read_roads(files: Files) -> Roads:
+def read_roads(files: Files) -> ZonedNetwork:
+    """Read the links and the nodes."""
     nodes = _read_nodes(files.nodes) if isinstance(files.nodes, Path) and not _is_tntp(files.nodes) else files.nodes
     if isinstance(files.links, Path) and _is_tntp(files.links):
         return tntp.read_roads(files.links, nodes)
@@ -62,7 +66,7 @@ def read_roads(files: Files) -> Roads:
 
 
 def _read_config(path: Path) -> Table | None:
-    """None if it says nothing of the units."""
+    """Read the units of GMNS, or return None if the file says nothing of them."""
     try:
         table = read_table(path, CONFIG_COLUMNS)
     except MissingColumnsError as error:
@@ -73,6 +77,7 @@ def _read_config(path: Path) -> Table | None:
 
 
 def read_trips(source: Path | Table) -> Trips:
+    """Read the demand, from a TNTP file or a table."""
     if isinstance(source, Path) and _is_tntp(source):
         return tntp.read_trips(source)
     return trips_of(source if isinstance(source, Table) else read_table(source, TRIP_COLUMNS))

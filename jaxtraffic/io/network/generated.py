@@ -3,20 +3,24 @@
 import numpy as np
 
 from jaxtraffic.errors import InputError
-from jaxtraffic.io.network.contents import Roads, Trips
+from jaxtraffic.io.network.contents import Trips, ZonedNetwork
 from jaxtraffic.network import Network
 
-# In km, km/h and vehicles an hour. Every fourth street is an avenue.
-_BLOCK, _AVENUE_EVERY = 0.5, 4
-_STREET_SPEED, _STREET_CAPACITY, _AVENUE_SPEED, _AVENUE_CAPACITY = 30.0, 600.0, 50.0, 1800.0
+# These are in km, km/h and vehicles an hour. Every fourth street is an avenue.
+_BLOCK = 0.5
+_AVENUE_EVERY = 4
+_STREET_SPEED = 30.0
+_STREET_CAPACITY = 600.0
+_AVENUE_SPEED = 50.0
+_AVENUE_CAPACITY = 1800.0
 # Speeds are drawn within this share of the above, so that routes do not tie.
 _SPREAD = 0.1
 # The demand is scaled until its vehicle-kilometres are this share of the network's capacity.
 _LOAD = 0.35
 
 
-def grid_city(columns: int, rows: int, zones: int, seed: int) -> tuple[Roads, Trips]:
-    """Homes are everywhere, and jobs gather in the centre."""
+def grid_city(columns: int, rows: int, zones: int, seed: int) -> tuple[ZonedNetwork, Trips]:
+    """Return a city of so many nodes, and its trips. Homes are everywhere, and jobs gather in the centre."""
     if zones > columns * rows:
         raise InputError(f"a grid of {columns * rows} nodes cannot have {zones} zones. Ask for fewer.")
     random = np.random.default_rng(seed)
@@ -39,4 +43,4 @@ def grid_city(columns: int, rows: int, zones: int, seed: int) -> tuple[Roads, Tr
     jobs = np.exp(-3 * np.hypot(i - (columns - 1) / 2, j - (rows - 1) / 2) / size)
     volume = jobs[destination] * np.exp(-blocks / size)
     volume *= _LOAD * capacity.sum() / (volume @ blocks)
-    return Roads(network, np.isin(node.ravel(), zone), zone + 1), Trips(origin + 1, destination + 1, volume, {})
+    return ZonedNetwork(network, np.isin(node.ravel(), zone), zone + 1), Trips(origin + 1, destination + 1, volume, {})

@@ -1,16 +1,15 @@
 """Tables of links and nodes: those of GMNS, the General Modeling Network Specification, and plainer ones."""
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtraffic.errors import InputError, InputWarning, located, require_choice
-from jaxtraffic.io.network.contents import Roads, ids_of
+from jaxtraffic.errors import InputError, located, require_choice, warn
+from jaxtraffic.io.network.contents import ZonedNetwork, ids_of
 from jaxtraffic.io.tables import Table
 from jaxtraffic.network import Network
-from jaxtraffic.network.ids import as_ids, label, positions
+from jaxtraffic.network.ids import as_ids, find_ids, label
 from jaxtraffic.network.roads import BPR_DEFAULTS
 
 LINK_ENDS = {"from_node_id": ("from",), "to_node_id": ("to",)}
@@ -37,8 +36,8 @@ _TRUTHS = {
 _SUSPICIOUS_MINUTES = 45
 
 
-def roads_of(links: Table, nodes: Table | None, config: Table | None) -> Roads:
-    """One link for each row, and for a row that is not `directed`, its reverse straight after."""
+def roads_of(links: Table, nodes: Table | None, config: Table | None) -> ZonedNetwork:
+    """Return a network with a link for each row. A row that is not `directed` is followed by its reverse."""
     start, end = (ids.astype(object) for ids in ids_of(links, LINK_ENDS))
     columns = _cost_columns(links, config)
     named = next((name for name in ("link_id", "id") if any(links.texts(name))), None)
@@ -52,30 +51,32 @@ def roads_of(links: Table, nodes: Table | None, config: Table | None) -> Roads:
         "from_node_id": np.where(is_reverse, end[row], start[row]),
         "to_node_id": np.where(is_reverse, start[row], end[row]),
     }
-    places = None if nodes is None else _places(nodes)
-    if nodes is not None and places is not None:
-        for at, side in np.argwhere(positions(np.stack([start, end], axis=1), places["node_id"]) < 0)[:1]:
+    node_columns = None if nodes is None else _node_columns(nodes)
+    if nodes is not None and node_columns is not None:
+        for at, side in np.argwhere(find_ids(np.stack([start, end], axis=1), node_columns["node_id"]) < 0)[:1]:
             raise InputError(
                 f"{links.place(at)}: the node {(start, end)[side][at]} is not in {nodes.source}. Add it there."
             )
-    network = Network.build({name: values[row] for name, values in columns.items()} | ends, places)
-    return Roads(network, ~network.passable, network.zone_id)
+    network = Network.build({name: values[row] for name, values in columns.items()} | ends, node_columns)
+    return ZonedNetwork(network, ~network.passable, network.zone_id)
 
 
 def require_distinct(table: Table, node_id: NDArray) -> None:
+    """Raise an `InputError` for the first row that repeats a node's id."""
     _, first = np.unique(node_id, return_index=True)
     for row in np.setdiff1d(np.arange(len(node_id)), first)[:1]:
         raise InputError(f"{table.place(row)} lists the node {node_id[row]} again. Give each node one row.")
 
 
 def warn_of_closed_links(table: Table, columns: Mapping[str, NDArray]) -> None:
+    """Warn of links that the BPR cost gives no traffic."""
     time = columns.get("free_flow_time", np.zeros(len(table.lines)))
     is_closed = (time == np.inf) | ((columns.get("capacity", 1) == 0) & (time > 0) & (columns["b"] > 0))
-    _warn(table, is_closed, "no capacity or an infinite time, and so no traffic under the BPR cost")
+    _warn_of_rows(table, is_closed, "no capacity or an infinite time, and so no traffic under the BPR cost")
 
 
 def _cost_columns(links: Table, config: Table | None) -> dict[str, NDArray]:
-    """BPR's columns, as far as the table has what they are made from, beside the other amounts."""
+    """Return the table's amounts, with the columns of the BPR cost as far as they can be made from those."""
     given = links.amounts(*_AMOUNTS, blanks=True)
     unknown = np.full(len(links.lines), np.nan)
 
@@ -90,7 +91,8 @@ def _cost_columns(links: Table, config: Table | None) -> dict[str, NDArray]:
     with np.errstate(divide="ignore", invalid="ignore"):
         driven = _minutes(config) * given.get("length", unknown) / given.get("free_speed", unknown)
         total = given.get("capacity", unknown) * first_of(given.get("lanes"), 1)
-    time, capacity = first_of(stated, driven), first_of(given.get("vdf_cap1"), total)
+    time = first_of(stated, driven)
+    capacity = first_of(given.get("vdf_cap1"), total)
     if not np.isnan(time).all():
         for row in np.flatnonzero(np.isnan(time))[:1]:
             raise InputError(
@@ -98,14 +100,14 @@ def _cost_columns(links: Table, config: Table | None) -> dict[str, NDArray]:
             )
         columns["free_flow_time"] = time
         if config is None and np.isnan(stated).all() and np.median(time) > _SUSPICIOUS_MINUTES:
-            warnings.warn(
+            warn(
                 f"{links.source}: the median link takes {np.median(time):,.0f} minutes. If the lengths are not in the "
-                "unit of the speeds, give a config.csv with the columns long_length and speed, such as m and kph.",
-                InputWarning,
-                stacklevel=2,
+                "unit of the speeds, give a config.csv with the columns long_length and speed, such as m and kph."
             )
     if "capacity" in given or "vdf_cap1" in given:
-        _warn(links, np.isnan(capacity), "an empty capacity, which is taken to be without limit; write inf to say so")
+        _warn_of_rows(
+            links, np.isnan(capacity), "an empty capacity, which is taken to be without limit; write inf to say so"
+        )
         columns["capacity"] = first_of(capacity, np.inf)
     for name, letter in ("b", "alpha"), ("power", "beta"):
         columns[name] = first_of(given.get(f"vdf_{letter}1"), given.get(name), given.get(letter), BPR_DEFAULTS[name])
@@ -114,7 +116,7 @@ def _cost_columns(links: Table, config: Table | None) -> dict[str, NDArray]:
 
 
 def _minutes(config: Table | None) -> float:
-    """What a unit of length takes at a unit of speed."""
+    """Return the minutes that a unit of length takes at a unit of speed."""
     if config is None:
         return 60.0
     length, speed = (config.columns[name][0].lower() for name in CONFIG_COLUMNS)
@@ -132,33 +134,33 @@ def _directed(links: Table) -> NDArray:
     return np.array([_TRUTHS[word] for word in words])
 
 
-def _places(nodes: Table) -> dict[str, NDArray]:
-    """A zone's trips start and end at its centroids or, if it has none, at all its nodes."""
+def _node_columns(nodes: Table) -> dict[str, NDArray]:
+    """Return the nodes' columns. A zone's trips start and end at its centroids or, if it has none, at all its nodes."""
     if not {"node_id", "id"} & nodes.columns.keys():
         raise InputError(f"{nodes.source}: no column is headed node_id. Add one.")
     (node_id,) = ids_of(nodes, ["node_id" if "node_id" in nodes.columns else "id"])
     require_distinct(nodes, node_id)
     is_centroid = np.array([kind.lower() == "centroid" for kind in nodes.texts("node_type")])
-    places = {"node_id": node_id, "passable": ~is_centroid}
+    node_columns = {"node_id": node_id, "passable": ~is_centroid}
     if {"x", "y"} <= nodes.columns.keys():
-        places["x"], places["y"] = nodes.numbers("x", "y", blanks=True).T
+        node_columns["x"], node_columns["y"] = nodes.numbers("x", "y", blanks=True).T
     if any(nodes.texts("zone_id")):
         zone = as_ids(np.array(nodes.texts("zone_id"), object)).astype(str)
-        places["zone_id"] = np.where(is_centroid | ~np.isin(zone, zone[is_centroid]), zone, "")
-    return places
+        node_columns["zone_id"] = np.where(is_centroid | ~np.isin(zone, zone[is_centroid]), zone, "")
+    return node_columns
 
 
 def _warn_of_other_uses(links: Table) -> None:
     uses = [cell.lower() for cell in links.texts("allowed_uses")]
     barred = [bool(use) and not any(word in use for word in ("all", "auto", "car", "sov", "drive")) for use in uses]
-    _warn(
+    _warn_of_rows(
         links,
         np.array(barred, bool),
         "allowed_uses that leave out cars, yet all trips may use them; remove any that none should",
     )
 
 
-def _warn(table: Table, rows: NDArray, what: str) -> None:
+def _warn_of_rows(table: Table, rows: NDArray, what: str) -> None:
     if rows.any():
         which = f"{rows.sum():,} links, from this one on, have" if rows.sum() > 1 else "this link has"
-        warnings.warn(f"{table.place(int(rows.argmax()))}: {which} {what}.", InputWarning, stacklevel=2)
+        warn(f"{table.place(int(rows.argmax()))}: {which} {what}.")

@@ -1,11 +1,11 @@
-"""From a scenario's `network` to its roads and its demand."""
+"""The roads and the demand that a scenario's key `network` names."""
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 from jaxtraffic.errors import InputError
-from jaxtraffic.io.network.contents import Roads, Trips
+from jaxtraffic.io.network.contents import Trips, ZonedNetwork
 from jaxtraffic.io.network.files import Files, files_in, read_roads, read_trips
 from jaxtraffic.io.network.generated import grid_city
 from jaxtraffic.io.network.settings import NetworkSection
@@ -15,10 +15,13 @@ _DEFAULT_ZONES = 60
 
 
 def roads_and_trips(
-    section: str | NetworkSection | None, folder: Path, own: Mapping[str, Path | Table]
-) -> tuple[Roads, Callable[[], Trips]]:
-    """The roads, and a function that reads the trips. The scenario's `own` links, nodes and trips take precedence."""
-    given: dict[str, Any] = dict(own)
+    section: str | NetworkSection | None, folder: Path, overrides: Mapping[str, Path | Table]
+) -> tuple[ZonedNetwork, Callable[[], Trips]]:
+    """Return the roads, and a function that reads the trips.
+
+    `overrides` holds any links, nodes and trips that the scenario gives beside `network`, which take precedence.
+    """
+    given: dict[str, Any] = dict(overrides)
     if section is None:
         files = Files(**given)
     elif isinstance(section, str):

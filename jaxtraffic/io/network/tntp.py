@@ -1,7 +1,6 @@
 """The TNTP files of the Transportation Networks for Research collection."""
 
 import re
-import warnings
 from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
@@ -9,15 +8,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtraffic.errors import InputError, InputWarning, located
-from jaxtraffic.io.network.contents import Roads, Trips, ids_of, trips_of
+from jaxtraffic.errors import InputError, located, warn
+from jaxtraffic.io.network.contents import Trips, ZonedNetwork, ids_of, trips_of
 from jaxtraffic.io.network.links import require_distinct, warn_of_closed_links
 from jaxtraffic.io.tables import Table, column_places
 from jaxtraffic.io.text import read_text
 from jaxtraffic.network import Network
-from jaxtraffic.network.ids import positions
+from jaxtraffic.network.ids import find_ids
 
-# In the format's order, with their other headers. A file must have the first seven.
+# These are in the format's order, with their other headers. A file must have the first seven.
 _LINK_COLUMNS = {
     "init_node": ("from", "tail", "tail node", "from_node_id"),
     "term_node": ("to", "head", "head node", "to_node_id"),
@@ -43,18 +42,22 @@ _ENTRY = re.compile(r"\s*([0-9]+)\s*:\s*([^\s;:]+)\s*;?")
 
 
 class _Line(NamedTuple):
+    """The text of a line, and its number in the file."""
+
     number: int
     text: str
 
 
 class _File(NamedTuple):
+    """A TNTP file: its metadata by tag, the comments and titles among which a header may be, and its data."""
+
     metadata: dict[str, _Line]
-    notes: list[_Line]  # comments and titles above the data, among which a header may be
+    notes: list[_Line]
     data: list[_Line]
 
 
-def read_roads(links: Path, nodes: Path | Table | None) -> Roads:
-    """`nodes` is a TNTP file, or a table with the columns node_id, x and y."""
+def read_roads(links: Path, nodes: Path | Table | None) -> ZonedNetwork:
+    """Read a network. `nodes` is a TNTP file, or a table with the columns node_id, x and y."""
     file = _read(links, r"[0-9]")
     table = _table(links, file, _LINK_COLUMNS, _REQUIRED)
     if (stated := _stated(links, file, "NUMBER OF LINKS")) not in (None, len(table.lines)):
@@ -72,12 +75,15 @@ def read_roads(links: Path, nodes: Path | Table | None) -> Roads:
         {"node_id": node_id, "x": x, "y": y, "passable": passable},
     )
     is_zone = node_id <= (_stated(links, file, "NUMBER OF ZONES") or -1)
-    return Roads(network, is_zone, node_id[is_zone])
+    return ZonedNetwork(network, is_zone, node_id[is_zone])
 
 
 def read_trips(path: Path) -> Trips:
+    """Read a file of trips, and warn if they do not add up to the total that it states."""
     file = _read(path, r"origin\s*[0-9]|.*[0-9]\s*:\s*[0-9.]+\s*;|[0-9]+\s*:")
-    origin, lines, rows = None, [], []
+    origin = None
+    lines = []
+    rows = []
     for number, text in file.data:
         heading = _ORIGIN.match(text)
         origin, position = (heading[1], heading.end()) if heading else (origin, 0)
@@ -98,14 +104,15 @@ def read_trips(path: Path) -> Trips:
         "destination": [str(int(zone[:99])) for zone in destinations],
     }
     trips = trips_of(Table(path, " ", lines, {**zones, "volume": volumes}))
-    stated, total = _stated(path, file, "TOTAL OD FLOW"), trips.volumes.sum()
+    stated = _stated(path, file, "TOTAL OD FLOW")
+    total = trips.volumes.sum()
     if stated is not None and abs(total - stated) > _ROUNDED * total:
         _warn_of_mismatch(path, f"{stated:,.8g} trips", f"{total:,.8g}")
     return trips
 
 
 def _read(path: Path, data_start: str) -> _File:
-    """`data_start` matches the first line of data."""
+    """Divide a file into its parts. The pattern `data_start` matches the first line of data."""
     file = _File({}, [], [])
     for number, raw in enumerate(read_text(path).split("\n"), start=1):
         text, _, comment = raw.strip().partition("~")
@@ -123,7 +130,7 @@ def _read(path: Path, data_start: str) -> _File:
 
 
 def _table(path: Path, file: _File, columns: dict[str, tuple[str, ...]], required: int) -> Table:
-    """Rows of fields. The header names them if there is one; else they are taken to be in the format's order."""
+    """Return the data as a table. A header names the columns if there is one, and else they are in the usual order."""
     rows = [line.text.replace(";", " ").split() for line in file.data]
     width = max(Counter(map(len, rows)).most_common(1)[0][0], required)
     for line, row in zip(file.data, rows, strict=True):
@@ -141,12 +148,12 @@ def _table(path: Path, file: _File, columns: dict[str, tuple[str, ...]], require
 def _places(notes: list[_Line], columns: dict[str, tuple[str, ...]], required: int, width: int) -> dict[str, int]:
     usual = {name: place for place, name in enumerate(columns)}
     for number, text in reversed(notes):
-        bare = re.sub(r"\([^)]*\)", "", text).replace(";", " ")  # less units, as in "Length (ft)"
+        bare = re.sub(r"\([^)]*\)", "", text).replace(";", " ")  # This drops units, as in "Length (ft)".
         header = _PHRASES.sub(lambda phrase: phrase[0].replace(" ", "_"), bare).split()
         if sum(column_places([word], number, columns).keys() <= usual.keys() for word in header) < max(
             3, len(header) / 2
         ):
-            continue  # not a header, but prose
+            continue  # This line is prose, and not a header.
         places = column_places(header, number, columns)
         missing = [name for name in list(columns)[:required] if places.get(name, width) >= width]
         if not missing:
@@ -174,7 +181,7 @@ def _coordinates(source: Path | Table, node_id: NDArray) -> NDArray:
         raise InputError(f"{table.source}: the nodes of a TNTP network give only coordinates. Add the columns x and y.")
     (listed,) = _node_ids(table, "node_id" if "node_id" in table.columns else "id")
     require_distinct(table, listed)
-    row = positions(node_id, listed)
+    row = find_ids(node_id, listed)
     return np.where(row >= 0, table.numbers("x", "y", blanks=True)[row].T, np.nan)
 
 
@@ -186,6 +193,4 @@ def _stated(path: Path, file: _File, key: str) -> float | None:
 
 
 def _warn_of_mismatch(path: Path, stated: str, found: str) -> None:
-    warnings.warn(
-        f"{path} says that it has {stated}, but has {found}. Check that it is whole.", InputWarning, stacklevel=2
-    )
+    warn(f"{path} says that it has {stated}, but has {found}. Check that it is whole.")

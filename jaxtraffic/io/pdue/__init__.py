@@ -8,20 +8,24 @@ from numpy.typing import NDArray
 from jaxtraffic import pdue
 from jaxtraffic.errors import InputError
 from jaxtraffic.io.geometry import coarser_grids, require_same_rectangle
-from jaxtraffic.io.models import Model
+from jaxtraffic.io.models import ModelIO
 from jaxtraffic.io.pdue.reading import build_problem
 from jaxtraffic.io.pdue.reporting import report
 from jaxtraffic.io.pdue.settings import PdueSettings
-from jaxtraffic.pdue.footprint import footprint_of
+from jaxtraffic.pdue.memory import estimate_memory
 from jaxtraffic.pdue.verification import verify
+
+# Derivatives are checked on a grid of about so many cells.
+_CHECKED_CELLS = 900
 
 
 def _refined(problem: pdue.Problem, ratio: int) -> dict[str, Any]:
-    """The error between snapshots is of the second order, and so falls as that of the spacing does."""
+    """Return more snapshots for a finer grid. Their error is of the second order, so they grow as the root."""
     return {"snapshots": round((len(problem.times) - 1) * ratio**0.5)}
 
 
 def _start(result: Any, problem: pdue.Problem) -> NDArray:
+    """Return the density of a stored result, if it is of the same rectangle and horizon."""
     require_same_rectangle(result, problem.grid)
     if not np.isclose(horizon := result["time"].values[-1], problem.times[-1], atol=0):
         raise InputError(
@@ -30,15 +34,15 @@ def _start(result: Any, problem: pdue.Problem) -> NDArray:
     return result["density"].values
 
 
-MODEL = Model(
+MODEL = ModelIO(
     PdueSettings,
     build_problem,
     pdue.solve,
     report,
     verify,
-    footprint_of,
+    estimate_memory,
     start=_start,
-    smaller=lambda settings, _: coarser_grids(settings.grid, 900),
+    smaller=lambda settings, _: coarser_grids(settings.grid, _CHECKED_CELLS),
     error_orders=lambda _: (1, 2),
     refined=_refined,
 )

@@ -1,4 +1,4 @@
-"""From a scenario's settings to a `pdue.Problem`."""
+"""The building of a `pdue.Problem` from a scenario's settings."""
 
 from pathlib import Path
 
@@ -12,16 +12,17 @@ from jaxtraffic.io.fields import Fields
 from jaxtraffic.io.formulas import Formula, FormulaFunction
 from jaxtraffic.io.geometry import build_grid, to_shape
 from jaxtraffic.io.pdue.settings import GroupSection, PdueSettings
-from jaxtraffic.pdue.footprint import footprint
+from jaxtraffic.pdue.memory import estimate_from_sizes
 
-# The keys of [speed] that are functions, and their variables.
+# These keys of [speed] are functions of these variables.
 _VARIABLES = {"direction": "angle", "congestion": "rho", "discomfort": "rho"}
 
 
 def build_problem(settings: PdueSettings, folder: Path, dtype: np.dtype) -> pdue.Problem:
+    """Return the problem that the settings describe. Their paths are relative to the folder."""
     with located("grid"):
         cells = [count - 1 for count in node_counts(settings.grid.size, settings.grid.spacing)]
-        footprint(cells, max(len(settings.groups), 1), settings.snapshots or 1, dtype).require_anywhere()
+        estimate_from_sizes(cells, max(len(settings.groups), 1), settings.snapshots or 1, dtype).require_anywhere()
     if taken := sorted(settings.fields.keys() & _VARIABLES.values()):
         raise InputError(f"fields: {taken[0]!r} is the variable of a formula under [speed]. Choose another name.")
     named_fields = {"jam_density": settings.speed.jam_density, **settings.fields}

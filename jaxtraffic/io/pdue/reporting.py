@@ -5,6 +5,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxtraffic import pdue
+from jaxtraffic.core.fields import layout_of
 from jaxtraffic.grid.lattice import positions
 from jaxtraffic.io.models import Report, labelled
 from jaxtraffic.io.pdue.settings import PdueSettings
@@ -14,23 +15,30 @@ _VEHICLES = 24
 
 
 def report(settings: PdueSettings, solution: pdue.Solution) -> Report:
-    import xarray  # only here, so that `load` does not wait for it
+    """Return the model's entries of the summary, its arrays and its tables."""
+    import xarray  # It is imported here so that `load` does not wait for it.
 
-    problem, grid, plan = solution.problem, solution.problem.grid, solution.problem._layout.plan
-    length, time, cost = settings.units.length, settings.units.time, settings.units.cost
+    problem = solution.problem
+    grid = solution.problem.grid
+    setup = layout_of(solution.problem).setup
+    length = settings.units.length
+    time = settings.units.time
+    cost = settings.units.cost
     density, velocity, departures, arrivals = jax.device_get(
         (solution.density, solution.velocity(), solution.departures, solution.arrivals)
     )
     x, y = grid.coordinates()
-    by_area, rate, speed = f"veh/{length}²", f"veh/{time}", f"{length}/{time}"
-    vehicles = _followed(solution)
+    by_area = f"veh/{length}²"
+    rate = f"veh/{time}"
+    speed = f"{length}/{time}"
+    vehicles = _sample_trajectories(solution)
     variables = {
         "density": labelled("time group x y", density, "density", by_area),
         "potential": labelled("time group x y", solution.potential, "least cost to the centre", cost),
         "velocity_x": labelled("time group x y", velocity[:, :, 0], "velocity to the east", speed),
         "velocity_y": labelled("time group x y", velocity[:, :, 1], "velocity to the north", speed),
         "mask": labelled("x y", problem.is_open, "open to traffic"),
-        "centre": labelled("group x y", problem._layout.districts.centres, "in the group's centre"),
+        "centre": labelled("group x y", layout_of(problem).domain.centres, "in the group's centre"),
         "free_speed": labelled("x y", problem.speed, "free-flow speed", speed),
         "demand": labelled("group x y", problem.demand, "demand when the profile is 1", f"{by_area}/{time}"),
         "departures": labelled("step_time group", departures, "vehicles that set out", rate),
@@ -43,7 +51,7 @@ def report(settings: PdueSettings, solution: pdue.Solution) -> Report:
         "vehicle_y": labelled("vehicle vehicle_time", vehicles["position"][..., 1], "y of the vehicle", length),
     }
     step_time = (np.arange(len(arrivals)) + 0.5) * problem.time_step
-    vehicle_time = np.linspace(0, plan.horizon, vehicles["position"].shape[1])
+    vehicle_time = np.linspace(0, setup.horizon, vehicles["position"].shape[1])
     coordinates = {
         "time": labelled("time", problem.times, "time", time),
         "x": labelled("x", x[:, 0], "x", length),
@@ -60,11 +68,11 @@ def report(settings: PdueSettings, solution: pdue.Solution) -> Report:
         "peak_density": density.sum(axis=1).max(),
         "peak_inflow": arrivals.sum(axis=1).max(),
         "mass_error": solution.mass_error,
-        "direction_error": plan.directions.error,
+        "direction_error": setup.direction_profile.error,
         "spacing": grid.spacing,
         "cells": grid.shape,
         "time_step": problem.time_step,
-        "snapshots": plan.snapshots,
+        "snapshots": setup.snapshots,
     }
     step, group = np.indices(arrivals.shape).reshape(2, -1)
     inflow = {
@@ -77,18 +85,19 @@ def report(settings: PdueSettings, solution: pdue.Solution) -> Report:
     return Report(summary, xarray.Dataset(variables, coordinates), tables)
 
 
-def _followed(solution: pdue.Solution) -> dict[str, NDArray]:
-    """Vehicles that set out when half of their group has."""
-    problem, parts = solution.problem, []
+def _sample_trajectories(solution: pdue.Solution) -> dict[str, NDArray]:
+    """Follow some vehicles of each group, which set out when half of that group has."""
+    problem = solution.problem
+    parts = []
     has_traffic = np.asarray(problem.demand + problem.initial_density) > 0
     for group, occupied in enumerate(has_traffic):
-        cells = np.argwhere(occupied if occupied.any() else problem._layout.districts.reaches[group])
+        cells = np.argwhere(occupied if occupied.any() else layout_of(problem).domain.reachable[group])
         stride = max(1, round((len(cells) / _VEHICLES) ** 0.5))
         on_lattice = ((cells - cells.min(axis=0)) % stride == stride // 2).all(axis=1)
         cells = cells[on_lattice] if on_lattice.any() else cells
         cells = cells[:: -(-len(cells) // (2 * _VEHICLES))]
-        gone = np.cumsum(np.asarray(solution.departures[:, group], float))
-        departure = problem.time_step * np.searchsorted(gone, gone[-1] / 2)
+        departed = np.cumsum(np.asarray(solution.departures[:, group], float))
+        departure = problem.time_step * np.searchsorted(departed, departed[-1] / 2)
         found = jax.device_get(solution.trajectories(positions(problem.grid, cells), departure, group))
         shared = {"group": np.full(len(cells), group), "departure": np.full(len(cells), departure)}
         parts.append(shared | {name: getattr(found, name) for name in ("position", "arrival", "cost")})
@@ -96,8 +105,12 @@ def _followed(solution: pdue.Solution) -> dict[str, NDArray]:
 
 
 def _trajectory_table(vehicles: dict[str, NDArray], times: NDArray) -> dict[str, NDArray]:
-    """From the departure to the arrival; a vehicle stands before and after, so those two rows are exact."""
-    start, end = vehicles["departure"][:, None], np.nan_to_num(vehicles["arrival"], nan=np.inf)[:, None]
+    """Return each vehicle's positions from its departure to its arrival.
+
+    A vehicle stands still before and after its trip, so its first and last rows are exact.
+    """
+    start = vehicles["departure"][:, None]
+    end = np.nan_to_num(vehicles["arrival"], nan=np.inf)[:, None]
     vehicle, sample = np.nonzero((times > start - times[1]) & (times < end + times[1]))
     x, y = vehicles["position"][vehicle, sample].T
     time = np.clip(times[sample], start[vehicle, 0], end[vehicle, 0])

@@ -20,6 +20,8 @@ from jaxtraffic.pdue.solver import METHODS
 
 
 class SpeedSection(Section):
+    """The table [speed]."""
+
     free: FieldValue
     top: Positive | None = None
     jam_density: Positive
@@ -30,6 +32,8 @@ class SpeedSection(Section):
 
 
 class GroupSection(Section):
+    """An entry of `groups`."""
+
     destination: ShapeSection
     demand: FieldValue = 0.0
     profile: list[Annotated[list[Number], numbers("time", "value")]] | None = None
@@ -38,7 +42,7 @@ class GroupSection(Section):
 
 
 class PdueUnits(Section):
-    """Labels only: nothing is converted."""
+    """The table [units]. Its words only label the results, and nothing is converted."""
 
     length: str = "length"
     time: str = "time"
@@ -46,11 +50,15 @@ class PdueUnits(Section):
 
 
 class PdueSolver(SolverSection):
+    """The table [solver]."""
+
     method: Annotated[str, one_of("method", *METHODS)] = "auto"
     precision: Annotated[str, one_of("precision", "float64", "float32")] = "float32"
 
 
 class PdueSettings(Settings):
+    """A whole scenario of this model."""
+
     horizon: Positive
     value_of_time: Positive = 1.0
     snapshots: Annotated[int, Field(ge=1)] | None = None

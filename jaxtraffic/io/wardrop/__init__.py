@@ -6,28 +6,32 @@ from numpy.typing import NDArray
 
 from jaxtraffic import wardrop
 from jaxtraffic.io.geometry import coarser_grids, require_same_rectangle
-from jaxtraffic.io.models import Model
+from jaxtraffic.io.models import ModelIO
 from jaxtraffic.io.wardrop.reading import build_problem
 from jaxtraffic.io.wardrop.reporting import report
 from jaxtraffic.io.wardrop.settings import WardropSettings
-from jaxtraffic.wardrop.checks import error_orders
-from jaxtraffic.wardrop.footprint import footprint_of
+from jaxtraffic.wardrop.memory import estimate_memory
+from jaxtraffic.wardrop.validation import error_orders
 from jaxtraffic.wardrop.verification import verify
+
+# Derivatives are checked on a grid of about so many cells.
+_CHECKED_CELLS = 1200
 
 
 def _start(result: Any, problem: wardrop.Problem) -> NDArray:
+    """Return the intensity of a stored result, if it is of the same rectangle."""
     require_same_rectangle(result, problem.grid)
     return result["intensity"].values
 
 
-MODEL = Model(
+MODEL = ModelIO(
     WardropSettings,
     build_problem,
     wardrop.solve,
     report,
     verify,
-    footprint_of,
+    estimate_memory,
     start=_start,
-    smaller=lambda settings, _: coarser_grids(settings.grid, 1200),
+    smaller=lambda settings, _: coarser_grids(settings.grid, _CHECKED_CELLS),
     error_orders=error_orders,
 )

@@ -1,4 +1,4 @@
-"""From a scenario's settings to a `wardrop.Problem`."""
+"""The building of a `wardrop.Problem` from a scenario's settings."""
 
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxtraffic import wardrop
+from jaxtraffic.core.arguments import check_demand
 from jaxtraffic.errors import InputError, located
 from jaxtraffic.grid.lattice import node_counts
 from jaxtraffic.io.fields import Fields
@@ -15,21 +16,23 @@ from jaxtraffic.io.formulas import Formula, FormulaFunction
 from jaxtraffic.io.geometry import build_grid, to_shape
 from jaxtraffic.io.tables import read_table
 from jaxtraffic.io.wardrop.settings import AreaSection, TripSection, WardropSettings
-from jaxtraffic.numerics.volumes import checked_demand
-from jaxtraffic.wardrop.footprint import footprint
+from jaxtraffic.wardrop.memory import estimate_from_sizes
 
 _COLUMNS = {"origin_x": (), "origin_y": (), "destination_x": (), "destination_y": (), "volume": ("trips",)}
 
 
 class _Trips(NamedTuple):
+    """The trips, as `Problem.build` takes them."""
+
     origins: Any
     destinations: Any
     volumes: NDArray
 
 
 def build_problem(settings: WardropSettings, folder: Path, dtype: np.dtype) -> wardrop.Problem:
+    """Return the problem that the settings describe. Their paths are relative to the folder."""
     with located("grid"):
-        footprint(node_counts(settings.grid.size, settings.grid.spacing), 1, dtype).require_anywhere()
+        estimate_from_sizes(node_counts(settings.grid.size, settings.grid.spacing), 1, dtype).require_anywhere()
     if "intensity" in settings.fields:
         raise InputError("fields: 'intensity' is the traffic itself. Choose another name.")
     grid, fields = build_grid(settings.grid, settings.obstacles, settings.fields, folder)
@@ -55,7 +58,7 @@ def build_problem(settings: WardropSettings, folder: Path, dtype: np.dtype) -> w
 def _from_file(path: Path) -> _Trips:
     table = read_table(path, _COLUMNS)
     rows = table.numbers(*_COLUMNS)
-    return _Trips(rows[:, :2], rows[:, 2:4], checked_demand(rows[:, 4], table.place))
+    return _Trips(rows[:, :2], rows[:, 2:4], check_demand(rows[:, 4], table.place))
 
 
 def _from_list(trips: list[TripSection], fields: Fields) -> _Trips:

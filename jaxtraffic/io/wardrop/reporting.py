@@ -5,27 +5,36 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxtraffic import wardrop
+from jaxtraffic.core.fields import layout_of
 from jaxtraffic.eikonal import geodesics
 from jaxtraffic.grid.lattice import positions
 from jaxtraffic.io.models import Report, labelled
 from jaxtraffic.io.wardrop.settings import WardropSettings
 
 # Geodesics are stored for the figure: this many from each of the busiest origins.
-_ORIGINS_TRACED, _PATHS_PER_ORIGIN = 6, 24
-# In cells. Many routes to one point are equally short; they are found by starting on a ring around it.
+_PATHS_PER_ORIGIN = 24
+_ORIGINS_TRACED = 6
+# Many routes to one point are equally short. They are found by starting on a ring around it, of this radius in cells.
 _RING_RADIUS = 1.5
 
 
 def report(settings: WardropSettings, solution: wardrop.Solution) -> Report:
-    import xarray  # only here, so that `load` does not wait for it
+    """Return the model's entries of the summary, its arrays and its tables."""
+    import xarray  # It is imported here so that `load` does not wait for it.
 
     solution = jax.device_get(solution)
-    problem, grid, trips = solution.problem, solution.problem.grid, solution.problem._trips
-    length, cost, volume = settings.units.length, settings.units.cost, settings.units.volume
+    problem = solution.problem
+    grid = solution.problem.grid
+    trips = layout_of(solution.problem)
+    length = settings.units.length
+    cost = settings.units.cost
+    volume = settings.units.volume
     x, y = grid.coordinates()
-    origins, ends = positions(grid, trips.origins), positions(grid, trips.end_node)
+    origins = positions(grid, trips.origins)
+    ends = positions(grid, trips.end_node)
     centres = np.stack([np.bincount(trips.end_trip, trips.end_share * along) for along in ends.T], axis=1)
-    node_counts, area_arrivals = np.bincount(trips.end_trip), np.zeros(grid.shape)
+    node_counts = np.bincount(trips.end_trip)
+    area_arrivals = np.zeros(grid.shape)
     area_demand = np.where(node_counts > 1, problem.demand, 0)
     np.add.at(area_arrivals, tuple(trips.end_node.T), area_demand[trips.end_trip] * trips.end_share)
     path_origin, paths = _geodesics(solution)
@@ -77,17 +86,22 @@ def report(settings: WardropSettings, solution: wardrop.Solution) -> Report:
 
 
 def _geodesics(solution: wardrop.Solution) -> tuple[NDArray, NDArray]:
-    """Paths to destinations drawn by their share of the cost: each one's origin, and vertices [path, vertex, 2]."""
-    problem, trips = solution.problem, solution.problem._trips
+    """Trace paths to destinations that are drawn by their share of the cost.
+
+    Returns the origin of each path, and the vertices [path, vertex, 2].
+    """
+    problem = solution.problem
+    trips = layout_of(solution.problem)
     end_origin = trips.trip_origin[trips.end_trip]
-    end_cost = problem.demand[trips.end_trip] * trips.end_share * solution.distance[trips.ends()]
+    end_cost = problem.demand[trips.end_trip] * trips.end_share * solution.distance[trips.end_indices()]
     totals = np.bincount(end_origin, end_cost)
     busiest = np.sort(np.argsort(-totals, kind="stable")[: min(_ORIGINS_TRACED, np.count_nonzero(totals))])
 
-    origins, paths = [], []
+    origins = []
+    paths = []
     for origin in busiest:
         marks = (np.arange(_PATHS_PER_ORIGIN) + 0.5) / _PATHS_PER_ORIGIN * totals[origin]
-        # Shuffled, or even marks would fall along one row of an area.
+        # Without the shuffle, evenly spaced marks would fall along one row of an area.
         ends = np.random.default_rng(0).permutation(np.flatnonzero(end_origin == origin))
         drawn = ends[np.searchsorted(np.cumsum(end_cost[ends]), marks)]
         _, first, group, count = np.unique(drawn, return_index=True, return_inverse=True, return_counts=True)

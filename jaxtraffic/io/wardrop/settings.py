@@ -20,15 +20,19 @@ from jaxtraffic.io.schema import (
     first_if,
     one_of,
 )
-from jaxtraffic.wardrop.methods import METHODS
-from jaxtraffic.wardrop.trips import ONLY_POINTS
+from jaxtraffic.wardrop.build import ONLY_POINTS
+from jaxtraffic.wardrop.solver import METHODS
 
 
 class AreaSection(ShapeSection):
+    """A destination that is a shape, or a density over the city."""
+
     density: FieldValue | None = None
 
 
 class TripSection(Section):
+    """An entry of `trips`."""
+
     origin: Point
     destination: Annotated[Annotated[AreaSection, FIRST] | Annotated[Point, SECOND], first_if(dict, AreaSection)]
     volume: float
@@ -42,11 +46,15 @@ class TripSection(Section):
 
 
 class WardropSolver(SolverSection):
+    """The table [solver]."""
+
     method: Annotated[str, one_of("method", *METHODS)] = "auto"
     stencil: Annotated[str, one_of("stencil", *STENCILS, "factored")] | None = None
 
 
 class WardropSettings(Settings):
+    """A whole scenario of this model."""
+
     cost: FieldValue = "sqrt(intensity)"
     trips: PathOrList[TripSection]
     obstacles: list[ShapeSection] = Field(default=[])

@@ -1,0 +1,183 @@
+"""How a deterministic equilibrium responds to small changes: the paths in use stay in use, and equally dear.
+
+More trips take a shortest path, which changes the flows by A dg, and the swaps C then restore the equilibrium. With the
+elements' slopes S′ and a change a of their costs, dw = A dg + C y, where Cᵀ (a + S′ dw) = 0; and dτ = Aᵀ (a + S′ dw).
+This map is symmetric.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from jaxtraffic.assignment.deterministic import path_pool
+from jaxtraffic.assignment.deterministic.gap import MIN_COST_ROUNDINGS, Iterate, element_costs, element_count
+from jaxtraffic.assignment.deterministic.path_pool import PathPool
+from jaxtraffic.assignment.deterministic.swaps import SWAP_BLOCK, SwapMatrix, distinct_swaps, swap_matrix
+from jaxtraffic.assignment.deterministic.trees import Trees, all_or_nothing, path_sums, shortest_trees
+from jaxtraffic.assignment.discretisation import DiscreteProblem
+from jaxtraffic.assignment.result import FlowTangents
+from jaxtraffic.numerics.arrays import round_up, safe_divide
+from jaxtraffic.numerics.conjugate_gradients import MAX_PRODUCTS, conjugate_gradients
+from jaxtraffic.numerics.indexing import take_or_fill
+from jaxtraffic.numerics.tangents import apply_self_adjoint, linear_tolerance, nan_unless
+
+# The matrix of all swaps has room for so many to an element.
+_SWAPS_PER_ELEMENT = 4
+# At most so many random perturbations of the costs look for tied paths that the pool lacks.
+_MAX_PERTURBATIONS = 64
+# A perturbation changes a cost by about this power of the rounding error, as a share of a typical link's cost.
+_PERTURBATION_POWER = 0.4
+# A path that then saves this share of the perturbation was tied with those in use.
+_TIED = 0.05
+# The swaps count as equilibrated if their cost differences are no more than this share of the costs on them.
+_EQUILIBRATED = 1e-4
+
+
+class ActiveSet(NamedTuple):
+    """The directions in which the equilibrium's flows can move.
+
+    Attributes:
+        swaps: The matrix C of the swaps among all paths that are tied for the least cost.
+        is_complete: Whether the matrix had room for all of them.
+        slope: The elements' slopes S′.
+        trees: Shortest paths that keep to links in use wherever they can.
+        is_degenerate: Whether a path over an empty link is as cheap as those in use, so that there is a kink.
+    """
+
+    swaps: SwapMatrix
+    is_complete: Bool[Array, ""]
+    slope: Float[Array, " element"]
+    trees: Trees
+    is_degenerate: Bool[Array, ""]
+
+
+class _Search(NamedTuple):
+    """The paths found so far, the number of perturbations tried, and how many in a row have found no new path."""
+
+    pool: PathPool
+    perturbations: Array
+    misses: Array
+
+
+@jax.jit
+def find_active_set(discrete: DiscreteProblem, iterate: Iterate, pool: PathPool) -> ActiveSet:
+    """Return the active set of an equilibrium.
+
+    Path flows are not unique, so in a symmetric network the pool's paths may span too few swaps. Random perturbations
+    of the costs find the rest.
+    """
+    links = discrete.graph.links
+    typical = discrete.costs.typical
+    cost = iterate.cost
+    _, slope = element_costs(discrete, iterate.capacity_margin, iterate.flow)
+    size = discrete.epsilon**_PERTURBATION_POWER * typical
+    min_cost = MIN_COST_ROUNDINGS * discrete.epsilon * iterate.max_od_cost
+
+    def trees_at(cost: Array, surcharge: Array) -> Trees:
+        """Return the shortest paths when the empty links cost so much more."""
+        on_links = cost[:links] + jnp.where(iterate.flow[:links] == 0, surcharge, 0)
+        return shortest_trees(discrete, jnp.maximum(on_links, min_cost))
+
+    def search(state: _Search) -> _Search:
+        """Perturb the costs and equilibrate them over the known swaps. A tied path that is then cheaper is new."""
+        sign = jnp.where(state.perturbations % 2, -1, 1).astype(cost.dtype)
+        noise = _noise(discrete, state.perturbations // 2) * sign
+        perturbed = cost + size * noise * safe_divide(slope, slope + safe_divide(typical, iterate.flow))
+        swaps, _ = _all_swaps(discrete, state.pool)
+        change, is_solved = _equilibrating_flow(discrete, swaps, slope, perturbed, _TIED / 100 * size / typical)
+        perturbed += slope * change
+
+        pool = path_pool.with_path_costs(discrete, state.pool, perturbed)
+        trees = trees_at(perturbed, typical)
+        shortest = take_or_fill(trees.od_cost, discrete.pairs.trip, 0)
+        is_cheaper = shortest < path_pool.cheapest_known(discrete, pool) - _TIED * size
+        offered = jnp.where(is_cheaper & is_solved, shortest, jnp.inf)
+        od_cost = jnp.full_like(trees.od_cost, jnp.inf).at[discrete.pairs.trip].set(offered, mode="drop")
+        without_no_trip = perturbed.at[links:].set(jnp.inf)
+        pool, _ = path_pool.add_shortest_paths(discrete, pool, trees._replace(od_cost=od_cost), without_no_trip)
+        has_grown = (pool.hops > 0).sum() > (state.pool.hops > 0).sum()
+        return _Search(pool, state.perturbations + 1, jnp.where(has_grown, 0, state.misses + 1))
+
+    start = _Search(path_pool.without_unused_paths(discrete, pool), jnp.int32(0), jnp.int32(0))
+    last = lax.while_loop(lambda state: (state.misses < 2) & (state.perturbations < _MAX_PERTURBATIONS), search, start)
+    trees = trees_at(cost, _TIED * size)
+    gains_by_empty_links = trees_at(cost, -size).od_cost < trees.od_cost - size / 2
+    is_degenerate = (gains_by_empty_links & (discrete.demand.at(trees.od_cost) > 0)).any()
+    return ActiveSet(*_all_swaps(discrete, last.pool), slope, trees, is_degenerate)
+
+
+def flow_tangents(
+    discrete: DiscreteProblem,
+    active: ActiveSet,
+    d_cost: Float[Array, " link"],
+    d_made: Float[Array, " trip"],
+    tolerance: Array,
+    by_destination: bool,
+) -> FlowTangents:
+    """Return the response to a tangent of the links' costs at fixed flows, and one of the demand at fixed costs."""
+    links = discrete.graph.links
+    elements = element_count(discrete)
+
+    def respond(tangents: Array) -> Array:
+        cost, volume = jnp.split(tangents, [elements])
+        inelastic = replace(discrete, demand=replace(discrete.demand, volume=volume, share=None))
+        flow = jnp.pad(all_or_nothing(inelastic, active.trees, by_destination=False).total, (0, elements - links))
+        accuracy = linear_tolerance(tolerance) / 100
+        change, is_solved = _equilibrating_flow(
+            discrete, active.swaps, active.slope, cost + active.slope * flow, accuracy
+        )
+        cost += active.slope * (flow + change)
+        response = jnp.concatenate([flow + change, path_sums(discrete, active.trees, cost[:links])])
+        return nan_unless(is_solved & active.is_complete, response)
+
+    tangents = jnp.concatenate([jnp.pad(d_cost, (0, elements - links)), d_made])
+    d_flow, d_forgone, d_od_cost = jnp.split(apply_self_adjoint(respond, tangents), [links, elements])
+    # The flows by destination are not unique, and so have no derivative.
+    undefined = jnp.nan * d_flow[:, None] * jnp.ones((1, discrete.batches.destination.size), d_flow.dtype)
+    d_od_flow = d_made - d_forgone if discrete.demand.is_elastic else d_made
+    return FlowTangents(d_flow, d_od_cost, d_od_flow, undefined if by_destination else None)
+
+
+def _noise(discrete: DiscreteProblem, seed: Any) -> Float[Array, " element"]:
+    """Return a pseudo-random number between −1 and 1 for each element."""
+    elements = element_count(discrete)
+    bits = path_pool.element_hash(jnp.arange(elements, dtype=jnp.int32) - elements * seed, elements)
+    return bits.astype(discrete.dtype) / 2**31
+
+
+def _swap_count(discrete: DiscreteProblem) -> int:
+    return round_up(_SWAPS_PER_ELEMENT * element_count(discrete), SWAP_BLOCK)
+
+
+def _all_swaps(discrete: DiscreteProblem, pool: PathPool) -> tuple[SwapMatrix, Bool[Array, ""]]:
+    """Return the matrix of the pool's distinct swaps, and whether it holds them all."""
+    # At random costs, only swaps that are the same agree, and are merged.
+    swaps = distinct_swaps(discrete, path_pool.with_path_costs(discrete, pool, 2 + _noise(discrete, 0)), jnp.int32(0))
+    matrix = swap_matrix(discrete, pool, swaps, jnp.int32(0), _swap_count(discrete))
+    return matrix, matrix.columns >= swaps.total
+
+
+def _equilibrating_flow(
+    discrete: DiscreteProblem, swaps: SwapMatrix, slope: Array, cost: Array, accuracy: Array
+) -> tuple[Array, Array]:
+    """Return the change of flows C y for which Cᵀ (cost + S′ C y) = 0, and whether there is one.
+
+    The swaps are not independent, so the system is singular. It has no solution if the costs differ across a swap
+    whose links' costs are constant.
+    """
+    count = _swap_count(discrete)
+    scale = swaps.rmatvec(jnp.abs(cost), count, sign=1).max()
+    solution = conjugate_gradients(
+        lambda shift: (swaps.rmatvec(slope * swaps.matvec(shift, len(slope)), count), 0),
+        -safe_divide(swaps.rmatvec(cost, count), scale),
+        jnp.maximum(accuracy, 4 * discrete.epsilon),
+        MAX_PRODUCTS,
+        preconditioner=safe_divide(1, swaps.rmatvec(slope, count, sign=1)),
+        norm=lambda residual: jnp.abs(residual).max(),
+        is_singular=True,
+    )
+    return scale * swaps.matvec(solution.value, len(slope)), solution.error <= jnp.maximum(_EQUILIBRATED, accuracy)

@@ -1,0 +1,101 @@
+"""The memory and the sequential depth of a solve."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxtraffic.assignment.batching import block_size
+from jaxtraffic.assignment.choice import is_uniform_logit
+from jaxtraffic.assignment.deterministic.path_pool import initial_size, pool_bytes
+from jaxtraffic.assignment.problem import Problem
+from jaxtraffic.core.fields import layout_of
+from jaxtraffic.core.hardware import Hardware
+from jaxtraffic.core.memory import MemoryEstimate
+
+# A solve holds about so many arrays over the trips.
+_TRIP_ARRAYS = 40
+# While a batch's Markov chain is being made, there are so many copies of it.
+_CHAIN_COPIES = 3
+
+
+class _Needs(NamedTuple):
+    """What one kind of solver needs.
+
+    Attributes:
+        replicated: The bytes that every device holds, which grow with the number of destinations.
+        sharded: The bytes that the devices share, which grow likewise.
+        working: The bytes for the batches in hand.
+        depth: The sequential depth of an iteration.
+        remedy: What would take less memory.
+    """
+
+    replicated: float
+    sharded: float
+    working: float
+    depth: int
+    remedy: str
+
+
+def estimate_memory(
+    problem: Problem, hardware: Hardware, method: str = "auto", pool_scale: float = 1.0, **_: Any
+) -> MemoryEstimate:
+    """Estimate the memory of a solve. Its depth is that of finding and following shortest paths, or of a loading."""
+    layout = layout_of(problem)
+    batching = layout.batching(hardware)
+    batches, width = batching.batches.destination.shape
+    in_turn = 1 if hardware.is_wide else batches // hardware.device_count
+    at_once = width * (batches // hardware.device_count) // in_turn
+    if problem.choice is None:
+        needs = _deterministic(problem, hardware, at_once, in_turn, None if method == "frank-wolfe" else pool_scale)
+    else:
+        needs = _stochastic(problem, hardware, at_once, in_turn, keeps_chains=method != "msa")
+    plan_bytes = 8 * np.size(batching.graph.plan.fill.pivot) * 4
+    trip_bytes = _TRIP_ARRAYS * problem.demand.dtype.itemsize * int(layout.is_routed.sum())
+
+    def size(scale: float, devices: int) -> float:
+        return plan_bytes + needs.working + scale * (trip_bytes + needs.replicated + needs.sharded / devices)
+
+    def describe(scale: float) -> str:
+        count = int(scale * len(layout.destination_zone))
+        return f"a network of {batching.links:,} links with {count:,} destination{'s' * (count != 1)}"
+
+    return MemoryEstimate(size, describe, needs.remedy, needs.depth)
+
+
+def _deterministic(
+    problem: Problem, hardware: Hardware, at_once: int, in_turn: int, pool_scale: float | None
+) -> _Needs:
+    layout = layout_of(problem)
+    batching = layout.batching(hardware)
+    graph = batching.graph
+    pairs = int(layout.is_routed.sum())
+    tree_bytes = 2 * 4 * graph.nodes * batching.batches.destination.size
+    path_bytes = 0
+    if pool_scale is not None:
+        rows, hops = initial_size(pairs, int(layout.hops.max()), graph.nodes, pool_scale)
+        path_bytes = pool_bytes(pairs + rows, hops, graph.links + pairs * (problem.travel_share is not None))
+    working = problem.demand.dtype.itemsize * at_once * (4 * graph.nodes + graph.tail.size * hardware.is_wide)
+    substitutions = len(graph.plan.lower.slot) + len(graph.plan.upper.slot)
+    path_steps = int(layout.hops.sum()) // block_size(pairs, hardware.is_wide)
+    depth = len(graph.plan.fill.pivot) + in_turn * (substitutions + 2 * len(graph.tail)) + path_steps
+    remedy = 'Use fewer zones, or the method "frank-wolfe", which keeps no paths.'
+    return _Needs(tree_bytes + path_bytes, 0, working, depth, remedy)
+
+
+def _stochastic(problem: Problem, hardware: Hardware, at_once: int, in_turn: int, keeps_chains: bool) -> _Needs:
+    assert problem.choice is not None
+    batching = layout_of(problem).batching(hardware)
+    graph = batching.graph
+    plan = graph.plan
+    item = problem.demand.dtype.itemsize
+    chain = plan.lower.slot.size + plan.upper.slot.size + graph.tail.size + 4 * plan.nodes
+    working = 0
+    if not is_uniform_logit(problem.choice):
+        chain += sum(len(group.arc) * group.arc.size for group in batching.node_groups)
+        working = item * at_once * plan.slots
+    working += _CHAIN_COPIES * item * chain * at_once
+    sharded = item * chain * batching.batches.destination.size if keeps_chains else 0
+    substitutions = len(plan.lower.slot) + len(plan.upper.slot)
+    depth = 2 * len(plan.fill.pivot) + in_turn * (4 * substitutions + 2 * len(graph.tail))
+    remedy = 'Use fewer zones, or the method "msa", which does not keep the factors of every destination.'
+    return _Needs(0, sharded, working, depth, remedy)

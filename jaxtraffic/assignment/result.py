@@ -1,0 +1,53 @@
+"""What every method of this model returns."""
+
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+from jaxtyping import Bool, Float
+
+from jaxtraffic.assignment.discretisation import DiscreteProblem
+from jaxtraffic.core.record import Record
+
+
+class Result(NamedTuple):
+    """The flows that a method has reached.
+
+    Attributes:
+        flow: The volume on each link.
+        od_cost: Each trip's cost τ, which is 0 for a trip that is not routed.
+        od_flow: The trips that are made.
+        objective: The value of the paper's (P).
+        record: The method's progress.
+        is_at_capacity: Whether some link is so near its capacity that the solver cannot tell the difference.
+        destination_flow: The flows by column of the batches, if they were asked for.
+        deterministic_gap: The excess cost of the choices at deterministic nodes among stochastic ones, or None.
+        loading: The last loading of a stochastic choice.
+        state: What the derivative rule needs of the method's last state, or None if the method has no derivative.
+    """
+
+    flow: Float[Array, " link"]
+    od_cost: Float[Array, " trip"]
+    od_flow: Float[Array, " trip"]
+    objective: Float[Array, ""]
+    record: Record
+    is_at_capacity: Bool[Array, ""]
+    destination_flow: Float[Array, "link column"] | None = None
+    deterministic_gap: Float[Array, ""] | None = None
+    loading: Any = None
+    state: Any = None
+
+
+class FlowTangents(NamedTuple):
+    """The tangents of those of a result's fields that depend on how travellers respond to a change."""
+
+    flow: Float[Array, " link"]
+    od_cost: Float[Array, " trip"]
+    od_flow: Float[Array, " trip"]
+    destination_flow: Float[Array, "link column"] | None
+
+
+@jax.jit
+def empty_record(discrete: DiscreteProblem) -> Record:
+    """Return the record with which every method starts."""
+    return Record.init(["objective", "gap"], discrete.dtype, discrete.is_valid)

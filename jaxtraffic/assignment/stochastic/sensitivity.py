@@ -1,0 +1,48 @@
+"""How a Markovian equilibrium responds to small changes.
+
+Let H = −∂w̃/∂t and q = √S′. If a change of the data alone moves the loading w̃ by r, then congestion moves the links'
+costs by a further q y, where (I + q H q) y = q r.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxtraffic.assignment.choice import Choice
+from jaxtraffic.assignment.demand import Demand
+from jaxtraffic.assignment.discretisation import DiscreteProblem
+from jaxtraffic.assignment.result import FlowTangents
+from jaxtraffic.assignment.stochastic.loading import differentiable_load, hessian_product, load
+from jaxtraffic.numerics.conjugate_gradients import solve_sensitivity_system
+from jaxtraffic.numerics.tangents import linear_tolerance, restrict_to_varying
+
+
+def flow_tangents(
+    discrete: DiscreteProblem,
+    flow: Float[Array, " link"],
+    max_beta: Array,
+    behaviour: tuple[Choice, Demand],
+    d_behaviour: Any,
+    d_cost: Float[Array, " link"],
+    tolerance: Array,
+    by_destination: bool,
+) -> FlowTangents:
+    """Return the response to tangents of the choice and the demand, and to one of the links' costs at fixed flows."""
+    cost = discrete.costs.at(flow)
+
+    def loading(primals: tuple[Array, tuple[Choice, Demand]]) -> FlowTangents:
+        cost, (choice, demand) = primals
+        varied = replace(discrete, choice=choice, demand=demand)
+        return FlowTangents(*differentiable_load(varied, cost, max_beta, by_destination))
+
+    function, values, tangents = restrict_to_varying(loading, (cost, behaviour), (d_cost, d_behaviour))
+    _, jvp = jax.linearize(function, values)
+    hessian = partial(hessian_product, discrete, *load(discrete, cost, max_beta, in_float32=False))
+    scale = jnp.sqrt(discrete.costs.slope(flow))
+    induced = scale * solve_sensitivity_system(hessian, scale, scale * jvp(tangents).flow, linear_tolerance(tolerance))
+    return jvp([d_cost + induced, *tangents[1:]])

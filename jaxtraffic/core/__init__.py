@@ -1,0 +1,1 @@
+"""What all four models share: the driver, the iteration loop, the declaration of fields, devices and memory."""

@@ -1,0 +1,123 @@
+"""The one driver behind the `solve` of every model.
+
+It checks the fields and the tolerance, chooses the devices, opens the checkpoints, refuses what will not fit in memory,
+runs the method, attaches the derivative rule and gives the warnings. A `Model` supplies what differs between models.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from jaxtraffic.core.fields import check_fields, fingerprint_fields
+from jaxtraffic.core.hardware import Devices, Hardware
+from jaxtraffic.core.implicit import TangentRule, differentiate_implicitly
+from jaxtraffic.core.memory import MemoryEstimate
+from jaxtraffic.core.method import Method, Run
+from jaxtraffic.core.monitor import CheckpointSettings, ProgressCallback, open_monitor
+from jaxtraffic.core.precision import Tolerances, check_tolerance
+from jaxtraffic.core.stopping import StoppingCriteria, final_status
+from jaxtraffic.errors import ConvergenceWarning, warn
+from jaxtraffic.numerics.pytrees import is_traced
+
+
+@dataclass(frozen=True, kw_only=True)
+class Model:
+    """What the driver needs to know of a model. Its functions are listed in the order in which they are called.
+
+    Attributes:
+        name: The name of the model's package.
+        tolerances: The default and the least tolerance, by the name of the dtype.
+        fingerprint: Takes the problem, the method and the options. Returns the entries of a checkpoint's fingerprint
+            that do not follow from the fields' declarations: the layout, samples of the user's functions, and options.
+        restore: Takes the problem and the `Run`. Returns the `Run` with any setting that a checkpoint fixes.
+        estimate_memory: Takes the problem, the hardware, and the method's name and the options as keywords.
+        discretise: Takes the problem and the `Run`. Returns the model's `DiscreteProblem`. It raises an `InputError`
+            for an invalid problem, or under a trace marks the discrete problem as invalid.
+        make_solution: Takes the problem, the discrete problem, the method's result, the `Run`, and as keywords the
+            fields of `Outcome` that follow from the record. Returns the model's `Solution`.
+        diagnose: Takes the solution, the discrete problem and the result, unless they are traced. It raises an
+            `InputError` if they show that there is no solution, and gives the model's own warnings.
+        linearise: Takes the same three, and returns the rule for the solution's tangents. If it is None, JAX
+            differentiates the method and `make_solution` themselves.
+        complete: Takes the solution and the `Run`. Returns the solution with the results of any further solves.
+    """
+
+    name: str
+    tolerances: Mapping[str, Tolerances]
+    fingerprint: Callable[[Any, Method, Any], Mapping[str, Any]]
+    restore: Callable[[Any, Run], Run] = lambda problem, run: run
+    estimate_memory: Callable[..., MemoryEstimate]
+    discretise: Callable[[Any, Run], Any]
+    make_solution: Callable[..., Any]
+    diagnose: Callable[[Any, Any, Any], None]
+    linearise: Callable[[Any, Any, Any], TangentRule] | None
+    complete: Callable[[Any, Run], Any] = lambda solution, run: solution
+
+
+def solve(
+    model: Model,
+    method: Method,
+    problem: Any,
+    options: Any,
+    *,
+    tolerance: ArrayLike | None,
+    max_iterations: int | None,
+    devices: Devices,
+    wide: bool | None,
+    checkpoints: CheckpointSettings | None,
+    progress: ProgressCallback | None,
+) -> Any:
+    """Solve a problem by a method. `options` is the model's named tuple of its own arguments of `solve`."""
+    hardware = Hardware.of(devices, wide)
+    problem = check_fields(problem)
+    tolerance = method.tolerance if tolerance is None else tolerance
+    stopping = StoppingCriteria.of(
+        check_tolerance(tolerance, problem.demand.dtype, model.tolerances),
+        method.max_iterations if max_iterations is None else max_iterations,
+    )
+
+    def fingerprint() -> dict[str, Any]:
+        names = {"model": model.name, "method": method.alias_of or method.name, "precision": problem.demand.dtype.name}
+        return names | fingerprint_fields(problem, model.fingerprint(problem, method, options))
+
+    traced = is_traced((problem, stopping, options))
+    with open_monitor(hardware, method.criterion, progress, checkpoints, fingerprint, traced) as monitor:
+        run = model.restore(problem, Run(method.name, options, hardware, stopping, monitor))
+        model.estimate_memory(problem, run.hardware, method=method.name, **run.options._asdict()).require(run.hardware)
+        return model.complete(run_method(model, method, problem, run), run)
+
+
+def run_method(model: Model, method: Method, problem: Any, run: Run, subject: str = "") -> Any:
+    """Return the solution of one checked problem, with its derivative rule. `subject` heads a `ConvergenceWarning`."""
+
+    def solve_to(problem: Any, tolerance: ArrayLike) -> tuple[Any, Any]:
+        settings = run._replace(stopping=run.stopping._replace(tolerance=tolerance))
+        discrete = model.discretise(problem, settings)
+        result = method.run(discrete, settings)
+        outcome = {
+            "status": _final_status(result.record, settings.stopping),
+            "iterations": result.record.iterations,
+            "criterion": method.criterion,
+            "criterion_value": result.record.value,
+            "tolerance": jnp.asarray(tolerance),
+            "history": result.record.final_history(),
+            "method": method.name,
+        }
+        solution = model.make_solution(problem, discrete, result, settings, **outcome)
+        if not is_traced(solution):
+            model.diagnose(solution, discrete, result)
+            if not solution.converged:
+                warn(subject + solution.message, ConvergenceWarning)
+        return solution, model.linearise and partial(model.linearise, solution, discrete, result)
+
+    if model.linearise is None:
+        return solve_to(problem, run.stopping.tolerance)[0]
+    return differentiate_implicitly(solve_to, problem, run.stopping.tolerance)
+
+
+_final_status = jax.jit(final_status)

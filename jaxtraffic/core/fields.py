@@ -1,0 +1,279 @@
+"""The declaration of a problem's fields, and all that follows from it.
+
+Each field of a model's `Problem` is declared once, by one of the `*_field` functions below. That gives it
+
+- the check of its shape and dtype, in `check_fields`;
+- the check of its range, in `out_of_range`;
+- an entry in the fingerprint that keeps a checkpoint from resuming another problem, in `fingerprint_fields`;
+- a place in the pytree that the kernels take, in `without_layout`.
+
+Its derivative follows too, since each model's rule differentiates the same function of the problem that its solver
+reads. A field that is added after a release needs a default under which the answers stay as they were.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import MISSING, dataclass, field, fields, replace
+from functools import singledispatch
+from typing import Any, Generic, Literal, NamedTuple, Self, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtraffic.core.precision import float_dtype
+from jaxtraffic.errors import InputError, require_choice
+from jaxtraffic.numerics.cost_law import require_cost_function
+
+Layout = TypeVar("Layout")
+AnyProblem = TypeVar("AnyProblem", bound="ProblemBase")
+
+
+class Range(NamedTuple):
+    """The values that an array may hold, and the sentence that tells a user so."""
+
+    contains: Callable[[Array], Array]
+    remedy: str
+
+
+ANY_VALUE = Range(lambda values: jnp.ones(values.shape, bool), "")
+FINITE = Range(jnp.isfinite, "Give a finite number.")
+NON_NEGATIVE = Range(lambda values: (values >= 0) & (values < jnp.inf), "Give 0 or more.")
+NON_NEGATIVE_OR_INFINITE = Range(lambda values: values >= 0, NON_NEGATIVE.remedy)
+POSITIVE = Range(lambda values: (values > 0) & (values < jnp.inf), "Give a positive number.")
+POSITIVE_OR_INFINITE = Range(lambda values: values > 0, POSITIVE.remedy)
+FRACTION = Range(lambda values: (values >= 0) & (values <= 1), "Give one from 0 to 1.")
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """What is declared of one field. The `*_field` functions describe the attributes."""
+
+    kind: Literal["array", "pytree", "function", "option", "layout"]
+    key: str | None = None
+    axes: tuple[str, ...] = ()
+    values: Range = ANY_VALUE
+    broadcasts: bool = True
+    check: Callable[[Any], None] | None = None
+
+
+def array_field(
+    axes: str, values: Range, *, broadcasts: bool = True, key: str | None = None, default: Any = MISSING
+) -> Any:
+    """Declare an array of floats, which is converted to the dtype of the problem's demand.
+
+    Args:
+        axes: The names of its axes, separated by spaces. `ProblemBase._axis_sizes` gives their sizes.
+        values: The range of its entries.
+        broadcasts: Whether a single number may stand for the whole array.
+        key: Its name in a checkpoint's fingerprint, which is by default that of the field.
+        default: Its value where none is given.
+    """
+    return _declare(Declaration("array", key, tuple(axes.split()), values, broadcasts), False, default)
+
+
+def pytree_field(*, key: str | None = None, default: Any = MISSING) -> Any:
+    """Declare a pytree of arrays whose shapes are free, such as the parameters of a user's function."""
+    return _declare(Declaration("pytree", key), False, default)
+
+
+def function_field(
+    role: str, example: str, *, optional: bool = False, key: str | None = None, default: Any = MISSING
+) -> Any:
+    """Declare a user's function of two arguments, which may be None if it is `optional`.
+
+    A message about it calls it by its `role` and shows the `example`. The model's fingerprint must have an entry under
+    its `key` that holds samples of its values.
+    """
+
+    def check(function: Any) -> None:
+        if function is not None or not optional:
+            require_cost_function(function, role, example)
+
+    return _declare(Declaration("function", key, check=check), True, default)
+
+
+def option_field(what: str, choices: Sequence[str], *, default: Any = MISSING) -> Any:
+    """Declare a word that is one of the `choices`. Each of them is compiled on its own."""
+    return _declare(Declaration("option", check=lambda word: require_choice(what, word, choices)), True, default)
+
+
+def layout_field(*, static: bool = True) -> Any:
+    """Declare the field `_layout`. If it is `static`, then `vmap` and `grad` leave it alone."""
+    return _declare(Declaration("layout"), static, MISSING)
+
+
+def _declare(declaration: Declaration, is_static: bool, default: Any) -> Any:
+    metadata = {"static": is_static, "declaration": declaration}
+    return field(default=default, repr=declaration.kind != "layout", metadata=metadata)
+
+
+class ProblemBase(Generic[Layout]):
+    """The base of each model's `Problem`.
+
+    A problem's *layout* is what `Problem.build` works out on the host, such as the graph or the time step. It is no
+    part of the public interface, and `layout_of` gives it to the rest of the package.
+    """
+
+    demand: Array
+    _layout: Layout
+
+    def _axis_sizes(self) -> Mapping[str, int]:
+        """Return the size of each axis that the declarations of the arrays name."""
+        raise NotImplementedError
+
+    def _check_together(self) -> Self:
+        """End `check_fields` with any check that no single declaration can state, and return the problem."""
+        return self
+
+
+@dataclass_transform(
+    frozen_default=True,
+    kw_only_default=True,
+    eq_default=False,
+    field_specifiers=(array_field, pytree_field, function_field, option_field, layout_field),
+)
+def problem_class(cls: type[AnyProblem]) -> type[AnyProblem]:
+    """Make a class into a frozen dataclass and a pytree, and refuse it if any of its fields is not declared."""
+    cls = dataclass(frozen=True, eq=False, kw_only=True)(cls)
+    for item in fields(cls):  # type: ignore[arg-type]
+        if "declaration" not in item.metadata:
+            raise TypeError(
+                f"the field {item.name} of {cls.__name__} is not declared. Assign it an `array_field`, a "
+                "`pytree_field`, a `function_field` or an `option_field` of `jaxtraffic.core.fields`."
+            )
+    return jax.tree_util.register_dataclass(cls)
+
+
+def declarations(problem: Any) -> dict[str, Declaration]:
+    """Return the declaration of each field of a problem or its class, by name."""
+    return {item.name: item.metadata["declaration"] for item in fields(problem)}
+
+
+def array_fields(problem: ProblemBase) -> dict[str, Array]:
+    """Return the values of the fields that are declared as arrays, by name."""
+    return {
+        name: getattr(problem, name) for name, declared in declarations(problem).items() if declared.kind == "array"
+    }
+
+
+def layout_of(problem: ProblemBase[Layout]) -> Layout:
+    """Return what `Problem.build` worked out on the host."""
+    return problem._layout
+
+
+def without_layout(problem: AnyProblem) -> AnyProblem:
+    """Return the problem as a kernel takes it. Problems of the same sizes then share one compilation."""
+    return replace(problem, _layout=None)  # type: ignore[type-var]
+
+
+def check_fields(problem: AnyProblem) -> AnyProblem:
+    """Return the problem with its arrays in their declared shapes and in one dtype, or raise an `InputError`.
+
+    This is needed because `dataclasses.replace` checks nothing. It looks at no array's values, so it works under a
+    trace.
+    """
+    dtype = float_dtype(problem.demand)
+    sizes = problem._axis_sizes()
+    arrays = {}
+    for name, declared in declarations(problem).items():
+        if declared.check:
+            declared.check(getattr(problem, name))
+        if declared.kind == "array":
+            arrays[name] = _with_declared_shape(name, jnp.asarray(getattr(problem, name), dtype), declared, sizes)
+    return replace(problem, **arrays)._check_together()  # type: ignore[type-var]
+
+
+def _with_declared_shape(name: str, array: Array, declared: Declaration, sizes: Mapping[str, int]) -> Array:
+    shape = tuple(sizes[axis] for axis in declared.axes)
+    if array.shape == shape:
+        return array
+    if array.ndim == 0 and declared.broadcasts:
+        return jnp.broadcast_to(array, shape)
+    if len(shape) == 1:
+        wanted = f"{shape}, with a value for each of the {shape[0]} {declared.axes[0]}s"
+    else:
+        wanted = f"{shape}: [{', '.join(declared.axes)}]" if shape else "a single number"
+    raise InputError(f"{name} has the shape {array.shape}. Give it {wanted}, and `vmap` over more.")
+
+
+def out_of_range(problem: ProblemBase, used: Mapping[str, Any] | None = None) -> dict[str, Array]:
+    """Return, for each array field by name, where its entries are outside their declared range.
+
+    Args:
+        problem: After `check_fields`. It may be traced.
+        used: Masks by the names of their axes, as in {"nx ny": is_open}. A field whose last axes are those is checked
+            only where the mask is true.
+    """
+    violations = {}
+    for name, values in array_fields(problem).items():
+        declared = declarations(problem)[name]
+        violations[name] = ~declared.values.contains(values)
+        for axes, mask in (used or {}).items():
+            if declared.axes[-mask.ndim :] == tuple(axes.split()):
+                violations[name] &= jnp.broadcast_to(mask, values.shape)
+    return violations
+
+
+def any_violation(violations: Any) -> Array:
+    """Return whether any entry is true in a pytree of masks."""
+    return jnp.stack([mask.any() for mask in jax.tree.leaves(violations)]).any()
+
+
+def require_in_range(
+    problem: ProblemBase, violations: Mapping[str, Any], describe: Callable[[dict[str, int]], str] | None = None
+) -> None:
+    """Raise an `InputError` for the first entry that `out_of_range` has marked.
+
+    `describe` puts the entry's place into words, given its index along each axis by name.
+    """
+    for name, values in array_fields(problem).items():
+        if np.any(violations[name]):
+            declared = declarations(problem)[name]
+            index = tuple(np.argwhere(violations[name])[0].tolist())
+            place = (describe or _describe_index)(dict(zip(declared.axes, index, strict=True))) if index else ""
+            raise InputError(f"{name} is {np.asarray(values)[index]:g}{place}. {declared.values.remedy}")
+
+
+def _describe_index(index: dict[str, int]) -> str:
+    return " for " + ", ".join(f"{axis} {number + 1}" for axis, number in index.items())
+
+
+@singledispatch
+def validate(problem: ProblemBase) -> None:
+    """Raise an `InputError` if a problem has no solution, and warn if it may not mean what was intended.
+
+    `Problem.build` ends with this. Each model registers its own version in its `validation.py`, which imports the
+    model's `Problem` and so cannot be imported by it.
+    """
+    raise NotImplementedError(f"no validation is registered for {type(problem).__module__}.")
+
+
+def fingerprint_fields(problem: ProblemBase, model_entries: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the model's own entries of a fingerprint, followed by one for every field that they do not cover.
+
+    A field that has its default gets no entry, so checkpoints from before it was added resume just when it is unused.
+    """
+    entries = {}
+    for item in fields(problem):  # type: ignore[arg-type]
+        declared = item.metadata["declaration"]
+        key = declared.key or item.name
+        value = getattr(problem, item.name)
+        if key in model_entries:
+            entries[key] = model_entries[key]
+        elif declared.kind == "layout" or _has_default(value, item.default):
+            continue
+        elif declared.kind == "function":
+            raise TypeError(
+                f"a checkpoint could not tell one {item.name} from another. Give the model's fingerprint an entry "
+                f"{key!r} that holds samples of its values."
+            )
+        else:
+            entries[key] = (entries[key], value) if key in entries else value
+    return {key: value for key, value in model_entries.items() if key not in entries} | entries
+
+
+def _has_default(value: Any, default: Any) -> bool:
+    if default is MISSING or default is None or value is None:
+        return value is default
+    return bool(np.all(np.asarray(value) == default))

@@ -1,0 +1,129 @@
+"""The loop that runs the steps of every iterative method.
+
+On the host, `iterate` runs the steps in compiled chunks, between which it reports progress, writes checkpoints and can
+be interrupted. Under a trace it is a single `while_loop`. The iterates do not depend on where the chunks end.
+"""
+
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jaxtraffic.core.hardware import Hardware
+from jaxtraffic.core.monitor import Monitor
+from jaxtraffic.core.record import HasRecord
+from jaxtraffic.core.stopping import NO_LIMIT, StoppingCriteria, may_continue, should_continue
+from jaxtraffic.numerics.pytrees import is_traced
+
+State = TypeVar("State", bound=HasRecord)
+
+# A chunk should be long enough to hide the allocation of its buffers, and short enough for a progress bar and Ctrl-C.
+_CHUNK_SECONDS = 0.5
+# A chunk has at most this many times the steps of the one before.
+_CHUNK_GROWTH = 32
+# On a CPU, a problem whose arrays have at most so many entries takes longer to compile than to solve.
+_SMALL_SIZE = 50_000
+
+
+def iterate(
+    step: Callable[[Any, State], State],
+    data: Any,
+    state: State,
+    stopping: StoppingCriteria,
+    monitor: Monitor,
+    donate: bool = False,
+) -> State:
+    """Repeat `state = step(data, state)` until the criteria say to stop, and return the last state.
+
+    Args:
+        step: A kernel under `jax.jit`, or a plain function that does nothing but call such kernels. It keys the
+            compilation cache, so define it once, at the top level of a module.
+        data: A pytree of all that stays fixed.
+        state: The first state. If a checkpoint is being resumed, the state in it takes this one's place.
+        stopping: When to stop.
+        monitor: Of this stage of the solve.
+        donate: Whether to update the state in place, after which the one that was given can no longer be read.
+    """
+    if is_traced((data, state, stopping)):
+        return _chunk(step, data, state, stopping, NO_LIMIT, None)
+    hardware = monitor.hardware
+    shardings = None
+    if hardware.mesh is not None:
+        state = jax.tree.map(lambda leaf: leaf if _is_on_mesh(leaf) else hardware.replicate(leaf), state)
+        shardings = tuple(leaf.sharding for leaf in jax.tree.leaves(state))
+    state = monitor.restore("", state)
+    chunk: Callable[..., State] = _chunk_in_place if donate else _chunk
+    if _is_cheaper_from_host(step, data, hardware):
+        chunk = _chunk_from_host
+    steps = 1
+    continues = may_continue(state.record, stopping)
+    while continues:
+        started = time.perf_counter()
+        state = chunk(step, data, state, stopping, np.int32(steps), shardings)
+        continues = may_continue(state.record, stopping)
+        growth = min(_CHUNK_GROWTH, _CHUNK_SECONDS / (time.perf_counter() - started))
+        (steps,) = hardware.max_over_processes(max(1, int(steps * growth)))
+        monitor.after_chunk(state, stopping.tolerance)
+    return state
+
+
+def repeat(stages: Callable[[State], State], state: State, stopping: StoppingCriteria) -> State:
+    """Run `stages`, which may itself call `iterate`, again and again until the criteria say to stop."""
+    if is_traced((state, stopping)):
+        return lax.while_loop(lambda state: should_continue(state.record, stopping), stages, state)
+    while may_continue(state.record, stopping):
+        state = stages(state)
+    return state
+
+
+def _is_on_mesh(leaf: Any) -> bool:
+    return isinstance(getattr(leaf, "sharding", None), jax.sharding.NamedSharding)
+
+
+def _is_cheaper_from_host(step: Callable[[Any, State], State], data: Any, hardware: Hardware) -> bool:
+    """Return whether to call a step's kernels one by one, so that those which two methods share are compiled once."""
+    if isinstance(step, jax.stages.Wrapped) or hardware != Hardware():
+        return False
+    return all(np.size(leaf) <= _SMALL_SIZE for leaf in jax.tree.leaves(data))
+
+
+def _chunk_from_host(
+    step: Callable[[Any, State], State], data: Any, state: State, stopping: StoppingCriteria, steps: np.int32, _: None
+) -> State:
+    """Take the same steps as `_run_steps`, in a Python loop."""
+    for _step in range(steps):
+        state = step(data, state)
+        if not may_continue(state.record, stopping):
+            break
+    return state
+
+
+def _run_steps(
+    step: Callable[[Any, State], State],
+    data: Any,
+    state: State,
+    stopping: StoppingCriteria,
+    steps: Array,
+    shardings: tuple | None,
+) -> State:
+    """Take up to so many steps. The leaves keep their `shardings`, or the next chunk would be compiled again."""
+
+    def continues(carry: tuple[State, Array]) -> Array:
+        state, remaining = carry
+        return (remaining > 0) & should_continue(state.record, stopping)
+
+    def advance(carry: tuple[State, Array]) -> tuple[State, Array]:
+        state, remaining = carry
+        return step(data, state), remaining - 1
+
+    state = lax.while_loop(continues, advance, (state, steps))[0]
+    if shardings is None:
+        return state
+    return lax.with_sharding_constraint(state, jax.tree.unflatten(jax.tree.structure(state), shardings))
+
+
+_chunk = jax.jit(_run_steps, static_argnames=("step", "shardings"))
+_chunk_in_place = jax.jit(_run_steps, static_argnames=("step", "shardings"), donate_argnames="state")

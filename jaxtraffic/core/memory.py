@@ -1,0 +1,114 @@
+"""Refuse work that cannot fit in memory, before any of it is allocated."""
+
+import math
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxtraffic.core.hardware import Hardware
+from jaxtraffic.errors import InputError
+
+# Linux states the memory limit of a container or a Slurm job in these files, by controller: cgroup versions 2 and 1.
+_CGROUPS = Path("/sys/fs/cgroup")
+_LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+# Python, JAX and the compiler take this much of the host's memory.
+BASE_BYTES = 0.9e9
+# A refusal suggests up to so many devices.
+_MAX_DEVICES = 1024
+
+
+class MemoryEstimate(NamedTuple):
+    """The memory and the sequential depth of a solve, as far as they can be told beforehand.
+
+    A *scale* of 1 stands for the problem itself, and a smaller one for a smaller problem of the same kind.
+
+    Attributes:
+        size: Takes a scale and a number of devices, and returns the peak bytes on each device.
+        describe: Takes a scale, and returns that problem in words.
+        remedy: A sentence that says what else would take less memory.
+        depth: The number of steps within an iteration that must follow one another.
+    """
+
+    size: Callable[[float, int], float]
+    describe: Callable[[float], str]
+    remedy: str
+    depth: int
+
+    def needed_bytes(self, hardware: Hardware, scale: float = 1) -> float:
+        """Return the bytes needed on each GPU; or on the host, whose memory the devices of a CPU share."""
+        per_device = self.size(scale, hardware.device_count)
+        local = hardware.local_devices
+        return per_device if _device_bytes(local[0]) else BASE_BYTES + len(local) * per_device
+
+    def require(self, hardware: Hardware) -> None:
+        """Raise an `InputError` that says what would fit, unless the solve fits on this hardware."""
+        available = available_bytes(hardware)
+        if self.needed_bytes(hardware) <= available:
+            return
+        base = 0 if _device_bytes(hardware.local_devices[0]) else BASE_BYTES
+        alternatives = []
+        scales = (0.95**power for power in range(1, 1000))
+        if scale := next((scale for scale in scales if self.needed_bytes(hardware, scale) <= available), None):
+            alternatives.append(self.describe(scale))
+        counts = range(2, _MAX_DEVICES + 1)
+        if count := next((count for count in counts if base + self.size(1, count) <= available), None):
+            alternatives.append(f"this one on {count} {'hosts' if base else 'devices'} of that size")
+        what = self.describe(1) + (f", on {hardware.device_count} devices," if hardware.device_count > 1 else "")
+        fits = f"What would fit: {', or '.join(alternatives)}. " if alternatives else ""
+        require_memory(self.needed_bytes(hardware), what, fits + self.remedy, hardware)
+
+    def require_anywhere(self) -> None:
+        """Act as `require` before the devices are chosen, as if every GPU or host that JAX sees were to be used."""
+        has_gpus = _device_bytes(jax.local_devices()[0])
+        self.require(Hardware.of(jax.device_count() if has_gpus else jax.process_count()))
+
+
+def available_bytes(hardware: Hardware) -> float:
+    """Return the memory of a device: a GPU's own, or the host's."""
+    return _device_bytes(hardware.local_devices[0]) or host_bytes()
+
+
+def host_bytes() -> float:
+    """Return the host's memory, within the limit of this process's container or job."""
+    limits = [math.inf]
+    if hasattr(os, "sysconf"):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for path in _limit_files():
+        try:
+            limits.append(int(path.read_text()))
+        except (OSError, ValueError):  # There is no such limit, or it is "max".
+            continue
+    return min(limits)
+
+
+def require_memory(needed_bytes: float, what: str, remedy: str, hardware: Hardware | None = None) -> None:
+    """Raise an `InputError` unless so many bytes fit on each device of the hardware or, for None, on the host."""
+    available = host_bytes() if hardware is None else available_bytes(hardware)
+    if needed_bytes > available:
+        raise InputError(
+            f"{what} needs about {needed_bytes / 1e9:,.1f} GB of memory, and there is {available / 1e9:,.1f} GB. "
+            f"{remedy}"
+        )
+
+
+def _device_bytes(device: Any) -> int | None:
+    """Return the memory that a device has of its own, or None for a CPU."""
+    return (device.memory_stats() or {}).get("bytes_limit")
+
+
+def _limit_files() -> list[Path]:
+    """Return the files that may hold a limit: those of this process's cgroups and of all above them."""
+    try:
+        groups = dict(line.split(":", 2)[1:] for line in _OWN_CGROUPS.read_text().splitlines())
+    except (OSError, ValueError):
+        groups = {}
+    paths = {controller: Path(groups.get(controller, "").lstrip("/")) for controller in _LIMIT_FILES}
+    return [
+        _CGROUPS / controller / group / _LIMIT_FILES[controller]
+        for controller, path in paths.items()
+        for group in (path, *path.parents)
+    ]

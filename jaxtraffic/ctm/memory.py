@@ -1,0 +1,63 @@
+"""The memory and the sequential depth of a solve."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxtraffic.core.fields import ProblemBase, layout_of
+from jaxtraffic.core.hardware import Hardware
+from jaxtraffic.core.memory import MemoryEstimate, available_bytes, require_memory
+from jaxtraffic.ctm.layout import CellNetwork, Layout
+
+_REMEDY = "Use a longer time_step (twice as long needs a quarter), a shorter horizon, or fewer trips or paths."
+# A run and its result keep so many arrays over the steps and the cells or paths at their peak.
+_TABLES = 16
+# On a CPU a batch of starts takes at most so many bytes, since more would fall out of the cache.
+_BATCH_BYTES = 2**26
+# In the wide variant it takes at most this share of the device's memory.
+_BATCH_SHARE = 0.25
+# A start and its optimiser carry so many arrays of the size of the advice.
+_ADVICE_ARRAYS = 12
+
+
+def require_memory_for_tables(steps: int, cells: int, paths: int, dtype: np.dtype) -> None:
+    """Raise an `InputError` if the host cannot hold a run of these sizes, before there is a problem."""
+    what = f"a run of {steps:,} steps with {cells:,} cells and about {paths:,} paths"
+    require_memory(_TABLES * steps * (cells + paths) * dtype.itemsize, what, _REMEDY)
+
+
+def choose_batch_size(problem: ProblemBase[Layout], hardware: Hardware, starts: int) -> int:
+    """Return the number of starts to run at once. The batches are equal, so that little of the last is padding."""
+    budget = _BATCH_SHARE * available_bytes(hardware) if hardware.is_wide else _BATCH_BYTES
+    batches = -(-starts // (hardware.device_count * max(1, int(budget // _bytes_per_start(problem)))))
+    return -(-starts // batches)
+
+
+def estimate_memory(
+    problem: ProblemBase[Layout], hardware: Hardware, starts: int = 1, batch_size: int | None = None, **_: Any
+) -> MemoryEstimate:
+    """Estimate the memory of a solve. Its depth is that of the simulation, its replay and its adjoint."""
+    steps = layout_of(problem).clock.steps
+    per_device = -(-(batch_size or choose_batch_size(problem, hardware, starts)) // hardware.device_count)
+    return MemoryEstimate(
+        size=lambda scale, _: scale * (per_device + 1) * _bytes_per_start(problem),
+        describe=lambda scale: f"a simulation of {int(scale * steps):,} steps with its adjoint",
+        remedy=_REMEDY,
+        depth=3 * steps,
+    )
+
+
+def gradient_floats(cells: CellNetwork) -> int:
+    """Return about how many floats a simulation and its adjoint need at their peak."""
+    topology = cells.topology
+    commodities = len(topology.commodity_origin)
+    state = topology.layers * len(topology.row_cell) + topology.buffers * commodities + len(topology.is_last)
+    per_step = 8 * len(topology.is_last) + 5 * topology.turns.target.size + 10 * commodities
+    return (2 * sum(cells.segments) + 8) * state + math.prod(cells.segments) * per_step
+
+
+def _bytes_per_start(problem: ProblemBase[Layout]) -> int:
+    cells = layout_of(problem).cells
+    floats = gradient_floats(cells) + _ADVICE_ARRAYS * len(problem.demand) * cells.is_path.size
+    return floats * problem.demand.dtype.itemsize

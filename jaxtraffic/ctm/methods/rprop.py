@@ -1,0 +1,100 @@
+"""The default method, projected Rprop, and the same descent by any other optax optimiser."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jaxtyping import Float
+
+from jaxtraffic.core.method import Method, Run
+from jaxtraffic.core.monitor import Monitor
+from jaxtraffic.ctm.discretisation import DiscreteProblem, Options
+from jaxtraffic.ctm.evaluation import Advice, Result, evaluate, unadvised_shares
+from jaxtraffic.ctm.memory import gradient_floats
+from jaxtraffic.ctm.methods.projected_gradient import Search, minimise, project_advice
+from jaxtraffic.numerics.tangents import forbid_derivatives
+
+# An "auto" curve has so many points if the starts together store fewer than so many floats, and otherwise none.
+_CURVE_POINTS = 6
+_MAX_CURVE_FLOATS = 1_500_000
+
+
+def optax_method(name: str, optimizer: optax.GradientTransformation) -> Method:
+    """Return the method that descends by this optimiser."""
+    return Method(name, partial(run, name, optimizer), max_iterations=2000, criterion="improvement")
+
+
+def run(
+    name: str, optimizer: optax.GradientTransformation, discrete: DiscreteProblem, settings: Run[Options]
+) -> Result:
+    """Find the best advice, and then the curve of the objective against the controlled share if it is asked for."""
+    options = settings.options
+    shares = unadvised_shares(discrete)
+    initial = evaluate(discrete, shares)
+    fixed, first = forbid_derivatives((discrete, shares), "the advice of `ctm.solve`, as opposed to `ctm.objective`,")
+    search = Search(
+        discrete=fixed,
+        hardware=settings.hardware,
+        first=first,
+        seed=jnp.int32(options.seed),
+        tolerance=jnp.asarray(settings.stopping.tolerance),
+        max_iterations=jnp.asarray(settings.stopping.max_iterations),
+        optimizer=optimizer,
+        starts=options.starts,
+        batch_size=options.batch_size,
+    )
+    advice, record = minimise(search, settings.monitor.stage("descent", name))
+    points = options.curve_points
+    if points == "auto":
+        points = _CURVE_POINTS if options.starts * gradient_floats(discrete.cells) < _MAX_CURVE_FLOATS else 0
+    curve = _curve(search, int(points), initial.objective, settings.monitor) if points else None
+    return Result(advice, initial, evaluate(discrete, advice), curve, record)
+
+
+def _curve(search: Search, points: int, without_advice: Array, monitor: Monitor) -> dict[str, Array]:
+    """Solve for controlled shares from 0 to 1. Each starts from the result before it, so the curve never rises."""
+    controlled_shares = (np.arange(points) / (points - 1)).astype(search.discrete.dtype)
+    shares = search.first
+    objectives = [without_advice]
+    converged = [jnp.array(True)]
+    for controlled in controlled_shares[1:]:
+        search = _with_controlled_share(search, controlled, shares)
+        advice, record = minimise(search, monitor.stage(f"curve at {controlled:.6g} of {points}", "curve"))
+        evaluation = evaluate(search.discrete, advice)
+        shares = jnp.swapaxes(evaluation.shares, 1, 2)
+        objectives.append(evaluation.objective)
+        converged.append(record.value <= search.tolerance)
+    return {
+        "controlled_share": jnp.asarray(controlled_shares),
+        "objective": jnp.stack(objectives),
+        "converged": jnp.stack(converged),
+    }
+
+
+@jax.jit
+def _with_controlled_share(search: Search, controlled: Float[Array, ""], shares: Advice) -> Search:
+    """Return the search in which this share of every trip follows advice. It starts from all vehicles' `shares`."""
+    problem = search.discrete.problem
+    problem = replace(problem, controlled_share=jnp.full_like(problem.controlled_share, controlled))
+    discrete = replace(search.discrete, problem=problem)
+    advice = (shares - (1 - controlled) * unadvised_shares(discrete)) / controlled
+    return replace(search, discrete=discrete, first=project_advice(advice, discrete.cells.is_path.T[None]))
+
+
+def rprop_optimizer() -> optax.GradientTransformation:
+    """Return Rprop. That of optax returns the update of the step before, and keeps the present one in its state."""
+    inner = optax.rprop(0.1, min_step_size=1e-9, max_step_size=0.5)
+
+    def update(gradient: Any, state: Any, parameters: Any = None) -> tuple[Any, Any]:
+        _, state = inner.update(gradient, state, parameters)
+        return jax.tree.map(jnp.negative, optax.tree.get(state, "prev_updates")), state
+
+    return optax.GradientTransformation(inner.init, update)
+
+
+RPROP = optax_method("rprop", rprop_optimizer())

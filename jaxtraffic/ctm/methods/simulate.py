@@ -1,0 +1,32 @@
+"""The method "simulate", which gives no advice and keeps the problem's own shares."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxtraffic.core.method import Method, Run
+from jaxtraffic.core.outcome import Status
+from jaxtraffic.core.record import Record
+from jaxtraffic.ctm.discretisation import DiscreteProblem
+from jaxtraffic.ctm.evaluation import Result, evaluate, unadvised_shares
+from jaxtraffic.ctm.validation import is_valid
+
+
+def run(discrete: DiscreteProblem, settings: Run) -> Result:
+    """Evaluate the shares without advice, as a result of no iterations."""
+    shares = unadvised_shares(discrete)
+    evaluation = evaluate(discrete, shares)
+    return Result(shares, evaluation, evaluation, None, _record(discrete, evaluation.objective))
+
+
+@jax.jit
+def _record(discrete: DiscreteProblem, objective: Float[Array, ""]) -> Record:
+    zero = jnp.zeros_like(objective)
+    record = Record.init(["objective", "improvement"], discrete.dtype, is_valid(discrete))
+    return record.append(0, zero, objective=objective, improvement=zero).stop_if(
+        ~jnp.isfinite(objective), Status.INVALID
+    )
+
+
+SIMULATE = Method("simulate", run, max_iterations=1, criterion="improvement")

@@ -1,0 +1,62 @@
+"""Checks on the arguments of the distance solvers. Values under a trace cannot be checked here."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxtraffic.errors import InputError
+from jaxtraffic.numerics.pytrees import is_traced
+
+
+def check_arguments(
+    metric: ArrayLike, sources: ArrayLike, spacing: ArrayLike, mask: ArrayLike | None
+) -> tuple[Array, Array, Array, Array]:
+    """Return the metric, the sources, the spacing and the mask as arrays, or raise an `InputError`."""
+    metric = jnp.asarray(metric)
+    sources = jnp.asarray(sources)
+    if not jnp.issubdtype(metric.dtype, jnp.floating):
+        metric = metric.astype(float)
+    if metric.ndim != 2 or metric.size == 0:
+        raise InputError(f"the metric has the shape {metric.shape}. Give an array [nx, ny], and `vmap` over more.")
+    mask = jnp.asarray(np.ones(metric.shape, bool) if mask is None else mask, bool)
+    if mask.shape != metric.shape:
+        raise InputError(f"the mask has the shape {mask.shape}. Give it the metric's, {metric.shape}.")
+    are_points = jnp.issubdtype(sources.dtype, jnp.integer) and sources.shape[1:] == (2,)
+    if not are_points and not (sources.dtype == bool and sources.shape[1:] == metric.shape):
+        raise InputError(
+            f"the sources are {sources.dtype} {list(sources.shape)}. "
+            "Give node indices, integer [sources, 2], or regions, boolean [sources, nx, ny]."
+        )
+    spacing = jnp.asarray(spacing, metric.dtype)
+    if spacing.ndim != 0 or not (is_traced(spacing) or 0 < float(spacing) < np.inf):
+        raise InputError(f"the spacing is {spacing}. Give one positive number: cells are square.")
+
+    if not is_traced(mask):
+        is_open = np.asarray(mask)
+        if not is_traced(metric):
+            _check_metric(np.asarray(metric), is_open)
+            is_open = is_open & (np.asarray(metric) < np.inf)
+        if not is_traced(sources):
+            _check_sources(np.asarray(sources), is_open)
+    return metric, sources, spacing, mask
+
+
+def _check_metric(metric: np.ndarray, is_open: np.ndarray) -> None:
+    wrong = is_open & ~(metric >= 0)
+    if wrong.any():
+        i, j = np.argwhere(wrong)[0]
+        raise InputError(f"the metric is {metric[i, j]} at node [{i}, {j}]. Make it 0 or more, or mask the node out.")
+
+
+def _check_sources(sources: np.ndarray, is_open: np.ndarray) -> None:
+    for number, source in enumerate(sources):
+        if sources.dtype == bool:
+            if not np.any(source & is_open):
+                raise InputError(f"source {number} holds no open node. Extend its region, or check the mask.")
+        elif np.any(source < 0) or np.any(source >= is_open.shape):
+            raise InputError(
+                f"source {number}, {source.tolist()}, is off the grid. Give indices from 0, below {is_open.shape}."
+            )
+        elif not is_open[tuple(source)]:
+            raise InputError(f"source {number}, {source.tolist()}, is inside an obstacle. Move it to an open node.")

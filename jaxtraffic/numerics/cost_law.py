@@ -1,0 +1,163 @@
+"""A user's congestion law g, at the nodes of a grid or the links of a network, and what the solvers derive from it.
+
+The *traffic* is g's argument: the intensity on a grid, or the flow on a network.
+"""
+
+import inspect
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float
+
+from jaxtraffic.errors import InputError
+from jaxtraffic.numerics.arrays import machine_epsilon
+from jaxtraffic.numerics.indexing import fold
+from jaxtraffic.numerics.pytrees import STATIC, tree_where
+from jaxtraffic.numerics.quadrature import integrate
+from jaxtraffic.numerics.roots import bisect
+
+CostFunction = Callable[[Float[Array, "*place"], Any], Float[Array, "*place"]]
+
+# A cost that stops being valid has a pole there if it is this many times its value at half the traffic.
+_POLE_GROWTH = 10.0
+# A cost ends at some traffic if it is NaN at this multiple of it.
+_JUST_PAST = 1 + 1e-5
+# A cost's value and slope are checked at these shares of the largest traffic: eight to each factor of ten.
+_CHECKED_SHARES = np.geomspace(1e-7, 1, 57)
+# A checkpoint's fingerprint holds a cost's values at these shares of the largest traffic.
+_SAMPLED_SHARES = np.geomspace(1e-7, 1, 22)
+
+
+def require_cost_function(
+    cost: Callable[..., Any], role: str = "cost", example: str = "lambda traffic, parameters: 1 + traffic**2"
+) -> None:
+    """Raise an `InputError` unless the user's function takes two arguments and can be hashed, as `jit` needs."""
+    try:
+        inspect.signature(cost).bind("traffic", "parameters")
+        hash(cost)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{cost!r} cannot serve as the {role}. Give a plain function of two arguments, such as `{example}`."
+        ) from None
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class CostLaw:
+    """The cost g as a function of the traffic alone.
+
+    Attributes:
+        function: The user's g(traffic, parameters).
+        parameters: Its second argument.
+        mask: Where traffic may pass. Elsewhere the cost is 0, whatever the parameters hold there.
+        limit: The largest traffic to consider. After `find_capacity` it is the capacity, where g has one.
+    """
+
+    function: CostFunction = field(metadata=STATIC)
+    parameters: Any
+    mask: Bool[Array, "*place"]
+    limit: Float[Array, "*place"]
+
+    def __call__(self, traffic: Float[Array, "*place"]) -> Float[Array, "*place"]:
+        """Return g(traffic). On a grid this is the metric ξ = g(i), (2.5) of Luo et al."""
+        cost = jnp.asarray(self.function(traffic, self.parameters), traffic.dtype)
+        if cost.shape not in ((), traffic.shape):
+            raise InputError(
+                f"the cost has the shape {cost.shape}. Return one value for each node or link: {traffic.shape}."
+            )
+        return jnp.where(self.mask, cost, 0)
+
+    def free_flow(self) -> Float[Array, "*place"]:
+        """Return g(0)."""
+        return self(jnp.zeros_like(self.limit))
+
+    def value_and_slope(self, traffic: Float[Array, "*place"]) -> tuple[Array, Array]:
+        """Return g and g′ at the traffic."""
+        return jax.jvp(self, (traffic,), (jnp.ones_like(traffic),))
+
+    def has_risen(self, traffic: Float[Array, "*place"], earlier: Float[Array, "*place"]) -> Bool[Array, "*place"]:
+        """Return where g is finite, not falling and no less than an `earlier` cost. Just past a pole it is not."""
+        cost, slope = self.value_and_slope(traffic)
+        rounding = 16 * machine_epsilon(cost) * jnp.abs(cost)
+        return jnp.isfinite(cost) & (cost >= earlier - rounding) & ~(slope * traffic < -rounding)
+
+    def integral(self, traffic: Float[Array, "*place"], tolerance: ArrayLike) -> Float[Array, "*place"]:
+        """Return H = ∫ g from 0 to the traffic, (2.3) of Luo et al. and (3.2) of Benmansour et al.
+
+        It is ∞ past the limit.
+        """
+        within = traffic <= self.limit
+        return jnp.where(within, integrate(self, jnp.where(within, traffic, 0), tolerance), jnp.inf)
+
+    def inverse(self, cost: Float[Array, "*place"]) -> Float[Array, "*place"]:
+        """Return the least traffic at which g reaches `cost`."""
+        return bisect(lambda traffic: self(traffic) < cost, jnp.zeros_like(self.limit), self.limit)
+
+    def with_parameters(self, parameters: Any) -> "CostLaw":
+        """Return the same law with other parameters."""
+        return replace(self, parameters=parameters)
+
+    def with_finite_derivatives(self) -> "CostLaw":
+        """Return the same law in a form whose derivatives are not NaN, whatever the parameters hold off the mask."""
+        return replace(self, function=_FilledFromMask(self.function), parameters=(self.parameters, self.mask))
+
+
+@dataclass(frozen=True)
+class _FilledFromMask:
+    """A cost that is given, off the mask, the traffic and the parameters of the first place on it."""
+
+    function: CostFunction
+
+    def __call__(self, traffic: Array, parameters_and_mask: tuple[Any, Array]) -> Array:
+        parameters, mask = parameters_and_mask
+
+        def fill(leaf: Any) -> Any:
+            return jnp.where(mask, leaf, jnp.ravel(leaf)[mask.argmax()]) if jnp.shape(leaf) == mask.shape else leaf
+
+        return self.function(*jax.tree.map(fill, (traffic, parameters)))
+
+
+class _Bracket(NamedTuple):
+    """The highest traffic up to which g is valid, g there, and the lowest traffic at which it is not (or ∞)."""
+
+    valid: Array
+    cost: Array
+    invalid: Array
+
+
+def find_capacity(law: CostLaw) -> tuple[CostLaw, Bool[Array, "*place"]]:
+    """Lower the law's limit to the first traffic at which g stops rising, and return also where it falls from there.
+
+    A pole is a capacity, and so is an end past which g is NaN, as in Greenshields' law. Neither counts as a fall.
+    """
+
+    def check(bracket: _Bracket, share: Array) -> _Bracket:
+        traffic = share * law.limit
+        rises = law.has_risen(traffic, bracket.cost) & (bracket.invalid == jnp.inf)
+        failed = bracket._replace(invalid=jnp.minimum(bracket.invalid, traffic))
+        return tree_where(rises, _Bracket(traffic, law(traffic), bracket.invalid), failed)
+
+    start = _Bracket(jnp.zeros_like(law.limit), law.free_flow(), jnp.full_like(law.limit, jnp.inf))
+    valid, cost, invalid = fold(check, start, jnp.asarray(_CHECKED_SHARES, law.limit.dtype))
+    stops_rising = invalid < jnp.inf
+    limit = lax.cond(
+        stops_rising.any(),
+        lambda: bisect(lambda traffic: law.has_risen(traffic, cost), valid, jnp.where(stops_rising, invalid, valid)),
+        lambda: valid,
+    )
+    is_pole = law(limit) > _POLE_GROWTH * law(limit / 2)
+    ends = jnp.isnan(law(_JUST_PAST * limit))
+    return replace(law, limit=limit), stops_rising & ~is_pole & ~ends
+
+
+def sample_cost(function: CostFunction, parameters: Any, mask: ArrayLike, max_traffic: Array) -> Iterator[Any]:
+    """Yield the parameters, and then the function's values from 0 to `max_traffic`, for a checkpoint's fingerprint."""
+    yield from jax.tree.leaves(parameters)
+    for share in (0.0, *_SAMPLED_SHARES.tolist()):
+        yield jnp.where(mask, function(jnp.full(np.shape(mask), share * max_traffic), parameters), 0)

@@ -1,0 +1,92 @@
+"""Building blocks for hand-written derivative rules.
+
+A *tangent* of a pytree is a pytree of the same structure, in which None stands for a leaf that does not vary.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxtraffic.numerics.arrays import machine_epsilon
+from jaxtraffic.numerics.pytrees import Tree
+
+
+def restrict_to_varying(
+    function: Callable[[Tree], Any], point: Tree, tangent: Any
+) -> tuple[Callable[[list[Array]], Any], list[Array], list[Array]]:
+    """Return `function` as a function of a list of the leaves that vary, and those leaves' values and tangents."""
+    structure: Any
+    leaves, structure = jax.tree.flatten(point)
+    tangents = structure.flatten_up_to(tangent)
+    varying = [number for number, leaf in enumerate(tangents) if leaf is not None]
+
+    def of_varying(values: list[Array]) -> Any:
+        all_leaves = dict(enumerate(leaves)) | dict(zip(varying, values, strict=True))
+        return function(structure.unflatten(all_leaves.values()))
+
+    values = [jnp.asarray(leaves[number], tangents[number].dtype) for number in varying]
+    return of_varying, values, [tangents[number] for number in varying]
+
+
+def directional_derivative(function: Callable[[Tree], Any], point: Tree, tangent: Any) -> Any:
+    """Return the JVP of a function at a point: the tangent of its value for a given tangent of its argument."""
+    of_varying, values, tangents = restrict_to_varying(function, point, tangent)
+    return jax.jvp(of_varying, (values,), (tangents,))[1]
+
+
+def sparse_jvp(function: Callable[[Tree], Any], point: Tree, tangent: Any) -> Any:
+    """Act as `directional_derivative`, but return None for each leaf of the value that does not depend on a tangent."""
+    varying: list[int] = []
+
+    def note_varying(primals: tuple[list], tangents: tuple[list]) -> tuple[list, list]:
+        varying.extend(number for number, leaf in enumerate(tangents[0]) if not isinstance(leaf, SymbolicZero))
+        return [primals[0][number] for number in varying], [tangents[0][number] for number in varying]
+
+    select_varying = jax.custom_jvp(lambda leaves: [leaves[number] for number in varying])
+    select_varying.defjvp(note_varying, symbolic_zeros=True)
+    leaves, structure = jax.tree.flatten(function(point))
+    tangents = directional_derivative(lambda point: select_varying(jax.tree.leaves(function(point))), point, tangent)
+    by_leaf = dict.fromkeys(range(len(leaves))) | dict(zip(varying, tangents, strict=True))
+    return jax.tree.unflatten(structure, by_leaf.values())
+
+
+def apply_self_adjoint(operator: Callable[[Array], Array], vector: Array) -> Array:
+    """Apply a symmetric linear operator, and tell JAX that it is its own transpose.
+
+    JAX could not otherwise transpose an operator that holds a `while_loop`.
+    """
+    # The first argument would serve only a derivative of the rule itself, which `core.implicit` refuses.
+    return lax.custom_linear_solve(lambda vector: vector, vector, lambda _, vector: operator(vector), symmetric=True)
+
+
+def nan_unless(condition: Array, values: Tree) -> Tree:
+    """Return the values if the condition holds and NaN if not. They are multiplied, so gradients become NaN too."""
+    return jax.tree.map(lambda leaf: leaf * jnp.where(condition, 1, jnp.nan).astype(leaf.dtype), values)
+
+
+def straight_through(value: Array, source: Array) -> Array:
+    """Return `value`, with the derivative of `source`."""
+    return lax.stop_gradient(value) + (source - lax.stop_gradient(source))
+
+
+def forbid_derivatives(tree: Tree, subject: str) -> Tree:
+    """Return the pytree unchanged, but raise an error that names the `subject` if JAX differentiates it.
+
+    Forward mode would otherwise pass through a solver's iterations, and give a number that is not the solution's.
+    """
+
+    def refuse(primals: Any, tangents: Any) -> Any:
+        raise NotImplementedError(f"{subject} cannot be differentiated. Take finite differences of it instead.")
+
+    identity = jax.custom_jvp(lambda tree: tree)
+    identity.defjvp(refuse)
+    return identity(tree)
+
+
+def linear_tolerance(accuracy: Array) -> Array:
+    """Return the tolerance for a derivative's linear system: the solution's accuracy, but no less than is reachable."""
+    return jnp.maximum(accuracy, machine_epsilon(accuracy) ** 0.7)

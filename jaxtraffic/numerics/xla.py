@@ -1,0 +1,41 @@
+"""Workarounds for XLA's compiler on a CPU. Each gives the same values as the plain operation, only faster."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxtraffic.numerics.indexing import IN_BOUNDS
+
+
+def fast_minimum(a: ArrayLike, b: ArrayLike) -> Array:
+    """Return the minimum without `jnp.minimum`'s slow test for NaN. At a tie or a NaN the result is `b`."""
+    return jnp.where(jnp.less(a, b), a, b)
+
+
+def fast_maximum(a: ArrayLike, b: ArrayLike) -> Array:
+    """Return the maximum without `jnp.maximum`'s slow test for NaN. At a tie or a NaN the result is `b`."""
+    return jnp.where(jnp.greater(a, b), a, b)
+
+
+def fusion_barrier(values: Array) -> Array:
+    """Return the same array, and make XLA write it to memory instead of recomputing it for each gather or shift.
+
+    This scatters zeros into the array, since XLA never fuses across a scatter. It removes `lax.optimization_barrier`
+    before fusing, unless a flag is set that a library cannot set.
+    """
+    return values.at[(jnp.zeros(2, jnp.int32),) * values.ndim].add(jnp.zeros(2, values.dtype), **IN_BOUNDS)
+
+
+def transposable_fusion_barrier(values: Array) -> Array:
+    """Act as `fusion_barrier` on an array of two or more entries, and on its cotangent in reverse mode too.
+
+    The scatter multiplies two entries by 1, and so is its own transpose.
+    """
+    first_two = (*[jnp.zeros(2, jnp.int32)] * (values.ndim - 1), jnp.arange(2, dtype=jnp.int32))
+    return values.at[first_two].multiply(jnp.ones(2, values.dtype), unique_indices=True, **IN_BOUNDS)
+
+
+def row_sums(values: Float[Array, "row column"]) -> Float[Array, " row"]:
+    """Sum each row by a matrix product, since XLA does not vectorise a sum along the last axis."""
+    return jnp.matmul(values, jnp.ones(values.shape[-1], values.dtype), precision="highest")

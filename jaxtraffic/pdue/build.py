@@ -1,0 +1,185 @@
+"""The work of `Problem.build` on the host: placing the groups, and choosing the time step and the coarser grids."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import ndimage
+
+from jaxtraffic.errors import InputError, located, require_count, require_kind, warn
+from jaxtraffic.grid import Grid
+from jaxtraffic.grid.shapes import Shape
+from jaxtraffic.pdue.congestion import LawProperties
+from jaxtraffic.pdue.direction_profile import FittedProfile
+from jaxtraffic.pdue.domain import Domain, build_domain
+from jaxtraffic.pdue.groups import Group, check_profile, integrate_profile
+from jaxtraffic.pdue.layout import GridLevel, Layout, Setup
+from jaxtraffic.pdue.scheme.lax_friedrichs import LAX_FRIEDRICHS
+
+# The speeds may be raised by this factor after a problem is built, as finite differences need.
+_HEADROOM = 1.002
+# The user is warned if the time step must allow for speeds so many times the usual one.
+_MAX_CONTRAST = 2.5
+# A grid with more open cells than this starts from the solution on a coarser one.
+_COARSEST_CELLS = 1500
+# The smoothing filter is as wide as this share of the square root of the city's area.
+_SMOOTHING_WIDTH = 0.05
+# By default there are so many snapshots to each so many crossings of the city that fit in the horizon.
+_SNAPSHOTS = 84
+_CROSSINGS = 12
+# A problem that needs more time steps is refused, since its units are probably mixed.
+_MAX_STEPS = 10**7
+
+
+def check_arguments(grid: Any, groups: Any, horizon: float, snapshots: Any, top_speed: float | None) -> None:
+    """Raise an `InputError` unless these arguments of `Problem.build` are of the right kind and in range."""
+    require_kind("grid", grid, Grid, "of_cells")
+    if not (isinstance(groups, Sequence) and groups and all(isinstance(group, Group) for group in groups)):
+        raise InputError("the groups are not a list of `Group`. Give one for each centre.")
+    for number, group in enumerate(groups, start=1):
+        if not isinstance(group.destination, Shape):
+            raise InputError(f"group {number}: the destination is {group.destination!r}. Give a Box, Disc or Polygon.")
+    for name, value in ("horizon", horizon), ("top_speed", 1 if top_speed is None else top_speed):
+        if not 0 < value < math.inf:
+            raise InputError(f"{name} is {value}. Give a positive number.")
+    if snapshots is not None:
+        require_count("snapshots", snapshots)
+
+
+def place_groups(
+    grid: Grid, groups: Sequence[Group], direction_profile: FittedProfile, horizon: float
+) -> tuple[Layout, dict[str, NDArray]]:
+    """Return a layout that has no time steps yet, and the groups' fields as arrays [group, nx, ny] by name."""
+    centres = [group.destination for group in groups]
+    domain = build_domain(grid, centres, direction_profile)
+    fields: dict[str, list[NDArray]] = {"demand": [], "entry_cost": [], "initial_density": []}
+    demand_profiles = []
+    for number, group in enumerate(groups, start=1):
+        with located(f"group {number}"):
+            demand_profiles.append(check_profile(group.profile, horizon))
+            for name, arrays in fields.items():
+                arrays.append(on_open_cells(getattr(group, name), name, domain))
+    setup = Setup(centres, demand_profiles, direction_profile, LAX_FRIEDRICHS, float(horizon), 1, math.inf)
+    return Layout(setup, domain, ()), {name: np.stack(arrays) for name, arrays in fields.items()}
+
+
+def on_open_cells(values: ArrayLike, name: str, domain: Domain) -> NDArray:
+    """Return a user's field as an array [nx, ny] that is 0 on the closed cells, or raise an `InputError`."""
+    try:
+        array = np.asarray(values, float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} is not a number or an array of them. Give one, or a value for each cell.") from None
+    shape = domain.grid.shape
+    if array.shape not in ((), shape):
+        raise InputError(f"{name} has the shape {array.shape}. Give one number, or one for each cell: {shape}.")
+    return np.where(domain.is_open, array, 0)
+
+
+def warn_of_dissipation(domain: Domain, speed: NDArray, top_speed: float, law: LawProperties) -> None:
+    """Warn if the numerical dissipation, which is everywhere that of the fastest wave, is far above the usual speed."""
+    effect = "The scheme's error grows with that in the whole city, and may overstate the costs greatly."
+    if (steepness := float(law.max_wave_factor) / float(law.free_factor)) > _MAX_CONTRAST:
+        warn(
+            f"the congestion law has waves {steepness:.3g} times as fast as free flow, where it drops steeply. "
+            f"{effect} Give a law that falls more gently, and to 0 by the jam_density."
+        )
+    if (contrast := top_speed / np.median(speed[domain.is_open])) > _MAX_CONTRAST:
+        warn(
+            f"the top speed is {contrast:.3g} times the median. {effect} Measure it with `jaxtraffic refine`, and "
+            "compare only runs of the same top speed."
+        )
+
+
+def warn_of_unread_entry_costs(domain: Domain, groups: Sequence[Group], entry_cost: NDArray) -> None:
+    """Warn of each group whose entry cost is given only in cells where it is not read."""
+    for number, (group, sink, cost) in enumerate(zip(groups, domain.sink, entry_cost, strict=True), start=1):
+        if np.any(group.entry_cost) and not cost[sink > 0].any():
+            warn(f"group {number}: the entry_cost is 0 in all cells beside the centre, where it is read. Extend it.")
+
+
+def with_time_scales(layout: Layout, max_wave_factor: float, top_speed: float, snapshots: int | None) -> Layout:
+    """Return the layout with the speed that its time step must allow for, and with its number of snapshots."""
+    setup = layout.setup._replace(max_wave_speed=_HEADROOM * max_wave_factor * top_speed)
+    crossings = setup.horizon * setup.max_wave_speed / _city_size(layout.domain)
+    default = min(_SNAPSHOTS * math.ceil(crossings / _CROSSINGS), math.ceil(cfl_steps(layout.domain, setup)))
+    return Layout(setup._replace(snapshots=snapshots or default), layout.domain, ())
+
+
+def with_grid_levels(layout: Layout) -> Layout:
+    """Return the layout with a level for its own grid and for each coarser one."""
+    domains = [layout.domain]
+    while domains[-1].is_open.sum() > _COARSEST_CELLS and (coarser := _coarsen(domains[-1], layout.setup)):
+        domains.append(coarser)
+    width = _SMOOTHING_WIDTH * _city_size(layout.domain)
+    levels = [_grid_level(domain, layout.setup, width, 2**number) for number, domain in enumerate(domains)]
+    return Layout(layout.setup, layout.domain, tuple(reversed(levels)))
+
+
+def require_traffic(layout: Layout, demand: NDArray, initial_density: NDArray) -> None:
+    """Raise an `InputError` if no vehicle is ever in the city."""
+    has_departures = np.asarray(layout.finest.profile).any(axis=(0, 1)) & demand.any(axis=(1, 2))
+    if not (has_departures.any() or initial_density.any()):
+        raise InputError("nobody travels: every demand or profile is 0 on the open cells. Give some demand.")
+
+
+def cfl_steps(domain: Domain, setup: Setup) -> float:
+    """Return the number of steps that the CFL condition needs, and in which no centre takes more than a cell holds."""
+    rate = max(setup.direction_profile.max_axis_speeds().sum() / setup.scheme.courant_number, domain.sink.max())
+    steps = setup.horizon * setup.max_wave_speed * rate / domain.grid.spacing
+    if steps > _MAX_STEPS:
+        raise InputError(
+            f"the CFL condition needs {steps:.3g} time steps, and the limit is {_MAX_STEPS:,}. Check that the "
+            "horizon, the speeds and the lengths are in consistent units."
+        )
+    return steps
+
+
+def max_wave_speeds(setup: Setup) -> NDArray:
+    """Return α^x and α^y of (63), the largest speeds of vehicles and waves along the two axes, in the user's units."""
+    return setup.max_wave_speed * setup.direction_profile.max_axis_speeds()
+
+
+def _city_size(domain: Domain) -> float:
+    return math.sqrt(domain.is_open.sum()) * domain.grid.spacing
+
+
+def _coarsen(fine: Domain, setup: Setup) -> Domain | None:
+    """Return the domain at twice the spacing, or None if a centre would be lost. No passage is closed."""
+
+    def any_of_four(cells: NDArray) -> NDArray:
+        padded = np.pad(cells, [(0, count % 2) for count in cells.shape])
+        return padded[::2, ::2] | padded[1::2, ::2] | padded[::2, 1::2] | padded[1::2, 1::2]
+
+    grid = Grid(2 * fine.grid.spacing, any_of_four(fine.grid.mask), fine.grid.corner + fine.grid.spacing / 2)
+    try:
+        return build_domain(grid, setup.centres, setup.direction_profile, any_of_four(fine.is_open))
+    except InputError:
+        return None
+
+
+def _grid_level(domain: Domain, setup: Setup, smoothing_width: float, coarsening: int) -> GridLevel:
+    spacing = domain.grid.spacing
+    steps = math.ceil(cfl_steps(domain, setup) / setup.snapshots)
+    times = np.linspace(0, setup.horizon, steps * setup.snapshots + 1)
+    time_step = times[1]
+    departed = np.stack([integrate_profile(points, times) for points in setup.demand_profiles], axis=1)
+    nearest = ndimage.distance_transform_edt(~domain.is_open, return_distances=False, return_indices=True)
+    arrays: dict[str, Any] = {
+        "is_open": domain.is_open,
+        "reachable": domain.reachable,
+        "sink": domain.sink,
+        "nearest_open": np.ravel_multi_index(tuple(nearest), domain.grid.shape).astype(np.int32),
+        "profile": np.maximum(np.diff(departed, axis=0) / time_step, 0).reshape(setup.snapshots, steps, -1),
+        "alpha": max_wave_speeds(setup) * time_step / spacing,
+        "spacing": np.array(spacing),
+        "time_step": time_step,
+        # The largest eigenvalue of the fixed-point map grows as 1 / spacing, even after the smoothing.
+        "damping": np.array(min(0.25, 0.8 * spacing / smoothing_width)),
+        "directions": setup.direction_profile.directions,
+    }
+    # A filter of n stages has a variance of n (n + 1) / 3 square cells.
+    stages = max(1, round(math.sqrt(3 * (smoothing_width / spacing) ** 2 + 0.25) - 0.5))
+    return GridLevel(**jax.device_put(arrays), scheme=setup.scheme, smoothing_stages=stages, coarsening=coarsening)

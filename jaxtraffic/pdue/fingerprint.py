@@ -1,0 +1,30 @@
+"""The entries of a checkpoint's fingerprint that do not follow from the declarations of the problem's fields."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtraffic.core.fields import layout_of
+from jaxtraffic.core.method import Method
+from jaxtraffic.pdue.discretisation import Options, congestion_law
+from jaxtraffic.pdue.problem import Problem
+
+# The user's functions are compared at so many densities and angles.
+_SAMPLES = 17
+
+
+def fingerprint(problem: Problem, method: Method, options: Options) -> dict[str, Any]:
+    """Return the entries for the layout and the user's functions. Their keys are part of the file format."""
+    layout = layout_of(problem)
+    law = congestion_law(problem)
+    densities = jnp.linspace(0, 1, _SAMPLES, dtype=problem.demand.dtype)
+    angles = jnp.linspace(0, 6, _SAMPLES, dtype=problem.demand.dtype)
+    return {
+        "grid": (problem.grid.spacing, problem.grid.mask),
+        "destination": layout.domain.centres,
+        "horizon or snapshots": problem.times,
+        "time step or profile": np.asarray(layout.finest.profile, np.float32),
+        "direction": np.asarray(layout.finest.directions.support(jnp.cos(angles), jnp.sin(angles), None), np.float32),
+        "congestion or discomfort": (law.speed_factor(densities), law.discomfort(densities)),
+    }

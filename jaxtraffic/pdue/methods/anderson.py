@@ -1,0 +1,140 @@
+"""The default method: Anderson acceleration on the density, from coarse grids to fine.
+
+Iterating on the potential, as the paper does, fails on fine grids, where its small errors gather traffic into spurious
+lanes. Here the unknown is the density. One iteration solves the Hamilton–Jacobi equation backwards for its potential,
+and then the conservation law forwards, as `evaluation.density_map` describes.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxtraffic.core.loop import iterate, repeat
+from jaxtraffic.core.method import Method, Run
+from jaxtraffic.core.monitor import Monitor
+from jaxtraffic.core.outcome import Status
+from jaxtraffic.core.record import Record
+from jaxtraffic.core.stopping import StoppingCriteria
+from jaxtraffic.numerics.anderson import Anderson
+from jaxtraffic.numerics.arrays import safe_divide
+from jaxtraffic.pdue.discretisation import DiscreteProblem
+from jaxtraffic.pdue.evaluation import Evaluation, Result, density_map, potential_map
+from jaxtraffic.pdue.hierarchy import Hierarchy, prolong
+from jaxtraffic.pdue.memory import ANDERSON_MEMORY
+from jaxtraffic.pdue.scheme.halos import Snapshots
+from jaxtraffic.pdue.scheme.hamilton_jacobi import potential_of
+
+# The true residual costs as much as an iteration, so it is taken only when it should pass. Until then it is estimated
+# as a multiple of the relative change of the density: at first this one, and then the last one seen times the margin.
+_FIRST_RATIO = 0.25
+_MARGIN = 1.1
+# A coarse grid is solved to this estimate, or for so many iterations, since its own error is far larger.
+_COARSE_TOLERANCE = 5e-4
+_COARSE_ITERATIONS = 40
+# The method has stalled if the estimate has not halved in so many iterations.
+_PATIENCE = 60
+
+
+class State(NamedTuple):
+    """The state on one grid.
+
+    Attributes:
+        density: The iterate, at the snapshots after the first.
+        anderson: The history of the acceleration.
+        density_change: The relative change of the density under the last application of the map.
+        residual_ratio: The estimate of the residual over that change.
+        record: The progress.
+    """
+
+    density: Snapshots
+    anderson: Anderson
+    density_change: Float[Array, ""]
+    residual_ratio: Float[Array, ""]
+    record: Record
+
+
+class _Evaluated(NamedTuple):
+    """A state whose record holds the true residual, and the evaluation that gave it."""
+
+    state: State
+    evaluation: Evaluation
+
+    @property
+    def record(self) -> Record:
+        return self.state.record
+
+
+@jax.jit
+def init(
+    discrete: DiscreteProblem, coarse: DiscreteProblem | None, density: Snapshots | None, is_valid: Array
+) -> State:
+    """Return the first state on a grid, from a density on it or on the `coarse` grid before it, or else from 0."""
+    if density is None:
+        density = jnp.zeros((len(discrete.level.profile), *discrete.initial_density.shape), discrete.dtype)
+    density = discrete.grid.shard(density if coarse is None else prolong(coarse, discrete, density))
+    return State(
+        density=density,
+        anderson=Anderson.init(density, ANDERSON_MEMORY, discrete.grid.shard),
+        density_change=jnp.ones((), discrete.dtype),
+        residual_ratio=jnp.array(_FIRST_RATIO, discrete.dtype),
+        record=Record.init(["objective", "residual", "density_change"], discrete.dtype, is_valid),
+    )
+
+
+@jax.jit
+def step(discrete: DiscreteProblem, state: State) -> State:
+    """Apply the map once, and take a step of Anderson's method."""
+    image, _ = density_map(discrete, state.density, potential_of(discrete, state.density))
+    change = jnp.sqrt(safe_divide(((image - state.density) ** 2).sum(), (image**2).sum()))
+    density, anderson = state.anderson.update(state.density, image, discrete.level.damping)
+    time_cost = image.sum() * discrete.level.profile.shape[1] * (discrete.cost_unit * discrete.vehicle_unit)
+    unknown = jnp.full_like(change, jnp.nan)
+    record = state.record.append(
+        1, state.residual_ratio * change, objective=time_cost, residual=unknown, density_change=change
+    )
+    record = record.stop_if(~jnp.isfinite(time_cost), Status.INVALID)
+    record = record.stop_if(record.iterations_since_halving >= _PATIENCE, Status.STALLED)
+    return State(density, anderson, change, state.residual_ratio, record)
+
+
+def run(hierarchy: Hierarchy, settings: Run) -> Result:
+    """Solve each coarse grid roughly, and then the problem's own until the true residual is within the tolerance."""
+
+    def stage(discrete: DiscreteProblem) -> Monitor:
+        settings.monitor.track("coarsening", discrete.level.coarsening)
+        title = f"anderson on {discrete.grid.nx} × {discrete.grid.ny}"
+        return settings.monitor.stage("anderson", title)._replace(criterion="estimated residual")
+
+    finest = hierarchy.finest
+    state = init(hierarchy.problems[0], None, hierarchy.start, hierarchy.is_valid)
+    coarse_stopping = StoppingCriteria.of(np.asarray(_COARSE_TOLERANCE, finest.dtype), _COARSE_ITERATIONS)
+    for coarse, finer in pairwise(hierarchy.problems):
+        density = iterate(step, coarse, state, coarse_stopping, stage(coarse), donate=True).density
+        state = init(finer, coarse, density, hierarchy.is_valid)
+
+    def iterate_and_evaluate(state: State) -> _Evaluated:
+        state = iterate(step, finest, state, settings.stopping, stage(finest), donate=True)
+        evaluation = potential_map(finest, potential_of(finest, state.density))
+        cost = evaluation.cost * (finest.cost_unit * finest.vehicle_unit)
+        ratio, record = _calibrate(state.density_change, state.record, evaluation.residual, cost)
+        return _Evaluated(state._replace(residual_ratio=ratio, record=record), evaluation)
+
+    last = repeat(lambda last: iterate_and_evaluate(last.state), iterate_and_evaluate(state), settings.stopping)
+    return Result(last.evaluation, last.state.density, last.record)
+
+
+@jax.jit
+def _calibrate(density_change: Array, record: Record, residual: Array, cost: Array) -> tuple[Array, Record]:
+    """Return a new `residual_ratio`, and the record with the true residual in place of its estimate."""
+    record = record.replace_last(residual, residual=residual, objective=cost)
+    record = record.stop_if(~jnp.isfinite(residual), Status.INVALID)
+    record = record.stop_if(~(density_change > 0), Status.STALLED)  # More iterations would find the same density.
+    return _MARGIN * safe_divide(residual, density_change), record
+
+
+ANDERSON = Method("anderson", run, max_iterations=300, criterion="residual")

@@ -1,0 +1,95 @@
+"""Find what would keep a problem from having an equilibrium, before any long work."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Bool
+
+from jaxtraffic.core.fields import (
+    any_violation,
+    declarations,
+    layout_of,
+    out_of_range,
+    require_in_range,
+    validate,
+    without_layout,
+)
+from jaxtraffic.errors import InputError
+from jaxtraffic.grid.lattice import describe_point, positions
+from jaxtraffic.numerics.pytrees import is_traced
+from jaxtraffic.pdue.discretisation import congestion_law
+from jaxtraffic.pdue.problem import Problem
+
+_MESSAGES = {
+    "law": "the congestion law is not positive at 0, or rises, or is not a number. Give one that falls up to the jam.",
+    "discomfort": "the discomfort is negative or not finite at some density up to the jam. Give 0 or more.",
+    "overfull": "the initial densities at {place} add up to more than the jam_density. Lower them.",
+    "cut_off": "the traffic that starts at {place} is cut off from its centre. Open a way, or give no demand there.",
+    "too_fast": (
+        "the speed at {place} violates the CFL condition for the time step that the problem was built with. Build it "
+        "with a top_speed that covers every speed to come."
+    ),
+}
+
+
+class _Violations(NamedTuple):
+    """Masks of where a problem is not valid: by the name of each array field, and by each key of `_MESSAGES`."""
+
+    fields: dict[str, Array]
+    others: dict[str, Array]
+
+
+def check_validity(problem: Problem) -> Bool[Array, ""]:
+    """Raise an `InputError` if the problem is not valid. Under a trace, return whether it is valid instead."""
+    layout = layout_of(problem)
+    domain = layout.domain
+    violations = _violations(without_layout(problem), domain.is_open, domain.reachable, layout.setup.max_wave_speed)
+    if is_traced(violations):
+        return ~any_violation(violations)
+    _raise_for_first(problem, jax.device_get(violations))
+    return jnp.array(True)
+
+
+@validate.register
+def _validate(problem: Problem) -> None:
+    check_validity(problem)
+
+
+def _raise_for_first(problem: Problem, violations: _Violations) -> None:
+    for name, declared in declarations(problem).items():
+        if declared.axes[-2:] == ("nx", "ny") and violations.fields[name].any():
+            index, group, place = _first_violation(problem, violations.fields[name])
+            value = np.asarray(getattr(problem, name))[index]
+            raise InputError(f"{group}the {name} is {value:g} at {place}. {declared.values.remedy}")
+    require_in_range(problem, violations.fields)
+    for kind, message in _MESSAGES.items():
+        if violations.others[kind].any():
+            _, group, place = _first_violation(problem, violations.others[kind])
+            raise InputError(group + message.format(place=place))
+
+
+@jax.jit
+def _violations(
+    problem: Problem, is_open: Bool[Array, "nx ny"], reachable: Bool[Array, "group nx ny"], max_wave_speed: ArrayLike
+) -> _Violations:
+    law = congestion_law(problem).properties()
+    has_traffic = (problem.demand > 0) | (problem.initial_density > 0)
+    others = {
+        "law": ~law.is_factor_valid,
+        "discomfort": ~law.is_discomfort_valid,
+        "overfull": is_open & (problem.initial_density.sum(axis=0) > problem.jam_density),
+        "cut_off": is_open[None] & has_traffic & ~reachable,
+        "too_fast": is_open & (problem.speed * law.max_wave_factor > max_wave_speed),
+    }
+    return _Violations(out_of_range(problem, used={"nx ny": is_open}), others)
+
+
+def _first_violation(problem: Problem, mask: Any) -> tuple[tuple[int, ...], str, str]:
+    """Return the index of a mask's first true entry, the words for its group if it has one, and those for its place."""
+    index = tuple(map(int, np.unravel_index(mask.argmax(), mask.shape)))
+    group = f"group {index[0] + 1}: " if len(index) == 3 else ""
+    return index, group, describe_point(positions(problem.grid, np.array(index[-2:]))) if index else ""

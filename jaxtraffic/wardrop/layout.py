@@ -1,0 +1,51 @@
+"""Where on the grid each trip starts and ends."""
+
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from jaxtraffic.numerics.pytrees import STATIC
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The nodes of the trips. A trip to a point has one *end*, and a trip to an area has one at each of its nodes.
+
+    Attributes:
+        origins: The indices [i, j] of the distinct origins.
+        trip_origin: For each trip, its row of `origins`.
+        end_trip: For each end, the trip that it belongs to.
+        end_node: For each end, its indices [i, j].
+        end_share: For each end, its share of the trip's volume.
+        shape: The shape of the grid on which the trips were placed.
+    """
+
+    origins: Int[np.ndarray, "origin 2"]
+    trip_origin: Int[np.ndarray, " trip"]
+    end_trip: Int[np.ndarray, " end"]
+    end_node: Int[np.ndarray, "end 2"]
+    end_share: Float[np.ndarray, " end"]
+    shape: tuple[int, ...] = field(metadata=STATIC)
+
+    def arrivals(self, demand: Float[Array, " trip"], shape: tuple[int, ...]) -> Float[Array, "origin nx ny"]:
+        """Return the volume from each origin that ends at each node, in an array of that shape."""
+        volumes = demand[self.end_trip] * self.end_share.astype(demand.dtype)
+        return jnp.zeros(shape, demand.dtype).at[self.end_indices()].add(volumes)
+
+    def od_costs(self, distance: Float[Array, "origin nx ny"]) -> Float[Array, " trip"]:
+        """Return the cost of each trip, which is the mean distance to its ends."""
+        weighted = distance[self.end_indices()] * self.end_share.astype(distance.dtype)
+        return jnp.zeros(len(self.trip_origin), distance.dtype).at[self.end_trip].add(weighted)
+
+    def end_origins(self) -> Int[np.ndarray, "end 2"]:
+        """Return, for each end, the indices [i, j] of its trip's origin."""
+        return self.origins[self.trip_origin[self.end_trip]]
+
+    def end_indices(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the ends as indices into an array [origin, nx, ny]."""
+        return self.trip_origin[self.end_trip], self.end_node[:, 0], self.end_node[:, 1]

@@ -1,0 +1,79 @@
+"""The default method: ADMM and L-BFGS in turns, and at a tight tolerance Newton's method at the end.
+
+ADMM is the faster at first, and L-BFGS near the optimum. Usually one turn of each is enough.
+"""
+
+from typing import Any, NamedTuple
+
+from jax import lax
+
+from jaxtraffic.core.loop import repeat
+from jaxtraffic.core.method import Method, Run
+from jaxtraffic.core.record import Record
+from jaxtraffic.core.stopping import StoppingCriteria, may_continue
+from jaxtraffic.eikonal.stencils import OSHER_SETHIAN
+from jaxtraffic.numerics.pytrees import is_traced
+from jaxtraffic.wardrop.discretisation import DiscreteProblem, Options, starting_intensity
+from jaxtraffic.wardrop.duality import Result
+from jaxtraffic.wardrop.methods import admm, lbfgs, newton
+
+# ADMM's first turn ends at this gap, but not before so many iterations; or so many, if it had a start.
+_SWITCH_GAP = 1e-3
+_SWITCH_ITERATIONS = 100
+_SWITCH_ITERATIONS_FROM_START = 40
+# A turn also ends if the gap has not halved in so many iterations. The number doubles with each pair of turns.
+_PATIENCE = 160
+# At this tolerance or less, Newton's method then refines the fields, provided that the gap is within its reach.
+_NEWTON_TOLERANCE = 1e-9
+_NEWTON_REACH = 1e-5
+
+
+class _Turn(NamedTuple):
+    """ADMM's state, and the criteria that end its next turn."""
+
+    state: admm.State
+    stopping: StoppingCriteria
+
+    @property
+    def record(self) -> Record:
+        """The progress so far."""
+        return self.state.record
+
+
+def run(discrete: DiscreteProblem, run: Run[Options]) -> Result:
+    """Alternate ADMM and L-BFGS until the tolerance is met."""
+    if discrete.stencil != OSHER_SETHIAN:  # J then has a kink at its minimum, where descent stalls.
+        return admm.run(discrete, run)
+    monitor = run.monitor
+
+    def take_turns(turn: _Turn) -> _Turn:
+        patience = turn.stopping.patience
+        monitor.track("patience", patience)
+        monitor.discard("lbfgs")
+        state = admm.continue_from(discrete, turn.state, turn.stopping, monitor)
+        if may_continue(state.record, run.stopping):
+            result = Result(state.bounds, state.record)
+            result = lbfgs.continue_from(discrete, result, run.stopping.with_patience(patience), monitor)
+            state = state._replace(bounds=result.bounds, record=result.record.reset_stall())
+        return _Turn(state, run.stopping.with_patience(2 * patience))
+
+    start = starting_intensity(discrete, run.options)
+    patience = monitor.restore("patience", _PATIENCE)
+    iterations = _SWITCH_ITERATIONS if start is None else _SWITCH_ITERATIONS_FROM_START
+    iterations = monitor.restore("switch iterations", iterations)
+    is_first_turn = patience == _PATIENCE
+    stopping = run.stopping.with_switch(at=_SWITCH_GAP, not_before=iterations) if is_first_turn else run.stopping
+    state = repeat(take_turns, _Turn(admm.init(discrete, start), stopping.with_patience(patience)), run.stopping).state
+    return _refine_if_wanted(discrete, Result(state.bounds, state.record), run.stopping.tolerance)
+
+
+def _refine_if_wanted(discrete: DiscreteProblem, result: Result, tolerance: Any) -> Result:
+    if not is_traced(tolerance) and tolerance > _NEWTON_TOLERANCE:
+        return result
+    is_wanted = (tolerance <= _NEWTON_TOLERANCE) & (result.record.value <= _NEWTON_REACH)
+    if is_traced(is_wanted):
+        return lax.cond(is_wanted, newton.refine, lambda _, result: result, discrete, result)
+    return newton.refine(discrete, result) if is_wanted else result
+
+
+AUTO = Method("auto", run, max_iterations=20_000)

@@ -1,0 +1,84 @@
+"""A field that is declared once has its shape check, its range check, its fingerprint and its derivative."""
+
+import shutil
+from dataclasses import fields, replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxtraffic
+from jaxtraffic import Checkpoints, InputError, assignment
+from jaxtraffic.assignment import discretisation, sensitivity
+from jaxtraffic.core.fields import NON_NEGATIVE, array_field, function_field, problem_class
+from tests.stored.cases import STORED
+
+
+@problem_class
+class WithDelay(assignment.Problem):
+    delay: jax.Array = array_field("link", NON_NEGATIVE, default=0.0)
+
+
+@pytest.fixture
+def problem(monkeypatch):
+    """The stored logit problem with a new field, which the solver adds to the links' costs."""
+    usual = discretisation.coefficients_of
+
+    def with_delay(problem, masks):
+        return usual(problem, masks)._replace(fixed_cost=problem.fixed_cost + getattr(problem, "delay", 0))
+
+    monkeypatch.setattr(discretisation, "coefficients_of", with_delay)
+    monkeypatch.setattr(sensitivity, "coefficients_of", with_delay)
+    return extended(WithDelay)
+
+
+def extended(problem_class, **more):
+    stored = jaxtraffic.load(STORED / "logit.toml").problem
+    return problem_class(**{field.name: getattr(stored, field.name) for field in fields(stored)}, **more)
+
+
+def test_its_shape_and_range_are_checked(problem):
+    with pytest.raises(InputError, match=r"delay has the shape \(2,\).*each of the 5 links"):
+        assignment.solve(replace(problem, delay=np.ones(2)))
+    with pytest.raises(InputError, match=r"delay is -0\.1 .*link 3.*Give 0 or more"):
+        assignment.solve(replace(problem, delay=np.array([0, 0, -0.1, 0, 0])))
+
+
+def test_an_older_checkpoint_resumes_only_while_the_field_has_its_default(problem, tmp_path):
+    checkpoints = Checkpoints(shutil.copy(STORED / "logit.npz", tmp_path), resume=True)
+    with pytest.raises(InputError, match="it has another delay"):
+        assignment.solve(replace(problem, delay=0.1), checkpoints=checkpoints)
+    steps = []
+    assignment.solve(problem, checkpoints=checkpoints, progress=steps.append)
+    assert steps[0].iterations > 2
+
+
+def test_it_has_a_derivative(problem):
+    def total_cost(delay):
+        return assignment.solve(replace(problem, delay=delay), tolerance=1e-13).total_cost
+
+    delay = jnp.full(5, 0.2)
+    direction = jnp.arange(5.0)
+    difference = (total_cost(delay + 1e-5 * direction) - total_cost(delay - 1e-5 * direction)) / 2e-5
+    assert difference > 1
+    assert jax.grad(total_cost)(delay) @ direction == pytest.approx(float(difference), rel=1e-6)
+
+
+def test_a_field_that_is_not_declared_is_refused():
+    with pytest.raises(TypeError, match="the field delay of Undeclared is not declared"):
+
+        @problem_class
+        class Undeclared(assignment.Problem):
+            delay: float = 0.0
+
+
+def test_a_function_that_the_fingerprint_does_not_sample_is_refused(tmp_path):
+    @problem_class
+    class WithFunction(assignment.Problem):
+        emissions: object = function_field("emissions", "lambda flow, parameters: flow")
+
+    with pytest.raises(TypeError, match="could not tell one emissions from another"):
+        assignment.solve(
+            extended(WithFunction, emissions=lambda flow, _: flow), checkpoints=Checkpoints(tmp_path / "c.npz", every=0)
+        )
