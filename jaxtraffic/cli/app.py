@@ -18,7 +18,9 @@ from jaxtraffic.examples import example_names, example_text
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
-_YOUNG_OBJECTS = 300_000
+# Importing and tracing allocate millions of objects that are never garbage. The collector runs after this many
+# allocations, where Python's default is 700.
+_COLLECTION_THRESHOLD = 300_000
 
 
 class Format(enum.StrEnum):
@@ -87,9 +89,10 @@ def run(
             raise InputError("--coordinator, --processes and --process-id serve --distributed. Add it.")
         cluster = cluster_of(*given, os.environ) if distributed else None
         set_process_id(cluster.process_id if cluster else 0)
-        from jaxtraffic.plot.painter import painter
+        from jaxtraffic.plot.worker import figure_worker
 
-        with nullcontext() if no_plots or dry_run or (cluster and cluster.process_id) else painter() as draw:
+        is_drawing = not (no_plots or dry_run or (cluster and cluster.process_id))
+        with figure_worker() if is_drawing else nullcontext() as draw:
             from jaxtraffic.cli.running import RunOptions, run_scenario
 
             options = RunOptions(
@@ -212,10 +215,9 @@ def _number_or_text(text: str) -> float | str:
 
 
 def main() -> None:
-    # Importing and tracing make millions of objects that last. By default Python would look them over again and again,
-    # and once more on leaving.
-    gc.set_threshold(_YOUNG_OBJECTS)
+    """Run the command."""
+    gc.set_threshold(_COLLECTION_THRESHOLD)
     try:
         app(prog_name="jaxtraffic")
     finally:
-        gc.freeze()
+        gc.freeze()  # This spares a last scan of every object as the interpreter exits.

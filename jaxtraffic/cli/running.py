@@ -11,10 +11,9 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxtraffic.cli.cluster import Cluster
-from jaxtraffic.cli.runtime import configure_jax, hardware_of, importing, output_folder
+from jaxtraffic.cli.runtime import configure_jax, hardware_of, output_folder
 from jaxtraffic.cli.terminal import progress_bar, say, show_table
 from jaxtraffic.core.hardware import Hardware
-from jaxtraffic.core.outcome import Progress
 from jaxtraffic.errors import InputError, located
 from jaxtraffic.io.archive import partial_path
 from jaxtraffic.io.checkpoints import Checkpoints
@@ -23,7 +22,7 @@ from jaxtraffic.io.results import RESULT_FILE, SUMMARY_FILE, open_result
 from jaxtraffic.io.saving import full_report, save
 from jaxtraffic.io.scenario import Scenario, load
 from jaxtraffic.io.signals import deferred_signals
-from jaxtraffic.plot.painter import Draw
+from jaxtraffic.plot.worker import Draw
 
 CHECKPOINT_FILE = "checkpoint.npz"
 # These entries of a summary are printed where it has them, in these formats.
@@ -112,13 +111,8 @@ def run_scenario(source: str, overrides: Mapping[str, Any], options: RunOptions,
 
 
 def _solve(scenario: Scenario, hardware: Hardware, checkpoints: Checkpoints, quiet: bool, start: dict[str, Any]) -> Any:
-    def progress(now: Progress) -> None:
-        start_imports()  # from here on XLA does the work; before, they would have taken turns with the tracing
-        if show:
-            show(now)
-
     is_silent = quiet or not hardware.is_leader
-    with importing("xarray", "h5netcdf") as start_imports, progress_bar(scenario.model, is_silent) as show:
+    with progress_bar(scenario.model, is_silent) as progress:
         try:
             return scenario.solve(
                 devices=hardware.mesh, wide=hardware.is_wide, checkpoints=checkpoints, progress=progress, **start

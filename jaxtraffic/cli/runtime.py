@@ -1,11 +1,7 @@
 """The settings that the command makes for its whole process, and that the library never makes."""
 
 import os
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from functools import cache
-from importlib import import_module
+from contextlib import suppress
 from pathlib import Path
 
 import jax
@@ -43,13 +39,6 @@ def hardware_of(devices: int | None, wide: bool | None, cluster: Cluster | None 
         jax.config.update("jax_enable_preemption_service", False)  # It would take SIGTERM from the checkpoints.
         jax.distributed.initialize(**cluster.arguments())
     return Hardware.of(jax.devices() if cluster and devices is None else devices, wide)
-
-
-@contextmanager
-def importing(*modules: str) -> Iterator[Callable[[], object]]:
-    """Gives a function that starts to import them, in a thread. A failure is met again where one is used."""
-    with ThreadPoolExecutor(1) as pool:
-        yield cache(lambda: pool.map(import_module, modules))
 
 
 def output_folder(out: Path | None, name: str) -> Path:

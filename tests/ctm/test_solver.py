@@ -31,7 +31,7 @@ def test_rprop_finds_the_optimum_of_a_normal_day():
 
 
 @pytest.mark.slow
-def test_many_starts_in_several_rounds_beat_the_papers_best(monkeypatch):
+def test_many_starts_in_several_batches_beat_the_papers_best(monkeypatch):
     monkeypatch.setattr(memory, "_BATCH_BYTES", 3_000_000)
     problem = example("ten-cell-incident")
     assert memory.choose_batch_size(problem, Hardware(), 250) < 125

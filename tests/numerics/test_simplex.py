@@ -15,7 +15,7 @@ def test_the_projection_meets_the_conditions_of_a_nearest_point():
     np.testing.assert_allclose(np.where(shares > 0, pull - pull.max(axis=0), 0), 0, atol=1e-14)
 
 
-def test_the_tangent_is_where_a_short_projected_step_goes():
+def test_the_projected_gradient_is_where_a_short_projected_step_goes():
     point = np.asarray(simplex.project(RANDOM.normal(size=EXISTS.shape), EXISTS, 1e-3))
     gradient = 5 + RANDOM.normal(size=EXISTS.shape)
     moved = (point - simplex.project(point - 1e-6 * gradient, EXISTS, 0.0)) / 1e-6
