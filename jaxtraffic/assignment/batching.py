@@ -17,14 +17,14 @@ from jaxtraffic.network.graph import Graph
 from jaxtraffic.network.routing import RoutingGraph
 from jaxtraffic.numerics.arrays import round_up
 
-# A batch has about so many entries in an array over nodes, which then stays in a CPU's cache.
+# A batch has about this many entries in an array over nodes, which then stays in a CPU's cache.
 _BATCH_ENTRIES = 2**20
 # In the wide variant, a batch is limited only for memory's sake.
 _WIDE_BATCH_ENTRIES = 2**24
 _MIN_BATCH_WIDTH = 32
 # A batch's width is a multiple of this, so that it fills whole vector registers.
 _VECTOR_LANES = 8
-# Paths are followed for so many pairs at a time, in the narrow and in the wide variant.
+# Paths are followed for this many pairs at a time, in the narrow and in the wide variant.
 _BLOCK_PAIRS = 512
 _WIDE_BLOCK_PAIRS = 2**14
 

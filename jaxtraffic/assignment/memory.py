@@ -12,9 +12,9 @@ from jaxtraffic.core.fields import layout_of
 from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.core.memory import MemoryEstimate
 
-# A solve holds about so many arrays over the trips.
+# A solve holds about this many arrays over the trips.
 _TRIP_ARRAYS = 40
-# While a batch's Markov chain is being made, there are so many copies of it.
+# While a batch's Markov chain is being made, there are this many copies of it.
 _CHAIN_COPIES = 3
 
 

@@ -25,7 +25,7 @@ from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.errors import InputError
 from jaxtraffic.numerics.tangents import nan_unless
 
-# The iteration has converged if one more sweep moves no value by more than so many rounding errors.
+# The iteration has converged if one more sweep moves no value by more than this many rounding errors.
 _CONVERGED_ROUNDINGS = 256
 
 

@@ -50,7 +50,8 @@ class Problem(ProblemBase[Layout]):
         principle: "user" for Wardrop's first principle, or "system" for his second.
     """
 
-    # A field is declared here, and the solver reads it in `discretisation.coefficients_of`.
+    # A field is declared here, and the solver reads it in `discretisation.coefficients_of`. `dataclasses.replace` can
+    # then set it. To offer it as an argument of `build` as well, pass it on there.
     demand: Array = array_field("trip", NON_NEGATIVE, broadcasts=False)
     cost: CostFunction = function_field("cost", "lambda traffic, parameters: 1 + traffic**2")
     parameters: Any = pytree_field(key="cost")

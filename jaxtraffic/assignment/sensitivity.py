@@ -21,7 +21,7 @@ from jaxtraffic.assignment.problem import Problem
 from jaxtraffic.assignment.result import Result
 from jaxtraffic.assignment.solution import Solution, cost_fields
 from jaxtraffic.assignment.stochastic import sensitivity as stochastic
-from jaxtraffic.core.fields import layout_of, without_layout
+from jaxtraffic.core.fields import layout_of, require_every_array_read, without_layout
 from jaxtraffic.core.implicit import TangentRule
 from jaxtraffic.errors import InputError, warn
 from jaxtraffic.numerics.cost_law import CostLaw
@@ -85,7 +85,8 @@ def solution_tangents(
     """Return the tangents of the solution's fields for a given tangent of the problem, or NaN unless it converged."""
     discrete = point.discrete
     flow = jnp.maximum(point.flow, discrete.costs.min_flow)
-    # A further coefficient fails here, until this rule accounts for it.
+    require_every_array_read(lambda problem: coefficients_of(problem, masks), problem)
+    # If `Coefficients` gains an attribute, this unpacking raises: add that attribute's terms to the rule below.
     travel_time, fixed_cost, demand, choice = coefficients_of(problem, masks)
     d_travel_time, d_fixed_cost, d_demand, d_choice = sparse_jvp(
         lambda problem: coefficients_of(problem, masks), problem, tangent

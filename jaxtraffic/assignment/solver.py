@@ -50,7 +50,9 @@ def solve(
     checkpoints: CheckpointSettings | None = None,
     progress: ProgressCallback | None = None,
 ) -> Solution:
-    """Find the equilibrium, and with the system optimum that of the users too. This works under JAX's transforms.
+    """Find the equilibrium. This works under JAX's transforms.
+
+    For the principle "system" it finds the user equilibrium as well, to give the price of anarchy.
 
     Args:
         problem: From `Problem.build`.

@@ -22,8 +22,9 @@ from jaxtraffic.checking.report import GradientReport
 from jaxtraffic.core.fields import array_fields, check_fields, layout_of
 from jaxtraffic.core.hardware import Hardware
 
-# The plain solver is given the trips to so many destinations, and the first of these numbers of sweeps that suffices.
+# The plain solver is given the trips to this many destinations.
 _DESTINATIONS = 8
+# It takes the first of these numbers of sweeps that suffices.
 _SWEEPS = (300, 3000, 30_000)
 # Random tolls of up to this share of a typical link's cost break the ties between paths.
 _TOLL = 0.02

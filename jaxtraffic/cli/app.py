@@ -39,7 +39,7 @@ Set = Annotated[
 ]
 NoPlots = Annotated[bool, typer.Option("--no-plots", help="Draw no figures.")]
 Quiet = Annotated[bool, typer.Option("--quiet", help="Print only warnings and errors.")]
-Devices = Annotated[int | None, typer.Option(metavar="N", min=1, help="Divide the work among so many devices.")]
+Devices = Annotated[int | None, typer.Option(metavar="N", min=1, help="Divide the work among this many devices.")]
 Wide = Annotated[bool | None, typer.Option("--wide/--narrow", help="Kernels for a GPU, or a CPU. By default as fits.")]
 
 

@@ -7,10 +7,14 @@ Each field of a model's `Problem` is declared once, by one of the `*_field` func
 - an entry in the fingerprint that keeps a checkpoint from resuming another problem, in `fingerprint_fields`;
 - a place in the pytree that the kernels take, in `without_layout`.
 
-Its derivative follows too, since each model's rule differentiates the same function of the problem that its solver
-reads. A field that is added after a release needs a default under which the answers stay as they were.
+Its derivative follows too, provided that the solver reads it through the one function that the model's derivative rule
+differentiates. A comment above each model's fields names that function, and `require_every_array_read` refuses a
+derivative if it leaves an array unread.
+
+A field that is added after a release needs a default under which the answers stay as they were.
 """
 
+import reprlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import MISSING, dataclass, field, fields, replace
 from functools import singledispatch
@@ -66,7 +70,8 @@ def array_field(
         axes: The names of its axes, separated by spaces. `ProblemBase._axis_sizes` gives their sizes.
         values: The range of its entries.
         broadcasts: Whether a single number may stand for the whole array.
-        key: Its name in a checkpoint's fingerprint, which is by default that of the field.
+        key: Its name in a checkpoint's fingerprint, which is by default that of the field. A new field needs none: keys
+            are given where stored checkpoints know a field by another name, or share one entry among several.
         default: Its value where none is given.
     """
     return _declare(Declaration("array", key, tuple(axes.split()), values, broadcasts), False, default)
@@ -180,8 +185,35 @@ def check_fields(problem: AnyProblem) -> AnyProblem:
         if declared.check:
             declared.check(getattr(problem, name))
         if declared.kind == "array":
-            arrays[name] = _with_declared_shape(name, jnp.asarray(getattr(problem, name), dtype), declared, sizes)
+            arrays[name] = _with_declared_shape(name, _as_array(name, getattr(problem, name), dtype), declared, sizes)
     return replace(problem, **arrays)._check_together()  # type: ignore[type-var]
+
+
+def _as_array(name: str, value: Any, dtype: Any) -> Array:
+    try:
+        return jnp.asarray(value, dtype)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} is {reprlib.repr(value)}. Give a number, or an array of numbers.") from None
+
+
+def require_every_array_read(read: Callable[[AnyProblem], Any], problem: AnyProblem) -> None:
+    """Raise a `TypeError` if `read`, the function that a derivative rule differentiates, ignores an array field.
+
+    The solver would then be reading that field somewhere else, and its derivative would silently be 0.
+    """
+    arrays = array_fields(problem)
+
+    def of_arrays(*values: Array) -> Any:
+        return read(replace(problem, **dict(zip(arrays, values, strict=True))))  # type: ignore[type-var]
+
+    jaxpr = jax.make_jaxpr(of_arrays)(*arrays.values()).jaxpr
+    used = [*jaxpr.outvars, *(variable for equation in jaxpr.eqns for variable in equation.invars)]
+    for name, variable in zip(arrays, jaxpr.invars, strict=True):
+        if not any(variable is other for other in used):
+            raise TypeError(
+                f"the derivative by the field {name} would be 0, because the derivative rule does not see where it is "
+                f"used. Read it in the function that the comment above the fields of {type(problem).__name__} names."
+            )
 
 
 def _with_declared_shape(name: str, array: Array, declared: Declaration, sizes: Mapping[str, int]) -> Array:
@@ -252,7 +284,8 @@ def validate(problem: ProblemBase) -> None:
 def fingerprint_fields(problem: ProblemBase, model_entries: Mapping[str, Any]) -> dict[str, Any]:
     """Return the model's own entries of a fingerprint, followed by one for every field that they do not cover.
 
-    A field that has its default gets no entry, so checkpoints from before it was added resume just when it is unused.
+    A field that has its default gets no entry, so a checkpoint from before the field was added resumes if, and only
+    if, it still has that default.
     """
     entries = {}
     for item in fields(problem):  # type: ignore[arg-type]

@@ -33,7 +33,8 @@ class Hardware:
 
     Attributes:
         mesh: The devices along one axis, or None for the default device.
-        is_wide: Whether the kernels take their wide variant.
+        is_wide: Whether the kernels take few large operations, as a GPU prefers, such as Jacobi updates of a whole grid
+            in place of Gauss–Seidel sweeps.
     """
 
     mesh: Mesh | None = None
@@ -201,7 +202,7 @@ def _mesh_of(devices: Devices) -> Mesh | None:
 
 
 def _first_devices(count: int) -> list[Any]:
-    """Return so many devices, with the same number from each process."""
+    """Return this many devices, with the same number from each process."""
     if count > jax.device_count():
         remedy = f' On a CPU, first of all call jax.config.update("jax_num_cpu_devices", {count}).'
         raise InputError(

@@ -24,7 +24,7 @@ State = TypeVar("State", bound=HasRecord)
 _CHUNK_SECONDS = 0.5
 # A chunk has at most this many times the steps of the one before.
 _CHUNK_GROWTH = 32
-# On a CPU, a problem whose arrays have at most so many entries takes longer to compile than to solve.
+# On a CPU, a problem whose arrays have at most this many entries takes longer to compile than to solve.
 _SMALL_SIZE = 50_000
 
 
@@ -109,7 +109,7 @@ def _run_steps(
     steps: Array,
     shardings: tuple | None,
 ) -> State:
-    """Take up to so many steps. The leaves keep their `shardings`, or the next chunk would be compiled again."""
+    """Take up to this many steps. The leaves keep their `shardings`, or the next chunk would be compiled again."""
 
     def continues(carry: tuple[State, Array]) -> Array:
         state, remaining = carry

@@ -17,7 +17,7 @@ _LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
 _OWN_CGROUPS = Path("/proc/self/cgroup")
 # Python, JAX and the compiler take this much of the host's memory.
 BASE_BYTES = 0.9e9
-# A refusal suggests up to so many devices.
+# A refusal suggests up to this many devices.
 _MAX_DEVICES = 1024
 
 
@@ -86,7 +86,7 @@ def host_bytes() -> float:
 
 
 def require_memory(needed_bytes: float, what: str, remedy: str, hardware: Hardware | None = None) -> None:
-    """Raise an `InputError` unless so many bytes fit on each device of the hardware or, for None, on the host."""
+    """Raise an `InputError` unless this many bytes fit on each device of the hardware or, for None, on the host."""
     available = host_bytes() if hardware is None else available_bytes(hardware)
     if needed_bytes > available:
         raise InputError(

@@ -23,10 +23,10 @@ class StoppingCriteria(NamedTuple):
 
     Attributes:
         tolerance: The loop has converged when the criterion is down to this.
-        max_iterations: It stops after so many iterations in all.
+        max_iterations: It stops after this many iterations in all.
         switch_value: It also stops when the criterion is down to this, if there have been `switch_iterations`.
         switch_iterations: See `switch_value`.
-        patience: It also stops when the criterion has not halved in so many iterations.
+        patience: It also stops when the criterion has not halved in this many iterations.
     """
 
     tolerance: ArrayLike
@@ -46,7 +46,7 @@ class StoppingCriteria(NamedTuple):
         return self._replace(switch_value=np.float32(at), switch_iterations=np.int32(not_before))
 
     def with_patience(self, iterations: ArrayLike) -> "StoppingCriteria":
-        """Return criteria that also stop when the criterion has not halved in so many iterations."""
+        """Return criteria that also stop when the criterion has not halved in this many iterations."""
         return self._replace(patience=iterations if is_traced(iterations) else np.asarray(iterations, np.int32))
 
 

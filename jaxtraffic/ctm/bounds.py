@@ -19,8 +19,9 @@ from jaxtraffic.numerics.indexing import take
 from jaxtraffic.numerics.pytrees import is_traced
 
 BOUNDS = ("auto", "lp", "free-flow")
-# Unless it is asked for, the linear program is skipped above so many variables, and given up after so many seconds.
+# Unless it is asked for, the linear program is skipped if it has more variables than this.
 MAX_VARIABLES = 60_000
+# Unless it is asked for, it is also given up after this many seconds.
 _MAX_SECONDS = 60.0
 # The program's bound is reported unless it is below that of free flow by more than this share, its own accuracy.
 _PROGRAM_ACCURACY = 1e-6

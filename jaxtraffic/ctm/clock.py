@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from jaxtraffic.errors import InputError, warn
 
-# A time within so many steps of a step's start is on it, since 0.45 / 0.01 is not 45 in floating point.
+# A time within this many steps of a step's start is on it, since 0.45 / 0.01 is not 45 in floating point.
 _ON_A_STEP = 1e-9
 # A horizon of more steps is refused, since its units are probably mixed.
 _MAX_STEPS = 10**6

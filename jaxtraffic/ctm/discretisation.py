@@ -92,7 +92,7 @@ def origin_buffers(discrete: DiscreteProblem) -> OriginBuffers:
 
 
 def scheme_inputs(discrete: DiscreteProblem, entering: Float[Array, "step path trip"]) -> Inputs:
-    """Return the scheme's inputs when so many vehicles set out. This is where the scheme reads a problem's fields."""
+    """Return the scheme's inputs for the given departures. This is where the scheme reads a problem's fields."""
     problem = discrete.problem
     cells = discrete.cells
     topology = cells.topology

@@ -11,13 +11,13 @@ from jaxtraffic.core.memory import MemoryEstimate, available_bytes, require_memo
 from jaxtraffic.ctm.layout import CellNetwork, Layout
 
 _REMEDY = "Use a longer time_step (twice as long needs a quarter), a shorter horizon, or fewer trips or paths."
-# A run and its result keep so many arrays over the steps and the cells or paths at their peak.
+# A run and its result keep this many arrays over the steps and the cells or paths at their peak.
 _TABLES = 16
-# On a CPU a batch of starts takes at most so many bytes, since more would fall out of the cache.
+# On a CPU a batch of starts takes at most this many bytes, since more would fall out of the cache.
 _BATCH_BYTES = 2**26
 # In the wide variant it takes at most this share of the device's memory.
 _BATCH_SHARE = 0.25
-# A start and its optimiser carry so many arrays of the size of the advice.
+# A start and its optimiser carry this many arrays of the size of the advice.
 _ADVICE_ARRAYS = 12
 
 

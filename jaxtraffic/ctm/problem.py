@@ -69,7 +69,8 @@ class Problem(ProblemBase[Layout]):
         parameters: Any pytree of arrays, for those two.
     """
 
-    # A field is declared here, and the scheme reads it in `discretisation.scheme_inputs`.
+    # A field is declared here, and the scheme reads it in `discretisation.scheme_inputs`. `dataclasses.replace` can
+    # then set it. To offer it as an argument of `build` as well, pass it on there.
     demand: Array = array_field("demand_step trip", NON_NEGATIVE, broadcasts=False)
     shares: Array = array_field("demand_step trip path", NON_NEGATIVE)
     controlled_share: Array = array_field("trip", FRACTION)

@@ -69,7 +69,7 @@ def objective(problem: Problem, shares: ArrayLike | None = None) -> Float[Array,
 
 
 def traffic_of(discrete: DiscreteProblem, entering: Float[Array, "step path trip"], is_plain: bool = False) -> Traffic:
-    """Return the traffic when so many vehicles set out. A plain run is differentiated by JAX, not by the adjoint."""
+    """Return the traffic for the given departures. A plain run is differentiated by JAX, not by the adjoint."""
     cells = discrete.cells
     topology = cells.topology
     buffers = origin_buffers(discrete)

@@ -58,7 +58,7 @@ def solve(
         max_iterations: The limit for each start, by default 2,000.
         bound: "lp" (Ziliaskopoulos' linear program), "free-flow", or "auto", which takes the program if all traffic
             leaves at one node and it is not too large. Under a trace there is only "free-flow".
-        curve_points: Also solve for so many controlled shares, from 0 to 1, each the same for all trips. "auto" is 6
+        curve_points: Also solve for this many controlled shares, from 0 to 1, each the same for all trips. "auto" is 6
             for a small problem and 0 for a large one.
         devices: A number, a list or a `Mesh`. They share the starts.
         wide: Whether to run as many starts at once as a quarter of the memory holds. It is the default except on a CPU.

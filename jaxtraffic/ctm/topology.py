@@ -27,7 +27,7 @@ from jaxtraffic.numerics.pytrees import STATIC
 
 # The number of layers is the one of these that makes a step cheapest.
 _LAYER_COUNTS = (1, 2, 4, 8, 16)
-# A row costs as much time as so many slots, for its gather and its scatter.
+# A row costs as much time as this many slots, for its gather and its scatter.
 _ROW_COST = 6
 
 # These are layers and rows. A single index would need the array flattened, whose shift XLA would not vectorise.
@@ -117,7 +117,7 @@ def build_topology(
     background_turns: list[tuple[int, int]],
     buffers: int,
 ) -> Topology:
-    """Return the topology of links with so many `cells`. Each background turn is an approach and a link or `EXIT`."""
+    """Return the topology of links cut into `cells`. Each background turn is an approach and a link or `EXIT`."""
     links = len(cells)
     origins = len(approach_node) - links
     width = max(map(len, paths), default=1)

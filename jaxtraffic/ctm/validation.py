@@ -17,7 +17,7 @@ from jaxtraffic.errors import InputError
 from jaxtraffic.network.roads import describe_link
 from jaxtraffic.numerics.arrays import machine_epsilon
 
-# Shares that JAX has computed add up to 1 within so many rounding errors, and a speed may be that much too high.
+# Shares that JAX has computed add up to 1 within this many rounding errors, and a speed may be that much too high.
 _ROUNDINGS = 64
 
 

@@ -2,8 +2,10 @@
 
     λ ∇T₁·∇T − ∇·(λ T₁ ∇T) = T₁ R
 
-The gradient λξ that it gives approaches that of a discrete scheme only weakly. So it serves the paper's own method, in
-`wardrop/methods/adjoint_state.py`, and no derivative rule. Those use the discrete adjoint in `linearised.py`.
+The paper's λ is `adjoint_state` here, and λξ is the traffic intensity of one origin. That is also the gradient of the
+travel cost by the metric. Under refinement it agrees with a discrete scheme's gradient in its averages over areas, but
+not node by node. So only the paper's own method uses it, in `wardrop/methods/adjoint_state.py`. The derivative rules
+use the discrete adjoint in `linearised.py`.
 """
 
 import jax.numpy as jnp
@@ -35,13 +37,20 @@ def solve_adjoint_state(
 def upwind_adjoint_scheme(
     distance: Float[Array, "nx ny"], radius: Float[Array, "nx ny"], arrivals: Float[Array, "nx ny"]
 ) -> tuple[Neighbours, Float[Array, "nx ny"]]:
-    """Return the upwind scheme (3.30) as the weights and the right-hand side of  λ = right + Σₖ weightₖ λₖ.
+    """Return the upwind scheme (3.30) as the weights and the right-hand side of  λ = right_hand_side + Σₖ weightₖ λₖ.
 
-    `radius` is T₁/h. The term ∇T₁·∇T is taken on the same faces as the outflow, as in the paper's Lemma 3.2.
+    The paper writes the equation as (3.27),  cλ + (aλ)_x + (bλ)_y = f,  with (a, b) = −T₁∇T, c = ∇T₁·∇T and f = T₁R.
+    So λ flows out of a node towards its neighbours of smaller T, and in from the others. `radius` is T₁/h.
     """
     face_radius = per_direction(lambda other: (radius + other) / 2, neighbours(radius, 0))
-    outward = upwind_differences(distance)
-    diagonal = per_direction(lambda difference, face: difference * (face + 2 * (radius - face)), outward, face_radius)
-    scale = safe_divide(1, jnp.where(radius > 0, diagonal.total(), 0))
-    weights = per_direction(lambda difference, face: scale * face * difference, facing(outward), face_radius)
+    descents = upwind_differences(distance)  # These are (T − Tₖ)₊, for each neighbour k.
+
+    def diagonal_term(descent: Array, at_face: Array) -> Array:
+        """Return a face's outflow coefficient |a| or |b|, plus its part of c, as in the paper's Lemma 3.2."""
+        radius_slope = 2 * (radius - at_face)
+        return descent * (at_face + radius_slope)
+
+    diagonal = per_direction(diagonal_term, descents, face_radius).total()
+    scale = safe_divide(1, jnp.where(radius > 0, diagonal, 0))
+    weights = per_direction(lambda descent, at_face: scale * at_face * descent, facing(descents), face_radius)
     return weights, scale * radius * arrivals

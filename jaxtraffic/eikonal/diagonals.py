@@ -28,7 +28,7 @@ Fields = tuple[Array | Neighbours, ...]
 
 
 class SkewedGrid(NamedTuple):
-    """The sizes of a skewed grid, whose lanes are cut into so many `strips` of that `width`."""
+    """The sizes of a skewed grid, whose lanes are cut into this many `strips` of that `width`."""
 
     nx: int
     ny: int

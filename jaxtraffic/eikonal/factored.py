@@ -64,18 +64,21 @@ def factored_update(correction: Array, around: Neighbours, fields: tuple[Neighbo
     """Solve (3.25) for τ on the triangle that is steepest at its present value, under the causality condition (3.26).
 
     Any triangle's root is an upper bound, and at the fixed point this one's is the least of the four.
+
+    T's upwind difference towards neighbour k is proportional to τ − sₖ τₖ, where sₖ is that neighbour's factor. The
+    product sₖ τₖ is called its *level*, and τ must exceed it for the neighbour to be upwind.
     """
     factors, step_cost = fields
     levels = per_direction(jnp.multiply, factors, around)
     for level, factor in zip(levels, factors, strict=True):
         correction = fast_minimum(strictly_above(level, factor * step_cost), correction)
 
-    def steeper(one: int, other: int) -> tuple[Array, Array]:
-        is_one = (correction - levels[one]) * factors[other] > (correction - levels[other]) * factors[one]
-        return jnp.where(is_one, levels[one], levels[other]), jnp.where(is_one, factors[one], factors[other])
+    def steeper(level: Array, factor: Array, opposite_level: Array, opposite_factor: Array) -> tuple[Array, Array]:
+        is_first = (correction - level) * opposite_factor > (correction - opposite_level) * factor
+        return jnp.where(is_first, level, opposite_level), jnp.where(is_first, factor, opposite_factor)
 
-    level_x, factor_x = steeper(0, 1)
-    level_y, factor_y = steeper(2, 3)
+    level_x, factor_x = steeper(levels.west, factors.west, levels.east, factors.east)
+    level_y, factor_y = steeper(levels.south, factors.south, levels.north, factors.north)
     difference = level_y - level_x
     square = factor_x**2 + factor_y**2
     # With no real root, the candidate falls between the levels and is not causal.

@@ -15,9 +15,9 @@ from jaxtraffic.errors import InputError, require_choice
 _DIRECTIONS = [(-1, 0), (1, 0), (0, -1), (0, 1)]
 # The step in pseudo-time is this share of a cell, which keeps the relaxation monotone.
 _RATE = 0.45
-# By default there are so many steps for each node along the two sides of the grid.
+# By default there are this many steps for each node along the two sides of the grid.
 _STEPS_PER_NODE = 50
-# A node has settled if one more step changes it by no more than so many rounding errors.
+# A node has settled if one more step changes it by no more than this many rounding errors.
 _SETTLED_ROUNDINGS = 256
 
 

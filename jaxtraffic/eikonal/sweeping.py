@@ -17,7 +17,7 @@ from jaxtraffic.numerics.indexing import take
 
 # A round that moves no value by more than this many roundings ends the sweeps.
 _CONVERGED_ROUNDINGS = 16
-# The wide variant takes so many Jacobi iterations between two tests of convergence.
+# The wide variant takes this many Jacobi iterations between two tests of convergence.
 _JACOBI_STEPS = 16
 
 
@@ -49,7 +49,8 @@ def fast_sweep(
         scale: Changes are measured against a value's own size plus this.
 
     Returns:
-        The fixed point, or NaN if there are as many rounds as nodes without one, which no causal rule needs.
+        The fixed point, or NaN if it is not reached in as many rounds as there are nodes. A causal rule, by which a
+        node depends only on upwind neighbours, always reaches it by then.
     """
     tolerance = _CONVERGED_ROUNDINGS * machine_epsilon(start)
 
@@ -81,12 +82,17 @@ def fast_sweep(
     return jnp.where(last.changed, jnp.nan, grid.unskew(last.values, mirrored=last.rounds % 2 == 1))
 
 
-def linear_sweep(weights: Neighbours, right: Float[Array, "nx ny"], is_wide: bool) -> Float[Array, "nx ny"]:
-    """Solve the linear upwind system  u = right + Σₖ weightₖ uₖ  by fast sweeping. Tangents and adjoints are such."""
+def linear_sweep(weights: Neighbours, right_hand_side: Float[Array, "nx ny"], is_wide: bool) -> Float[Array, "nx ny"]:
+    """Solve the linear upwind system  u = right_hand_side + Σₖ weightₖ uₖ  by fast sweeping.
+
+    The tangent equation, the discrete adjoint and the adjoint state equation of Luo et al. all have this form.
+    """
 
     def update(_: Array, around: Neighbours, fields: tuple[Neighbours, Array]) -> Array:
-        weights, right = fields
-        return right + per_direction(jnp.multiply, weights, around).total()
+        weights, right_hand_side = fields
+        return right_hand_side + per_direction(jnp.multiply, weights, around).total()
 
-    size = jnp.sqrt(jnp.sum(right**2))
-    return fast_sweep(update, jnp.zeros_like(right), (weights, right), outside=0.0, is_wide=is_wide, scale=size)
+    size = jnp.sqrt(jnp.sum(right_hand_side**2))
+    return fast_sweep(
+        update, jnp.zeros_like(right_hand_side), (weights, right_hand_side), outside=0.0, is_wide=is_wide, scale=size
+    )

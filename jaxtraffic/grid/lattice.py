@@ -13,7 +13,7 @@ from jaxtraffic.core.memory import require_memory
 from jaxtraffic.errors import InputError, warn
 from jaxtraffic.grid.shapes import Shape
 
-# A node within so many cells of a shape's edge is inside the shape, since 24 × 0.025 exceeds 0.6 in floating point.
+# A node within this many cells of a shape's edge is inside the shape, since 24 × 0.025 exceeds 0.6 in floating point.
 EDGE_MARGIN = 1e-9
 # A size may be this far from a whole number of cells, which admits a spacing that is typed as 0.00333333.
 _SIZE_MARGIN = 1e-3

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from jaxtraffic.errors import InputError, warn
 from jaxtraffic.grid.lattice import EDGE_MARGIN, Grid, describe_point, positions
 
-# A point is moved by at most so many cells. One on a rasterised shore may miss the land by a cell or two.
+# A point is moved by at most this many cells. One on a rasterised shore may miss the land by a cell or two.
 SNAP_LIMIT = 2.5
 _OFFSETS = np.stack(np.meshgrid(*[np.arange(-3, 4)] * 2, indexing="ij"), axis=-1).reshape(-1, 2)
 

@@ -27,7 +27,7 @@ from jaxtraffic.io.signals import deferred_signals
 from jaxtraffic.io.versions import CHECKPOINT_VERSION, require_known_version
 from jaxtraffic.numerics.pytrees import Tree
 
-# An array is brought to the host in pieces of at most so many bytes, or else of single rows.
+# An array is brought to the host in pieces of at most this many bytes, or else of single rows.
 _PIECE_BYTES = 2**27
 
 

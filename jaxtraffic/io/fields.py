@@ -11,7 +11,7 @@ from jaxtraffic.errors import InputError, located, warn
 from jaxtraffic.io.formulas import FUNCTIONS, Formula
 from jaxtraffic.io.rasters import SUFFIXES, Raster, read_raster
 
-# A field may be defined by way of a chain of at most so many others.
+# A field may be defined by way of a chain of at most this many others.
 MAX_CHAIN = 20
 # A node is on a raster's sample if it is within this share of their spacing.
 _ON_SAMPLE = 1e-9

@@ -49,7 +49,7 @@ def build_grid(
 
 
 def coarser_grids(section: GridSection, max_cells: int) -> Iterator[dict[str, Any]]:
-    """Yield the changes of keys for ever finer grids, from one of about so many cells.
+    """Yield the changes of keys for ever finer grids, from one of about this many cells.
 
     A side of the city may grow, so that it holds whole cells.
     """

@@ -19,7 +19,7 @@ from jaxtraffic.io.text import read_text
 
 # A space stands for any run of blanks.
 _DELIMITERS = ("\t", ";", ",", "|", " ")
-# A header may stand so many rows down, below titles and notes.
+# A header may stand this many rows down, below titles and notes.
 _HEADER_ROWS = 50
 # People, R, pandas and databases write an empty cell in these ways.
 _BLANKS = {"", "na", "n/a", "nan", "none", "null", "(null)"}

@@ -13,7 +13,7 @@ from jaxtraffic.network.roads import Network
 _STRETCH = 3.0
 # It shares at most this part of its cost with any other.
 _OVERLAP = 0.8
-# The search for one pair of nodes gives up after trying so many links to go by.
+# The search for one pair of nodes gives up after trying this many links to go by.
 _MAX_CANDIDATES = 200
 
 

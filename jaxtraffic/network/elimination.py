@@ -22,10 +22,10 @@ from jaxtraffic.core.memory import require_memory
 from jaxtraffic.numerics.arrays import round_up
 from jaxtraffic.numerics.pytrees import STATIC
 
-# A chunk has at most so many operations. Wider ones fall out of the cache, and waste more on padding narrow levels.
+# A chunk has at most this many operations. Wider ones fall out of the cache, and waste more on padding narrow levels.
 _SUBSTITUTION_CHUNK = 32
 _FILL_CHUNK = 256
-# In the wide variant a chunk holds a level of the mean size, up to so many times more.
+# In the wide variant a chunk holds a level of the mean size, up to this many times more.
 _WIDENING = 256
 # At its peak the planning takes this much memory for each operation of the fill.
 _BYTES_PER_FILL = 40

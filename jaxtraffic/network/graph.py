@@ -13,7 +13,7 @@ from jaxtraffic.network.routing import RoutingGraph
 from jaxtraffic.numerics.arrays import round_up
 from jaxtraffic.numerics.pytrees import STATIC
 
-# Arcs are taken so many at a time, so that what is gathered for them stays in the cache; in the wide variant, all.
+# Arcs are taken this many at a time, so that what is gathered for them stays in the cache; in the wide variant, all.
 _ARC_CHUNK = 32
 
 
@@ -32,7 +32,7 @@ class Graph:
 
     @classmethod
     def of(cls, routing: RoutingGraph, links: int, is_wide: bool = False) -> "Graph":
-        """Plan the elimination of a routing graph whose first arcs are so many links, and put it on the device."""
+        """Plan the elimination of a routing graph whose first arcs are this many links, and put it on the device."""
         padding = round_up(len(routing.tail) + 1, _ARC_CHUNK) - len(routing.tail)
         tail, head = np.pad([routing.tail, routing.head], ((0, 0), (0, padding)), constant_values=routing.dummy)
         chunked = jax.device_put(

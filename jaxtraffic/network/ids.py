@@ -12,7 +12,7 @@ from jaxtraffic.errors import InputError
 _WHOLE = re.compile(r"(0|-?[1-9][0-9]*)(\.0*)?")
 # An id with more digits than fit in 64 bits is kept as text.
 _DIGITS_OF_INT64 = 18
-# A message lists at most so many ids.
+# A message lists at most this many ids.
 _NAMED_IN_A_MESSAGE = 5
 
 

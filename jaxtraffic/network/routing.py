@@ -14,7 +14,7 @@ from scipy.sparse import csgraph
 
 from jaxtraffic.network.roads import Network
 
-# Dijkstra's tables are made for so many pairs of a destination and a node at a time.
+# Dijkstra's tables are made for this many pairs of a destination and a node at a time.
 _TABLE_ENTRIES = 2**22
 
 

@@ -15,7 +15,7 @@ from jaxtraffic.numerics.line_search import armijo_condition, backtracking_facto
 _LBFGS = optax.scale_by_lbfgs(memory_size=10)
 # With no curvature to go by, the first step has this length, relative to the point's norm.
 _FIRST_STEP = 0.01
-# The line search has stalled after so many rejections in a row.
+# The line search has stalled after this many rejections in a row.
 _MAX_BACKTRACKS = 25
 
 

@@ -14,9 +14,9 @@ from jaxtraffic.numerics.arrays import machine_epsilon, safe_divide
 Shares = Float[Array, "*batch option set"]
 Mask = Bool[Array, "*batch option set"]
 
-# An entry of a gradient counts as equal to the mean if it is within so many rounding errors of it.
+# An entry of a gradient counts as equal to the mean if it is within this many rounding errors of it.
 _TIE_ROUNDINGS = 64
-# Up to so many rounds of the active set method are unrolled, so that XLA fuses them.
+# Up to this many rounds of the active set method are unrolled, so that XLA fuses them.
 _MAX_UNROLLED = 4
 
 

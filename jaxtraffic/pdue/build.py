@@ -21,13 +21,13 @@ from jaxtraffic.pdue.scheme.lax_friedrichs import LAX_FRIEDRICHS
 
 # The speeds may be raised by this factor after a problem is built, as finite differences need.
 _HEADROOM = 1.002
-# The user is warned if the time step must allow for speeds so many times the usual one.
+# The user is warned if the time step must allow for speeds this many times the usual one.
 _MAX_CONTRAST = 2.5
 # A grid with more open cells than this starts from the solution on a coarser one.
 _COARSEST_CELLS = 1500
 # The smoothing filter is as wide as this share of the square root of the city's area.
 _SMOOTHING_WIDTH = 0.05
-# By default there are so many snapshots to each so many crossings of the city that fit in the horizon.
+# By default there are `_SNAPSHOTS` snapshots for every `_CROSSINGS` crossings of the city that fit in the horizon.
 _SNAPSHOTS = 84
 _CROSSINGS = 12
 # A problem that needs more time steps is refused, since its units are probably mixed.

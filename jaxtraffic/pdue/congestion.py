@@ -14,11 +14,11 @@ from jaxtraffic.numerics.cost_law import CostFunction
 from jaxtraffic.numerics.pytrees import STATIC
 from jaxtraffic.numerics.xla import fast_maximum, fast_minimum
 
-# The functions are sampled at so many densities, to check them and to find the critical density.
+# The functions are sampled at this many densities, to check them and to find the critical density.
 _SAMPLES = 1024
 # This is added to a density, so that a root of it has a finite slope.
 _TINY_DENSITY = 1e-20
-# G may rise by so many rounding errors from one sample to the next.
+# G may rise by this many rounding errors from one sample to the next.
 _ROUNDINGS = 16
 
 

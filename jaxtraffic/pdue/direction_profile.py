@@ -12,16 +12,19 @@ from jaxtraffic.pdue.scheme.directions import AngleTable, Directions, EllipseSum
 
 DirectionProfile = Callable[[NDArray], Any]
 
-# A sum of up to so many ellipses is used if its support function is everywhere within this share of the profile's.
+# The profile is approximated by a sum of at most this many ellipses.
 _MAX_TERMS = 4
+# The sum is used if its support function is everywhere within this share of the profile's.
 _GOOD_FIT = 1e-3
 # No ellipse is thinner than this, as a share of the mean speed: where the hull is flat, the velocity must not jump.
 _THINNEST = 5e-4
-# The profile is sampled at so many angles, of which the least-squares fit uses so many.
+# The profile is sampled at this many angles.
 _SAMPLES = 2048
+# The least-squares fit uses this many of them.
 _FITTED_SAMPLES = 256
-# The table has these columns, and with a discomfort so many rows.
+# The table has a column for each of these angles.
 _TABLE_ANGLES = table_angles(1025)
+# With a discomfort, the table has this many rows.
 _TABLE_ROWS = 33
 # The table takes the mean of the directions that are within about this share of the best, which smooths it.
 _TIE = 1e-4

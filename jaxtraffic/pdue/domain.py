@@ -13,8 +13,9 @@ from jaxtraffic.grid.shapes import Shape
 from jaxtraffic.pdue.direction_profile import FittedProfile
 
 _SIDES = np.array([[-1, 0], [1, 0], [0, -1], [0, 1]])
-# A centre's outline is sampled so many times to a cell. A sample counts if a face is within so many cells of it.
+# A centre's outline is sampled this many times for each cell's width.
 _SAMPLES_PER_CELL = 8
+# A sample counts if a face is within this many cells of it.
 _NEAR = 1.5
 
 

@@ -10,7 +10,7 @@ from jaxtraffic.core.method import Method
 from jaxtraffic.pdue.discretisation import Options, congestion_law
 from jaxtraffic.pdue.problem import Problem
 
-# The user's functions are compared at so many densities and angles.
+# The user's functions are compared at this many densities and angles.
 _SAMPLES = 17
 
 

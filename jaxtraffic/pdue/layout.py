@@ -23,9 +23,9 @@ class GridLevel:
     """One of the grids, as the kernels take it. Its floats are in float64, as far as JAX has it turned on.
 
     Attributes:
-        is_open: As in `Domain`.
-        reachable: As in `Domain`.
-        sink: As in `Domain`.
+        is_open: The cells that traffic uses.
+        reachable: The open cells from which each group's centre can be reached.
+        sink: The width, in cells, over which each group's centre takes a cell's flow.
         nearest_open: For each cell, the flattened index of the nearest open one.
         profile: The mean of each group's demand profile s(t) in each step.
         alpha: The largest wave speeds α^x and α^y of (63), in cells per step.

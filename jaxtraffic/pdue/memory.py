@@ -10,7 +10,7 @@ from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.core.memory import MemoryEstimate
 from jaxtraffic.pdue.layout import Layout
 
-# Anderson's method keeps so many earlier iterates, and as many residuals.
+# Anderson's method keeps this many earlier iterates, and as many residuals.
 ANDERSON_MEMORY = 20
 # These count the arrays over all snapshots at the peak of a solve. The devices divide Anderson's history and the work
 # beside it among them, and each has a whole copy of the solution's two fields.

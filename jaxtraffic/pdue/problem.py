@@ -58,7 +58,8 @@ class Problem(ProblemBase[Layout]):
         parameters: Any pytree of arrays, for those two.
     """
 
-    # A field is declared here, and the solver reads it in `discretisation.discretise`.
+    # A field is declared here, and the solver reads it in `discretisation.discretise`. `dataclasses.replace` can
+    # then set it. To offer it as an argument of `build` as well, pass it on there.
     demand: Array = array_field("group nx ny", NON_NEGATIVE)
     speed: Array = array_field("nx ny", _SPEEDS)
     entry_cost: Array = array_field("group nx ny", NON_NEGATIVE)

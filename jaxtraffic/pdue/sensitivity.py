@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtraffic.core.fields import layout_of, without_layout
+from jaxtraffic.core.fields import layout_of, require_every_array_read, without_layout
 from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.core.implicit import TangentRule
 from jaxtraffic.numerics.anderson import Anderson
@@ -34,9 +34,10 @@ from jaxtraffic.pdue.solution import Solution, differentiable_fields
 Operator = Callable[[Array], Array]
 LinearSolver = Callable[[Operator, Array], Array]
 
-# The linear system is given up after so many iterations, and the derivative is then NaN.
+# The linear system is given up after this many iterations, and the derivative is then NaN.
 _MAX_ITERATIONS = 300
-# It is solved to this multiple of the solver's tolerance. Its residual is mostly fine waves, which hardly matter.
+# It is solved to this multiple of the solver's tolerance. The residual that remains is mostly of short wavelength, and
+# has little effect on the derivative of a smooth functional.
 _TOLERANCE_FACTOR = 100.0
 
 
@@ -65,6 +66,7 @@ def solution_tangents(
 
     `terminal` is the terminal potential, and `density` is the fixed point, at the snapshots after the first.
     """
+    require_every_array_read(lambda problem: discretise(problem, level, level.is_open, hardware), problem)
     discretise_with, values, tangents = restrict_to_varying(
         lambda problem: discretise(problem, level, level.is_open, hardware), problem, tangent
     )

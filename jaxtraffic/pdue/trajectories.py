@@ -17,7 +17,7 @@ from jaxtraffic.pdue.scheme.conditions import Conditions, conditions_of, cost_ra
 from jaxtraffic.pdue.scheme.differences import Gradient, central_gradient
 from jaxtraffic.pdue.scheme.halos import Field, Snapshots
 
-# A trajectory keeps so many positions for each interval between two snapshots.
+# A trajectory keeps this many positions for each interval between two snapshots.
 _SAMPLES = 4
 
 

@@ -25,7 +25,7 @@ _THINNEST = 0.25
 # Up to these numbers, nodes have their ids written on them, and links their volumes.
 _FEW_NODES = 40
 _FEW_LINKS = 30
-# A label stands so many points from its link, sideways and up or down.
+# A label stands this many points from its link, sideways and up or down.
 _LABEL_CLEARANCE = np.array([17.0, 9.0])
 # In a large network the colours end at this percentile of the links' loads.
 _TOP_PERCENTILE = 99

@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 from jaxtraffic.plot.curves import convergence_figure
 from jaxtraffic.plot.style import WIDTH, literal, new_figure, with_units
 
-# The densities of so many paths are drawn, and the shares of so many trips: those that the advice changes most.
+# Densities are drawn for the paths that the advice changes most, up to this many.
 _PATHS_DRAWN = 3
+# Shares are drawn for the trips that it changes most, up to this many.
 _TRIPS_DRAWN = 4
-# Up to so many links, their ids are written along a path.
+# Up to this many links, their ids are written along a path.
 _FEW_LINKS = 12
 
 

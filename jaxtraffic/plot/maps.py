@@ -14,7 +14,7 @@ from jaxtraffic.plot.style import WIDTH, new_figure, with_units
 BLOCKED_COLOUR = "0.8"
 # A map whose height is less than this share of its width is flat.
 _FLAT = 0.4
-# The labels, the legend and the colour bar take so many inches.
+# The labels, the legend and the colour bar take this many inches.
 _MARGIN_X = 1.5
 _MARGIN_Y = 0.9
 

@@ -18,7 +18,7 @@ _ADMM_ARRAYS = 40
 _CERTIFICATE_ARRAYS = 27
 _SOLUTION_ARRAYS = 3
 _SHARED_ARRAYS = 100
-# A distance map and its adjoint usually take so many rounds of sweeps together.
+# A distance map and its adjoint usually take this many rounds of sweeps together.
 _USUAL_ROUNDS = 12
 
 

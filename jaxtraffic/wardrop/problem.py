@@ -49,7 +49,8 @@ class Problem(ProblemBase[Layout]):
         parameters: Any pytree of arrays, which is passed to `cost`.
     """
 
-    # A field is declared here, and the solver reads it in `discretisation.coefficients_of`.
+    # A field is declared here, and the solver reads it in `discretisation.coefficients_of`. `dataclasses.replace` can
+    # then set it. To offer it as an argument of `build` as well, pass it on there.
     grid: Grid = pytree_field()
     demand: Array = array_field("trip", NON_NEGATIVE, broadcasts=False)
     cost: CostFunction = function_field("cost", "lambda traffic, parameters: 1 + traffic**2")

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtraffic.core.fields import layout_of
+from jaxtraffic.core.fields import layout_of, require_every_array_read
 from jaxtraffic.core.implicit import TangentRule
 from jaxtraffic.errors import InputError
 from jaxtraffic.numerics.conjugate_gradients import solve_sensitivity_system
@@ -41,11 +41,13 @@ def solution_tangents(
     loading, jvp, hessian, scale = linearise_at(discrete, intensity)
     intensity = jnp.maximum(intensity, min_intensity(discrete))
     layout = layout_of(problem)
+    require_every_array_read(coefficients_of, problem)
     coefficients = coefficients_of(problem)
     d_coefficients = sparse_jvp(coefficients_of, problem, tangent)
 
     def at_fixed_intensity(coefficients: Coefficients) -> tuple[Array, ...]:
-        spacing, demand, cost = coefficients  # A further coefficient fails here, until this rule accounts for it.
+        # If `Coefficients` gains an attribute, this unpacking raises: add that attribute's terms to the rule below.
+        spacing, demand, cost = coefficients
         metric = cost.with_finite_derivatives()(intensity)
         return spacing, demand, metric, spacing * metric, layout.arrivals(demand, discrete.net_demand.shape) / spacing
 

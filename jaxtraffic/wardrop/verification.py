@@ -16,7 +16,7 @@ from jaxtraffic.core.fields import array_fields
 from jaxtraffic.wardrop.problem import Problem
 from jaxtraffic.wardrop.solver import solve
 
-# The distance maps are checked from at most so many origins.
+# The distance maps are checked from at most this many origins.
 _MAX_ORIGINS = 3
 
 

@@ -10,7 +10,7 @@ import pytest
 
 import jaxtraffic
 from jaxtraffic import Checkpoints, InputError, assignment
-from jaxtraffic.assignment import discretisation, sensitivity
+from jaxtraffic.assignment import discretisation, sensitivity, solution
 from jaxtraffic.core.fields import NON_NEGATIVE, array_field, function_field, problem_class
 from tests.stored.cases import STORED
 
@@ -28,8 +28,8 @@ def problem(monkeypatch):
     def with_delay(problem, masks):
         return usual(problem, masks)._replace(fixed_cost=problem.fixed_cost + getattr(problem, "delay", 0))
 
-    monkeypatch.setattr(discretisation, "coefficients_of", with_delay)
-    monkeypatch.setattr(sensitivity, "coefficients_of", with_delay)
+    for module in discretisation, sensitivity, solution:
+        monkeypatch.setattr(module, "coefficients_of", with_delay)
     return extended(WithDelay)
 
 
@@ -47,7 +47,7 @@ def test_its_shape_and_range_are_checked(problem):
 
 def test_an_older_checkpoint_resumes_only_while_the_field_has_its_default(problem, tmp_path):
     checkpoints = Checkpoints(shutil.copy(STORED / "logit.npz", tmp_path), resume=True)
-    with pytest.raises(InputError, match="it has another delay"):
+    with pytest.raises(InputError, match=r"it has another .*delay"):
         assignment.solve(replace(problem, delay=0.1), checkpoints=checkpoints)
     steps = []
     assignment.solve(problem, checkpoints=checkpoints, progress=steps.append)
@@ -63,6 +63,21 @@ def test_it_has_a_derivative(problem):
     difference = (total_cost(delay + 1e-5 * direction) - total_cost(delay - 1e-5 * direction)) / 2e-5
     assert difference > 1
     assert jax.grad(total_cost)(delay) @ direction == pytest.approx(float(difference), rel=1e-6)
+
+
+def test_a_value_that_is_no_array_is_refused_by_name(problem):
+    with pytest.raises(InputError, match=r"delay is 'long'\. Give a number"):
+        assignment.solve(replace(problem, delay="long"))
+
+
+def test_a_field_that_the_derivative_rule_does_not_read_has_no_silent_derivative():
+    @problem_class
+    class WithUnreadDelay(assignment.Problem):
+        delay: jax.Array = array_field("link", NON_NEGATIVE, default=0.0)
+
+    problem = extended(WithUnreadDelay)
+    with pytest.raises(TypeError, match="the derivative by the field delay would be 0"):
+        jax.grad(lambda delay: assignment.solve(replace(problem, delay=delay)).total_cost)(jnp.ones(5))
 
 
 def test_a_field_that_is_not_declared_is_refused():

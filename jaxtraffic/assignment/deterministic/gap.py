@@ -18,10 +18,10 @@ from jaxtraffic.numerics.arrays import safe_divide
 
 # A saturating cost is extrapolated linearly from this share below its capacity, so that any flow has a finite cost.
 _FIRST_MARGIN = 0.1
-# A link's margin shrinks by this factor whenever its flow is in the margin although the gap is below the next number.
+# A link's margin shrinks by this factor whenever its flow is in the margin although the gap is below `_SMALL_GAP`.
 _MARGIN_FACTOR = 4.0
 _SMALL_GAP = 1e-2
-# No link costs less than so many rounding errors of the dearest trip, or the trees could close a cycle of free links.
+# No link costs less than this many rounding errors of the dearest trip, or the trees could close a cycle of free links.
 MIN_COST_ROUNDINGS = 16
 
 

@@ -25,9 +25,9 @@ from jaxtraffic.numerics.arrays import round_up
 from jaxtraffic.numerics.indexing import read_block, write_block
 from jaxtraffic.numerics.pytrees import is_traced
 
-# The method has stalled if the gap has not halved in so many iterations.
+# The method has stalled if the gap has not halved in this many iterations.
 _PATIENCE = 100
-# Newton's method takes at most so many swaps at once.
+# Newton's method takes at most this many swaps at once.
 _MAX_SWAPS = 2**14
 
 
@@ -83,7 +83,7 @@ def _iterate_and_grow(discrete: DiscreteProblem, run: Run[Options]) -> State:
 
 @jax.jit(static_argnames=("rows", "hops"))
 def init(discrete: DiscreteProblem, rows: int, hops: int) -> State:
-    """Start with no flow, and an empty pool that has room for so many non-basic paths of so many hops."""
+    """Start with no flow, and an empty pool that has room for the given numbers of non-basic paths and of hops."""
     shortage = Shortage(jnp.int32(0), jnp.array(False))
     return State(Iterate.empty(discrete), path_pool.empty_pool(discrete, rows, hops), shortage, empty_record(discrete))
 

@@ -31,16 +31,18 @@ from jaxtraffic.numerics.indexing import (
     write_block,
 )
 
-# A shortest path is new if it is cheaper than all its pair's paths by so many rounding errors.
+# A shortest path is new if it is cheaper than all its pair's paths by this many rounding errors.
 _NEW_PATH_ROUNDINGS = 32
-# The pool starts with so many non-basic rows to a pair, up to the next number or to one a pair if that is more.
+# The pool starts with this many non-basic rows for each pair.
 _ROWS_PER_PAIR = 16
+# It starts with no more rows than this in all, unless that would leave less than one for each pair.
 _AMPLE_ROWS = 2**16
 # Its rows have room for paths this many times as long as the longest at free flow, and for this many hops more.
 _DETOUR = 2
 _EXTRA_HOPS = 16
-# At the peak there are so many copies of the table of paths. A row takes so many further bytes, with its swap.
+# At the peak there are this many copies of the table of paths.
 _TABLE_COPIES = 3
+# A row takes this many further bytes, with its swap.
 _BYTES_PER_ROW = 200
 
 
@@ -65,7 +67,7 @@ class PathPool(NamedTuple):
 
 
 class Shortage(NamedTuple):
-    """What the pool lacked when it last took in paths: so many rows, and whether its rows were too short."""
+    """What the pool lacked when it last took in paths: a number of rows, and whether its rows were too short."""
 
     rows: Int[Array, ""]
     lacks_hops: Bool[Array, ""]
@@ -82,7 +84,7 @@ def initial_size(pairs: int, longest_path: int, nodes: int, scale: float) -> tup
 
 
 def pool_bytes(rows: int, hops: int, elements: int) -> int:
-    """Return the peak memory of a pool that has so many rows in all."""
+    """Return the peak memory of a pool that has this many rows in all."""
     return rows * (_TABLE_COPIES * hops * _element_dtype(elements).itemsize + _BYTES_PER_ROW)
 
 

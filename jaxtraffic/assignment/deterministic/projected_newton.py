@@ -16,8 +16,8 @@ _NEWTON_STEPS = 2
 _LINE_SEARCH_TOLERANCE = 0.2
 # FISTA stops when its step, in the scaled norm, has shrunk by the square root of the gap, within this range.
 _REDUCTION_RANGE = (0.003, 0.05)
-# It also stops after so many iterations over the cube root of the gap, up to the next number. While paths are missing
-# an exact shift is wasted; at the end, flow must drift along directions in which the cost is nearly flat.
+# It also stops after `_FISTA_ITERATIONS` / ∛gap iterations, and at most `_MAX_FISTA_ITERATIONS`. While paths are
+# missing an exact shift is wasted; at the end, flow must drift along directions in which the cost is nearly flat.
 _FISTA_ITERATIONS = 20
 _MAX_FISTA_ITERATIONS = 5000
 # A swap that its gradient holds against a bound will probably stay there, and gets this weight in the scaling.

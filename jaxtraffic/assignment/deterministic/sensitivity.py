@@ -25,9 +25,9 @@ from jaxtraffic.numerics.conjugate_gradients import MAX_PRODUCTS, conjugate_grad
 from jaxtraffic.numerics.indexing import take_or_fill
 from jaxtraffic.numerics.tangents import apply_self_adjoint, linear_tolerance, nan_unless
 
-# The matrix of all swaps has room for so many to an element.
+# The matrix of all swaps has room for this many swaps for each element.
 _SWAPS_PER_ELEMENT = 4
-# At most so many random perturbations of the costs look for tied paths that the pool lacks.
+# At most this many random perturbations of the costs look for tied paths that the pool lacks.
 _MAX_PERTURBATIONS = 64
 # A perturbation changes a cost by about this power of the rounding error, as a share of a typical link's cost.
 _PERTURBATION_POWER = 0.4
@@ -78,7 +78,7 @@ def find_active_set(discrete: DiscreteProblem, iterate: Iterate, pool: PathPool)
     min_cost = MIN_COST_ROUNDINGS * discrete.epsilon * iterate.max_od_cost
 
     def trees_at(cost: Array, surcharge: Array) -> Trees:
-        """Return the shortest paths when the empty links cost so much more."""
+        """Return the shortest paths when the empty links cost this much more."""
         on_links = cost[:links] + jnp.where(iterate.flow[:links] == 0, surcharge, 0)
         return shortest_trees(discrete, jnp.maximum(on_links, min_cost))
 

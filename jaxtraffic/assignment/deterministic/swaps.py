@@ -27,14 +27,15 @@ from jaxtraffic.numerics.indexing import (
     true_ranks,
 )
 
-# The matrix is written for so many swaps at a time.
+# The matrix is written for this many swaps at a time.
 SWAP_BLOCK = 128
-# A swap's entries are stored in segments of so many, and so many segments are read at a time.
+# A swap's entries are stored in segments of this length.
 _SEGMENT = 4
+# This many segments are read at a time.
 _CHUNK = 512
 # The matrix has room for this many segments to a swap, on average.
 _SEGMENTS_PER_SWAP = 16
-# Swaps of the same hash are merged only if their costs also agree, to so many rounding errors of a path's cost.
+# Swaps of the same hash are merged only if their costs also agree, to this many rounding errors of a path's cost.
 _AGREEMENT_ROUNDINGS = 256
 
 

@@ -15,7 +15,7 @@ from jaxtraffic.network.graph import Graph
 from jaxtraffic.network.shortest import distances, next_arcs, shortcuts
 from jaxtraffic.numerics.indexing import IN_BOUNDS, Carry, for_each_block, read_block, take, take_or_fill
 
-# Paths are followed for so many hops between two tests of whether they have all ended.
+# Paths are followed for this many hops between two tests of whether they have all ended.
 STRIDE = 8
 
 

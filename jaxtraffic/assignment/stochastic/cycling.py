@@ -16,8 +16,9 @@ from jaxtraffic.network.graph import Graph
 
 # The user is warned if more than this share of the links travelled are parts of loops.
 HEAVY_CYCLING = 0.25
-# The smallest β is sought, by so many bisections, where log(β × a typical link's cost) is within ± the next number.
+# The smallest β is sought by this many bisections.
 _BISECTIONS = 24
+# The search keeps |log(β × a typical link's cost)| within this bound.
 _LOG_BETA_RANGE = 30.0
 
 

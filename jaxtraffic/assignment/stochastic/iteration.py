@@ -26,21 +26,21 @@ from jaxtraffic.numerics.arrays import safe_divide
 from jaxtraffic.numerics.pytrees import is_traced, tree_where
 from jaxtraffic.numerics.roots import bisect
 
-# If travellers would cycle for ever at free flow, up to so many restarts add ever more to each link's cost.
+# If travellers would cycle for ever at free flow, up to this many restarts add ever more to each link's cost.
 _MAX_RESTARTS = 12
 # The first adds this share of a typical link's cost, and each further one this many times more.
 _FIRST_SURCHARGE = 1 / 16
 _SURCHARGE_GROWTH = 3.0
-# A restart gives no link more than so many times the total demand.
+# A restart gives no link more than this many times the total demand.
 _MAX_START_FLOW = 10.0
 # β, times the cost of a typical link, starts at no more than this.
 _FIRST_BETA = 12.0
-# It is raised by this factor each time that the gap is below the next number.
+# β is raised by this factor each time that the gap is below `_CONTINUATION_GAP`.
 _BETA_GROWTH = 4.0
 _CONTINUATION_GAP = 3e-2
 # A deterministic node makes a logit choice with this β, over the cost of a typical link.
 _DETERMINISTIC_BETA = 1e4
-# A rise of Ψ by less than so many rounding errors of its terms is noise.
+# A rise of Ψ by less than this many rounding errors of its terms is noise.
 _NOISE_ROUNDINGS = 512
 # A step leaves at least this share of a link's flow, and of its spare capacity.
 _FRACTION_TO_BOUNDARY = 0.1

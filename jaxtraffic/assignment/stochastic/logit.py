@@ -186,7 +186,7 @@ def make_chain(
     onward = factors.solve(graph.plan, is_destination(graph, batch.destination).astype(distance.dtype))
     origins, destinations = _end_indices(batch)
     total = onward / take(onward, destinations)[None]
-    # The sums converge just when they come out positive, and each then holds the 1 of its shortest path.
+    # The sums converge if and only if they come out positive, and each then holds the 1 of its shortest path.
     exists = jnp.all(((total > 0.5) & (total < jnp.inf)) | (distance == jnp.inf))
     od_cost = (take(distance, origins) - jnp.log(take(total, origins))) / _beta(discrete)
     arc_weight = rescale(graph.tail, graph.head, shared.cost, jnp.ones_like(shared.cost))

@@ -32,9 +32,9 @@ from jaxtraffic.numerics.indexing import IN_BOUNDS, scatter_sum, take
 from jaxtraffic.numerics.xla import row_sums
 
 _MAX_POLICY_ITERATIONS = 50
-# Policy iteration ends at a residual of so many rounding errors of a distance.
+# Policy iteration ends at a residual of this many rounding errors of a distance.
 _EXACT_ROUNDINGS = 8
-# It also ends at a residual of up to so many, if that has stopped halving.
+# It also ends at a residual of up to this many rounding errors, if that has stopped halving.
 _NOISE_ROUNDINGS = 4096
 
 

@@ -21,15 +21,17 @@ from jaxtraffic.numerics.conjugate_gradients import solve_newton_system
 
 # As in the paper, MSA gives way to Newton's method at this gap.
 _SWITCH_GAP = 0.1
-# A step's linear system is solved to this relative tolerance or a tighter one, in at most so many products.
+# A step's linear system is solved to this relative tolerance or a tighter one.
 _MAX_FORCING_TERM = 0.1
+# Conjugate gradients may take this many products with the Hessian for it.
 _MAX_PRODUCTS = 500
 # A link is stiff if s′ w is above this share of a typical link's cost.
 _STIFF = 1e-3
 # The step is cut by this factor when it leads uphill, and is doubled again, up to 1, when it does not.
 _BACKTRACKING_FACTOR = 0.25
-# The method has stalled if the gap has not halved in so many iterations; or so many, at a gap that may be all noise.
+# The method has stalled if the gap has not halved in this many iterations.
 _PATIENCE = 200
+# This many suffice once the gap is so small that it may be all rounding error.
 _PATIENCE_IN_NOISE = 4
 
 

@@ -27,13 +27,13 @@ from jaxtraffic.numerics import simplex
 from jaxtraffic.numerics.arrays import round_up, safe_divide
 from jaxtraffic.numerics.pytrees import STATIC, is_traced, tree_where
 
-# The descent has settled when so many iterations have improved on the best by no more than the tolerance.
+# The descent has settled when this many iterations have improved on the best by no more than the tolerance.
 WINDOW = 20
 # The cost is not continuous: the least flow towards a closed link holds up all who share its cell. So a share below
 # this is set to 0.
 _MIN_SHARE = 1e-9
-# For the same reason, every second random start leaves this part of the paths, at random steps, unused for so many
-# iterations.
+# For the same reason, every second random start leaves this part of the paths, at random steps, unused for the first
+# `_WITHHELD_ITERATIONS` iterations.
 _WITHHELD_PART = 0.35
 _WITHHELD_ITERATIONS = 30
 

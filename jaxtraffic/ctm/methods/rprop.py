@@ -19,8 +19,9 @@ from jaxtraffic.ctm.memory import gradient_floats
 from jaxtraffic.ctm.methods.projected_gradient import Search, minimise, project_advice
 from jaxtraffic.numerics.tangents import forbid_derivatives
 
-# An "auto" curve has so many points if the starts together store fewer than so many floats, and otherwise none.
+# An "auto" curve has this many points.
 _CURVE_POINTS = 6
+# It is left out unless its starts together store fewer floats than this.
 _MAX_CURVE_FLOATS = 1_500_000
 
 

@@ -47,8 +47,8 @@ class ReplayedState(NamedTuple):
 
     Attributes:
         layers: The slots, layer by layer, so that XLA reads them from the tape with no copy.
-        background: As in `State`.
-        waiting: As in `State`, before the step's demand has entered.
+        background: The vehicles that follow the split ratios, or None.
+        waiting: The vehicles in the origins' buffers, before the step's demand has entered.
         senders: The vehicles in each sending slot, after it has entered.
     """
 

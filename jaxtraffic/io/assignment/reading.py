@@ -24,7 +24,7 @@ from jaxtraffic.network import Network
 from jaxtraffic.network.ids import as_ids, find_ids, list_some
 from jaxtraffic.network.roads import numeric_column
 
-# A trip takes so many bytes at the peak of a run, with the tables of its result.
+# A trip takes this many bytes at the peak of a run, with the tables of its result.
 _BYTES_PER_TRIP = 1000
 
 

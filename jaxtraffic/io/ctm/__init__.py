@@ -11,7 +11,7 @@ from jaxtraffic.io.ctm.reporting import report
 from jaxtraffic.io.ctm.settings import CtmSettings
 from jaxtraffic.io.models import ModelIO
 
-# The plain solver's gradient is taken where it would store up to about so many numbers.
+# The plain solver's gradient is taken where it would store up to about this many numbers.
 _CHECKED_FLOATS = 5e7
 
 

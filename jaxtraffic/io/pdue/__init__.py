@@ -15,7 +15,7 @@ from jaxtraffic.io.pdue.settings import PdueSettings
 from jaxtraffic.pdue.memory import estimate_memory
 from jaxtraffic.pdue.verification import verify
 
-# Derivatives are checked on a grid of about so many cells.
+# Derivatives are checked on a grid of about this many cells.
 _CHECKED_CELLS = 900
 
 

@@ -10,7 +10,7 @@ from jaxtraffic.grid.lattice import positions
 from jaxtraffic.io.models import Report, labelled
 from jaxtraffic.io.pdue.settings import PdueSettings
 
-# For the figure, about so many vehicles of each group are followed, from an even lattice.
+# For the figure, about this many vehicles of each group are followed, from an even lattice.
 _VEHICLES = 24
 
 

@@ -14,7 +14,7 @@ from jaxtraffic.wardrop.memory import estimate_memory
 from jaxtraffic.wardrop.validation import error_orders
 from jaxtraffic.wardrop.verification import verify
 
-# Derivatives are checked on a grid of about so many cells.
+# Derivatives are checked on a grid of about this many cells.
 _CHECKED_CELLS = 1200
 
 

@@ -33,10 +33,10 @@ from jaxtraffic.pdue.scheme.hamilton_jacobi import potential_of
 # as a multiple of the relative change of the density: at first this one, and then the last one seen times the margin.
 _FIRST_RATIO = 0.25
 _MARGIN = 1.1
-# A coarse grid is solved to this estimate, or for so many iterations, since its own error is far larger.
+# A coarse grid is solved only to this estimate or for `_COARSE_ITERATIONS`, since its own error is far larger.
 _COARSE_TOLERANCE = 5e-4
 _COARSE_ITERATIONS = 40
-# The method has stalled if the estimate has not halved in so many iterations.
+# The method has stalled if the estimate has not halved in this many iterations.
 _PATIENCE = 60
 
 

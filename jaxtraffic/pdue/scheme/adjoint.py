@@ -30,8 +30,8 @@ from jaxtraffic.pdue.scheme.halos import Field, Snapshots
 from jaxtraffic.pdue.scheme.hamilton_jacobi import hamilton_jacobi_step, hamiltonian, sink_term
 from jaxtraffic.pdue.scheme.smoothing import smooth
 
-# A cell that sends its centre less than this share of what the sink would take has been emptied.
-_UNCAPPED_SHARE = 1 - 1e-5
+# The sink was short of vehicles if it took less than its demand by more than this share, which is beyond rounding.
+_SHORTFALL = 1e-5
 
 
 class _EndCotangents(NamedTuple):
@@ -64,33 +64,44 @@ def density_map_transposed(
     """Apply the transpose of the derivative of `density_map` to a cotangent, at the equilibrium.
 
     `density` and `potential` are given at all snapshots. The cotangent and the result are at those after the first.
+
+    The map takes a density x to its potential, and then marches forwards for the image y. At each snapshot that march
+    restarts from x + smooth(y − x). So x gets a cotangent both through the restarts and through the potential.
     """
 
     def backwards(restart_bar: Field, item: tuple[Array, ...]) -> tuple[Field, tuple[Field, Field, Field]]:
         image_bar, *interval = item
         smoothed = smooth(discrete, restart_bar)
-        earlier, first_bar, last_bar = _conservation_interval_transposed(discrete, image_bar + smoothed, *interval)
-        return earlier, (restart_bar - smoothed, first_bar, last_bar)
+        earlier_restart_bar, first_potential_bar, last_potential_bar = _conservation_interval_transposed(
+            discrete, image_bar + smoothed, *interval
+        )
+        return earlier_restart_bar, (restart_bar - smoothed, first_potential_bar, last_potential_bar)
 
     def forwards(potential_bar: Field, item: tuple[Array, ...]) -> tuple[Field, tuple[Field, Field]]:
-        at_first, at_last, *interval = item
-        later, first_bar, last_bar = _hamilton_jacobi_interval_transposed(discrete, potential_bar + at_first, *interval)
-        return later + at_last, (first_bar, last_bar)
+        first_potential_bar, last_potential_bar, *interval = item
+        later_potential_bar, first_density_bar, last_density_bar = _hamilton_jacobi_interval_transposed(
+            discrete, potential_bar + first_potential_bar, *interval
+        )
+        return later_potential_bar + last_potential_bar, (first_density_bar, last_density_bar)
 
     zero = jnp.zeros_like(discrete.initial_density)
     intervals = cotangent, density[:-1], potential[:-1], potential[1:], discrete.level.profile
-    by_restart, *potential_bars = lax.scan(backwards, zero, intervals, reverse=True)[1]
-    first_bar, last_bar = lax.scan(forwards, zero, (*potential_bars, density[:-1], density[1:], potential[1:]))[1]
-    return by_restart + last_bar.at[:-1].add(first_bar[1:])
+    through_restarts, *potential_bars = lax.scan(backwards, zero, intervals, reverse=True)[1]
+    ends = *potential_bars, density[:-1], density[1:], potential[1:]
+    first_density_bar, last_density_bar = lax.scan(forwards, zero, ends)[1]
+    return through_restarts + last_density_bar.at[:-1].add(first_density_bar[1:])
 
 
 def conservation_step_transposed(
-    discrete: DiscreteProblem, density: Field, gradient: Gradient, later_bar: Field
+    discrete: DiscreteProblem, density: Field, gradient: Gradient, arrived: Field, later_bar: Field
 ) -> tuple[Field, Gradient]:
     """Return the cotangents of the density and of ∇φ in a step of (52), given that of the later density.
 
     The flux across a face is taken from one cell and given to the next. Its cotangent is therefore the difference of
-    `later_bar` across the face, and a cell's state gets the sum of what its own four faces pass back.
+    the advanced density's across the face, and a cell's state gets the sum of what its own four faces pass back.
+
+    `arrived` is what the sink took in the forward step. Where that was less than the sink's demand, the later density
+    does not depend on the demand. If the sink took anything there, it emptied the cell, and nor do the fluxes matter.
     """
     grid = discrete.grid
 
@@ -99,16 +110,18 @@ def conservation_step_transposed(
         flux = physical_flux(density, conditions, optimal_velocity(discrete, gradient, conditions))
         return *flux, discrete.sink * conditions.exit_speed * density
 
-    (flux_x, flux_y, _), within_cells_transposed = jax.vjp(within_cells, density, gradient)
+    (flux_x, flux_y, sink_demand), within_cells_transposed = jax.vjp(within_cells, density, gradient)
+    is_short = arrived < sink_demand - _SHORTFALL * jnp.abs(sink_demand)
+    advanced_bar = grid.barrier(jnp.where(is_short & (arrived > 0), 0, later_bar))
     everywhere = CellState(density, flux_x, flux_y)
     _, faces_transposed = jax.vjp(
         lambda here: face_fluxes(discrete, here, everywhere), CellState(*map(grid.inner, everywhere))
     )
-    (here_bar,) = faces_transposed(one_sided_differences(discrete, later_bar))
+    (here_bar,) = faces_transposed(one_sided_differences(discrete, advanced_bar))
     density_bar, gradient_bar = within_cells_transposed(
-        (grid.pad(here_bar.flux_x), grid.pad(here_bar.flux_y), -later_bar)
+        (grid.pad(here_bar.flux_x), grid.pad(here_bar.flux_y), jnp.where(is_short, 0, -later_bar))
     )
-    earlier_bar = grid.set_inner(later_bar, grid.inner(later_bar + density_bar) + here_bar.density)
+    earlier_bar = grid.set_inner(advanced_bar, grid.inner(advanced_bar + density_bar) + here_bar.density)
     return earlier_bar, jax.tree.map(grid.barrier, gradient_bar)
 
 
@@ -120,10 +133,10 @@ def hamilton_jacobi_step_transposed(
     level = discrete.level
 
     def within_cells(potential: Field, differences: Neighbours, conditions: Conditions) -> Field:
-        def exact(phi_x: Array, phi_y: Array) -> Array:
+        def cell_hamiltonian(phi_x: Array, phi_y: Array) -> Array:
             return hamiltonian(level.directions, conditions, grid.barrier(phi_x), grid.barrier(phi_y))
 
-        numerical = level.scheme.numerical_hamiltonian(exact, differences, level.alpha)
+        numerical = level.scheme.numerical_hamiltonian(cell_hamiltonian, differences, level.alpha)
         return numerical + sink_term(discrete, potential, conditions)
 
     differences = per_direction(grid.pad, one_sided_differences(discrete, potential))
@@ -134,11 +147,16 @@ def hamilton_jacobi_step_transposed(
 
 
 def _conservation_interval_transposed(
-    discrete: DiscreteProblem, last_density_bar: Field, first_density: Field, first: Field, last: Field, profile: Array
+    discrete: DiscreteProblem,
+    last_density_bar: Field,
+    first_density: Field,
+    first_potential: Field,
+    last_potential: Field,
+    profile: Array,
 ) -> tuple[Field, Field, Field]:
-    """Return the cotangents of an interval's first density, and of the potentials `first` and `last` at its ends."""
+    """Return the cotangents of an interval's first density, and of the potentials at its two ends."""
     grid = discrete.grid
-    gradients = central_gradient(discrete, first), central_gradient(discrete, last)
+    gradients = central_gradient(discrete, first_potential), central_gradient(discrete, last_potential)
     fractions = jnp.arange(1, len(profile) + 1, dtype=discrete.dtype) / len(profile)
 
     def replay(density: Field, item: tuple[Array, Array]) -> tuple[Field, tuple[Field, Field]]:
@@ -147,28 +165,31 @@ def _conservation_interval_transposed(
         velocity = optimal_velocity(discrete, interpolate(*gradients, fraction), conditions)
         source = demand_factor[:, None] * discrete.source
         later, arrived = conservation_step(discrete, density, conditions, velocity, source)
-        is_emptied = arrived < _UNCAPPED_SHARE * grid.inner(discrete.sink * conditions.exit_speed * density)
-        return later, (density, grid.pad(1 - is_emptied.astype(discrete.dtype)))
+        return later, (density, grid.pad(arrived))
 
     def step(state: tuple[Field, _EndCotangents], item: tuple[Array, ...]) -> tuple[Field, _EndCotangents]:
         density_bar, ends = state
-        fraction, density, is_not_emptied = item
+        fraction, density, arrived = item
         density_bar, gradient_bar = conservation_step_transposed(
-            discrete, density, interpolate(*gradients, fraction), grid.barrier(is_not_emptied * density_bar)
+            discrete, density, interpolate(*gradients, fraction), arrived, density_bar
         )
         return density_bar, ends.add(gradient_bar, fraction)
 
     _, replayed = lax.scan(replay, first_density, (fractions, profile))
     start = last_density_bar, _EndCotangents.zeros_like(gradients[0])
     density_bar, ends = fold(step, start, (fractions, *replayed), reverse=True)
-    first_bar, last_bar = (central_gradient_transposed(discrete, end) for end in (ends.first, ends.last))
-    return density_bar, first_bar, last_bar
+    first_potential_bar = central_gradient_transposed(discrete, ends.first)
+    return density_bar, first_potential_bar, central_gradient_transposed(discrete, ends.last)
 
 
 def _hamilton_jacobi_interval_transposed(
-    discrete: DiscreteProblem, first_potential_bar: Field, first_density: Field, last_density: Field, last: Field
+    discrete: DiscreteProblem,
+    first_potential_bar: Field,
+    first_density: Field,
+    last_density: Field,
+    last_potential: Field,
 ) -> tuple[Field, Field, Field]:
-    """Return the cotangents of an interval's `last` potential, and of the densities at its two ends."""
+    """Return the cotangents of an interval's last potential, and of the densities at its two ends."""
     at_first, first_transposed = jax.vjp(lambda density: conditions_of(discrete, density), first_density)
     at_last, last_transposed = jax.vjp(lambda density: conditions_of(discrete, density), last_density)
     steps = discrete.level.profile.shape[1]
@@ -184,7 +205,7 @@ def _hamilton_jacobi_interval_transposed(
         potential_bar, conditions_bar = hamilton_jacobi_step_transposed(discrete, potential, conditions, potential_bar)
         return potential_bar, ends.add(conditions_bar, fraction)
 
-    _, replayed = lax.scan(replay, last, fractions, reverse=True)
+    _, replayed = lax.scan(replay, last_potential, fractions, reverse=True)
     start = first_potential_bar * discrete.reachable, _EndCotangents.zeros_like(at_first)
     potential_bar, ends = fold(step, start, (fractions, replayed))
     return potential_bar, first_transposed(ends.first)[0], last_transposed(ends.last)[0]

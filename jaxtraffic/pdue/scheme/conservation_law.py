@@ -52,7 +52,8 @@ def physical_flux(density: Field, conditions: Conditions, velocity: Velocity) ->
 def face_fluxes(discrete: DiscreteProblem, here: CellState, everywhere: CellState) -> Neighbours:
     """Return the scheme's numerical flux across the four faces of each inner cell, whether they are open or not.
 
-    `here` is the inner part of `everywhere`. It is given apart so that the adjoint can vary it alone.
+    `here` is the inner part of `everywhere`. It is a separate argument so that `adjoint.py` can differentiate by a
+    cell's own state with its neighbours held fixed, which needs no transposed stencil.
     """
     numerical_flux = discrete.level.scheme.numerical_flux
     alpha_x, alpha_y = discrete.level.alpha
@@ -80,7 +81,7 @@ def conservation_step(
     everywhere = CellState(density, *grid.vector_barrier(*physical_flux(density, conditions, velocity)))
     here = CellState(*map(grid.inner, everywhere))
     advanced = here.density - divergence(through_open_faces(discrete, face_fluxes(discrete, here, everywhere)))
-    # The cap keeps the density from going negative. It binds only where traffic drives away from its own centre.
+    # The sink takes no more vehicles than the cell holds. That limit binds only where traffic leaves its own centre.
     arrived = fast_minimum(fast_maximum(0, advanced), grid.inner(discrete.sink * conditions.exit_speed) * here.density)
     return grid.set_inner(density, (advanced - arrived) + grid.inner(source)), arrived
 
@@ -113,7 +114,9 @@ def solve_conservation_law(
 ) -> tuple[Snapshots, StepTotals]:
     """Solve the conservation law (41) for a given potential. Return the density at the snapshots after the first.
 
-    At each snapshot the march goes on from `restart(density, row of restart_data)`.
+    By default this is a plain march. With `restart`, each interval begins from `restart(density, data)` instead of the
+    density that the last one reached, where `data` is that snapshot's row of `restart_data`. The fixed-point iteration
+    uses this to relax the density towards its previous iterate: see `evaluation.density_map`.
     """
 
     # A derivative runs each interval again, and so stores no more than the snapshots.

@@ -20,12 +20,13 @@ from jaxtraffic.pdue.scheme.differences import central_gradient, one_sided_diffe
 from jaxtraffic.pdue.scheme.directions import Directions, Velocity
 from jaxtraffic.pdue.scheme.halos import Field, Snapshots
 
-# An iteration in pseudo-time tests for a steady state after every so many steps.
+# An iteration in pseudo-time takes this many steps between two tests for a steady state.
 _STEPS_PER_TEST = 64
-# It is steady when those steps have changed the field by no more than so many rounding errors.
+# It is steady when those steps have changed the field by no more than this many rounding errors.
 _STEADY_ROUNDINGS = 8
-# It gives up after so many steps for each cell, which even a path through all cells would not need, and so many tests.
+# It gives up after this many steps for each cell, which even a path through all cells would not need.
 _MAX_STEPS_PER_CELL = 50
+# It is allowed this many tests beyond that, for the sake of very small grids.
 _SPARE_TESTS = 100
 
 
@@ -54,10 +55,11 @@ def hamilton_jacobi_step(
         lambda values: grid.inner(values) if values.ndim else values, (conditions, velocity)
     )
     if velocity is None:
-        exact = partial(hamiltonian, level.directions, inner_conditions)
+        cell_hamiltonian = partial(hamiltonian, level.directions, inner_conditions)
     else:
-        exact = partial(hamiltonian_of_velocity, inner_velocity, inner_conditions)
-    numerical = level.scheme.numerical_hamiltonian(exact, one_sided_differences(discrete, potential), level.alpha)
+        cell_hamiltonian = partial(hamiltonian_of_velocity, inner_velocity, inner_conditions)
+    differences = one_sided_differences(discrete, potential)
+    numerical = level.scheme.numerical_hamiltonian(cell_hamiltonian, differences, level.alpha)
     decrease = grid.inner(discrete.reachable) * (numerical + grid.inner(sink_term(discrete, potential, conditions)))
     return grid.set_inner(potential, grid.inner(potential) - decrease)
 
@@ -72,9 +74,10 @@ def solve_hamilton_jacobi(
     steps = discrete.level.profile.shape[1]
 
     # A derivative runs each interval again, and so stores no more than the snapshots.
-    def interval(potential: Field, ends: tuple[Field, ...]) -> tuple[Field, Field]:
-        first, last = (conditions_of(discrete, end) for end in ends[:2])
-        gradients = [central_gradient(discrete, end) for end in ends[2:]]
+    def interval(potential: Field, ends: tuple[tuple[Field, ...], ...]) -> tuple[Field, Field]:
+        densities, followed_potentials = ends
+        first, last = (conditions_of(discrete, end) for end in densities)
+        gradients = [central_gradient(discrete, end) for end in followed_potentials]
 
         def step(potential: Field, number: Array) -> Field:
             conditions = interpolate(first, last, number / steps)
@@ -88,7 +91,7 @@ def solve_hamilton_jacobi(
         potential = fold(step, potential, jnp.arange(steps, dtype=discrete.dtype), reverse=True)
         return potential, potential
 
-    ends = (density[:-1], density[1:], *(() if followed is None else (followed[:-1], followed[1:])))
+    ends = (density[:-1], density[1:]), (() if followed is None else (followed[:-1], followed[1:]))
     terminal = discrete.terminal_potential
     earlier = lax.scan(jax.checkpoint(interval, prevent_cse=False), terminal, ends, reverse=True)[1]
     return jnp.concatenate([earlier, terminal[None]])

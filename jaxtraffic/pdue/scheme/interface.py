@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxtraffic.grid.neighbours import Neighbours
 
-# This is H(Φ_x, Φ_y), (58), in the present traffic.
+# This is H(Φ_x, Φ_y) of (58), with the speed and the discomfort of the cell and the time step already bound.
 Hamiltonian = Callable[[Array, Array], Array]
 
 
@@ -16,7 +16,7 @@ class FaceSide(NamedTuple):
 
     Attributes:
         density: The group's density ρ.
-        flux: The component of its flux ρ v across the face: f(ρ) for a face along x, and g(ρ) for one along y.
+        flux: The component of its flux ρ v across the face: f(ρ) for a face normal to x, and g(ρ) for one normal to y.
     """
 
     density: Array
@@ -29,8 +29,13 @@ class Scheme(NamedTuple):
     Both functions must act entry by entry, and be differentiable by JAX. They see no walls and no neighbours beyond
     their arguments: the marches close the faces, and `adjoint.py` differentiates whichever functions are given here.
 
-    The two should be a pair, in that the potential's step is the transpose of the density's when the velocity is held
-    fixed. Only then is φ the cost that the scheme's vehicles really pay. `jaxtraffic check` tests this.
+    The adjoint is right for any such functions. The equilibrium is meaningful only if they meet two more conditions,
+    which the solver does not check and `tests/pdue/scheme/test_steps.py` does:
+
+    1. The flux keeps the density from going negative at the Courant number, as a monotone flux does.
+    2. The two are a pair: with the speeds and directions held fixed, the potential's step is the transpose of the
+       density's. Only then is φ the cost that the scheme's vehicles really pay. A flux that has such a Hamiltonian is
+       linear in the two `FaceSide`s, since the Hamiltonian is given no density.
 
     Attributes:
         numerical_flux: Takes the `FaceSide` to the west or the south of a face, the one to its east or north, and the

@@ -1,6 +1,7 @@
 """The global Lax–Friedrichs (Lax-Friedrichs) scheme of Du et al. (2015), §5.2 and §5.3.
 
-To try another flux, change it here. The adjoint follows by itself, and the tests in `tests/pdue/scheme` check it.
+To try another flux, change it here, and change the numerical Hamiltonian to match: `interface.Scheme` states the two
+conditions that they must meet. The adjoint needs no change, and `tests/pdue/scheme/test_adjoint.py` checks that.
 """
 
 from jax import Array
@@ -22,5 +23,6 @@ def lax_friedrichs_hamiltonian(hamiltonian: Hamiltonian, differences: Neighbours
     return hamiltonian((u_minus + u_plus) / 2, (v_minus + v_plus) / 2) - dissipation
 
 
-# This Courant number leaves every cell a sixth of its vehicles, which a cell beside a centre may send into it.
+# The scheme is monotone up to a Courant number of 1. At 0.83, a sixth of a cell's vehicles stay in it during a step, so
+# a cell beside a centre has some left for the centre's sink.
 LAX_FRIEDRICHS = Scheme(lax_friedrichs_flux, lax_friedrichs_hamiltonian, courant_number=0.83)

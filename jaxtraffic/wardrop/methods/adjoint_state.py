@@ -32,7 +32,8 @@ from jaxtraffic.wardrop.duality import Bounds, Dual, Primal, Result, dual_object
 _MAX_HALVINGS = 12
 # The first fixed step has this size, in the problem's own scales.
 _FIRST_FIXED_STEP = 0.02
-# Fixed steps may give back this share of −J. With a steep cost they can diverge, and then count as stalled.
+# Fixed steps may lower −J by this share of its value when they began. With a steep cost they can diverge, and the
+# method has stalled if no step stays within this bound.
 _MAX_SETBACK = 0.01
 # The metric stays above this share of the typical one, since λ = i/ξ needs ξ > 0.
 _MIN_METRIC = 1e-4
@@ -103,8 +104,9 @@ def step(discrete: DiscreteProblem, state: State) -> State:
         descends = armijo_condition(-dual.value, -state.dual.value, predicted) & (dual.value > state.dual.value)
         return _Trial(dual, step_size, last.trials + 1, jnp.where(is_fixed, dual.value >= state.min_value, descends))
 
-    # After the first halving, the line search tries twice the last step, and a fixed step stays as it was.
-    first = _Trial(state.dual, jnp.where(is_fixed, 2, 4) * state.step_size, jnp.int32(0), jnp.bool(False))
+    # The line search begins at twice the last step, and a fixed step begins as it was.
+    first_size = jnp.where(is_fixed, 1, 2) * state.step_size
+    first = _Trial(state.dual, 2 * first_size, jnp.int32(0), jnp.bool(False))  # `try_half` halves before it tries.
     trial = lax.while_loop(lambda trial: ~trial.is_accepted & (trial.trials < _MAX_HALVINGS), try_half, first)
     dual = tree_where(trial.is_accepted, trial.dual, state.dual)
     direction, flux, norm = descent_direction(discrete, dual)
@@ -123,15 +125,17 @@ def descent_direction(discrete: DiscreteProblem, dual: Dual) -> tuple[Array, Arr
 
     def for_origin(spacing: Array, origin: Array, net_demand: Array, distance: Array) -> tuple[Array, Array]:
         adjoint_state = solve_adjoint_state(distance, origin, jnp.maximum(net_demand, 0), discrete.hardware.is_wide)
-        inflow = per_direction(lambda difference: adjoint_state * difference / spacing, upwind_differences(distance))
+        # Travellers move against λ's own flow, so they arrive from the neighbours of smaller T.
+        inflow = per_direction(lambda descent: adjoint_state * descent / spacing, upwind_differences(distance))
         return adjoint_state, net_flux(inflow)
 
     adjoint_states, flux = discrete.hardware.map(
         for_origin, discrete.spacing, discrete.origins, discrete.net_demand, dual.distance
     )
-    traffic = discrete.cost(dual.intensity) * adjoint_states.sum(axis=0)
-    direction = traffic - dual.intensity
-    return direction, flux, jnp.sqrt(jnp.sum(direction**2) / jnp.sum(traffic**2))
+    # ξ Σ λ is the intensity of the trips on their shortest paths, and H*′(ξ) is the intensity that ξ stands for.
+    loaded_intensity = discrete.cost(dual.intensity) * adjoint_states.sum(axis=0)
+    direction = loaded_intensity - dual.intensity
+    return direction, flux, jnp.sqrt(jnp.sum(direction**2) / jnp.sum(loaded_intensity**2))
 
 
 def update_metric(discrete: DiscreteProblem, metric: Array, step_size: Array, direction: Array) -> Array:

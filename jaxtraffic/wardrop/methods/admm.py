@@ -33,7 +33,7 @@ from jaxtraffic.wardrop.duality import Bounds, Result, certify, initial_result
 from jaxtraffic.wardrop.methods.proximal import Excess, NodeValues, linearise_excess, scaled_flow, solve_nodes
 
 _OVER_RELAXATION = 1.8
-# So many iterations are taken between two certificates, each of which costs as much as a few of them.
+# This many iterations are taken between two certificates, each of which costs as much as a few of them.
 _BLOCK_ITERATIONS = 20
 # The penalty adapts up to this iteration, by at most this factor a block. Convergence is assured once it is fixed.
 _LAST_ADAPTATION = 300

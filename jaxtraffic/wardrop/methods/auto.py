@@ -17,11 +17,13 @@ from jaxtraffic.wardrop.discretisation import DiscreteProblem, Options, starting
 from jaxtraffic.wardrop.duality import Result
 from jaxtraffic.wardrop.methods import admm, lbfgs, newton
 
-# ADMM's first turn ends at this gap, but not before so many iterations; or so many, if it had a start.
+# ADMM's first turn ends at this gap.
 _SWITCH_GAP = 1e-3
+# It takes at least this many iterations from no start.
 _SWITCH_ITERATIONS = 100
+# It takes at least this many from a given start.
 _SWITCH_ITERATIONS_FROM_START = 40
-# A turn also ends if the gap has not halved in so many iterations. The number doubles with each pair of turns.
+# A turn also ends if the gap has not halved in this many iterations. The number doubles with each pair of turns.
 _PATIENCE = 160
 # At this tolerance or less, Newton's method then refines the fields, provided that the gap is within its reach.
 _NEWTON_TOLERANCE = 1e-9

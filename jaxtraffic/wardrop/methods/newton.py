@@ -18,12 +18,12 @@ from jaxtraffic.wardrop.duality import Result, compute_bounds, dual_objective, r
 from jaxtraffic.wardrop.linearisation import linearise_at
 
 _MAX_STEPS = 40
-# Each step's linear system is solved to this relative tolerance, in at most so many products.
+# Each step's linear system is solved to this relative tolerance, in at most `_MAX_PRODUCTS` products.
 _LINEAR_TOLERANCE = 1e-3
 _MAX_PRODUCTS = 500
 # The method has converged when the root mean square of j − i is this share of the typical intensity.
 _TOLERANCE = 1e-13
-# A rise of J by less than so many rounding errors of the total cost is noise.
+# A rise of J by less than this many rounding errors of the total cost is noise.
 _NOISE_ROUNDINGS = 64
 # A gap below this is all rounding, so it does not matter if Newton's result has a larger one than it was given.
 _ROUNDING_GAP = 1e-13

@@ -37,7 +37,8 @@ def test_the_potentials_step_is_the_transpose_of_the_conservation_laws(case):
 
     (transposed,) = jax.vjp(step_and_cost, density)[1]((potential, 1.0))
     followed = hamilton_jacobi_step(discrete, potential, conditions, velocity)
-    np.testing.assert_allclose(followed, transposed * discrete.reachable, rtol=1e-12)
+    mismatch = "The numerical Hamiltonian is not the flux's pair: see `Scheme`. This does not concern the adjoint."
+    np.testing.assert_allclose(followed, transposed * discrete.reachable, rtol=1e-12, err_msg=mismatch)
     # The best directions are those that were followed, except where drivers wait for the discomfort to pass.
     is_steep = np.hypot(*gradient) > (0 if conditions.discomfort is None else 1)
     assert is_steep.sum() > 0.8 * discrete.reachable.sum()
