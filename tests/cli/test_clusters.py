@@ -18,9 +18,14 @@ def scratch_directory(tmp_path, monkeypatch):
 
 
 def stopped_run(monkeypatch, number):
-    pause = checkpoints._FileJournal.pause
+    save_if_due = checkpoints._FileCheckpointer.save_if_due
+
+    def signal_first(checkpointer):
+        signal.raise_signal(number)
+        save_if_due(checkpointer)
+
     with monkeypatch.context() as patch:
-        patch.setattr(checkpoints._FileJournal, "pause", lambda self: signal.raise_signal(number) or pause(self))
+        patch.setattr(checkpoints._FileCheckpointer, "save_if_due", signal_first)
         return command("run", "braess", "--out", "out", "--no-plots")
 
 
