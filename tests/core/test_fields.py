@@ -33,8 +33,8 @@ def problem(monkeypatch):
     return extended(WithDelay)
 
 
-def extended(problem_class, **more):
-    stored = jaxtraffic.load(STORED / "logit.toml").problem
+def extended(problem_class, scenario="logit", **more):
+    stored = jaxtraffic.load(STORED / f"{scenario}.toml").problem
     return problem_class(**{field.name: getattr(stored, field.name) for field in fields(stored)}, **more)
 
 
@@ -47,11 +47,19 @@ def test_its_shape_and_range_are_checked(problem):
 
 def test_an_older_checkpoint_resumes_only_while_the_field_has_its_default(problem, tmp_path):
     checkpoints = Checkpoints(shutil.copy(STORED / "logit.npz", tmp_path), resume=True)
-    with pytest.raises(InputError, match=r"it has another .*delay"):
+    # The choice is sampled at the cost of a typical link, which the delay changes too.
+    with pytest.raises(InputError, match=r"it has another choice, delay\. "):
         assignment.solve(replace(problem, delay=0.1), checkpoints=checkpoints)
     steps = []
     assignment.solve(problem, checkpoints=checkpoints, progress=steps.append)
     assert steps[0].iterations > 2
+
+
+@pytest.mark.usefixtures("problem")
+def test_a_deterministic_checkpoint_names_the_new_field_alone(tmp_path):
+    checkpoints = Checkpoints(shutil.copy(STORED / "assignment.npz", tmp_path), resume=True)
+    with pytest.raises(InputError, match=r"it has another delay\. "):
+        assignment.solve(extended(WithDelay, "assignment", delay=0.1), checkpoints=checkpoints)
 
 
 def test_it_has_a_derivative(problem):
