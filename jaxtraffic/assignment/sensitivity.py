@@ -5,6 +5,7 @@ those two depends on the choice model: see `deterministic/sensitivity.py` and `s
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -85,12 +86,11 @@ def solution_tangents(
     """Return the tangents of the solution's fields for a given tangent of the problem, or NaN unless it converged."""
     discrete = point.discrete
     flow = jnp.maximum(point.flow, discrete.costs.min_flow)
-    require_every_array_read(lambda problem: coefficients_of(problem, masks), problem)
+    read_coefficients = partial(coefficients_of, masks=masks)
+    require_every_array_read(read_coefficients, problem)
     # If `Coefficients` gains an attribute, this unpacking raises: add that attribute's terms to the rule below.
-    travel_time, fixed_cost, demand, choice = coefficients_of(problem, masks)
-    d_travel_time, d_fixed_cost, d_demand, d_choice = sparse_jvp(
-        lambda problem: coefficients_of(problem, masks), problem, tangent
-    )
+    travel_time, fixed_cost, demand, choice = read_coefficients(problem)
+    d_travel_time, d_fixed_cost, d_demand, d_choice = sparse_jvp(read_coefficients, problem, tangent)
 
     def variable_cost(flow: Array, travel_time: CostLaw) -> Array:
         law = travel_time.with_finite_derivatives()

@@ -7,6 +7,7 @@ transpose of F′ is the hand-derived `scheme.adjoint`, and JAX does the rest.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -66,11 +67,10 @@ def solution_tangents(
 
     `terminal` is the terminal potential, and `density` is the fixed point, at the snapshots after the first.
     """
-    require_every_array_read(lambda problem: discretise(problem, level, level.is_open, hardware), problem)
-    discretise_with, values, tangents = restrict_to_varying(
-        lambda problem: discretise(problem, level, level.is_open, hardware), problem, tangent
-    )
-    discrete = replace(discretise(problem, level, level.is_open, hardware), terminal_potential=terminal)
+    discretise_on_level = partial(discretise, level=level, is_open=level.is_open, hardware=hardware)
+    require_every_array_read(discretise_on_level, problem)
+    discretise_with, values, tangents = restrict_to_varying(discretise_on_level, problem, tangent)
+    discrete = replace(discretise_on_level(problem), terminal_potential=terminal)
     d_terminal = _terminal_tangent(
         discrete, jax.jvp(lambda values: _empty_city_step(discretise_with(values), terminal), (values,), (tangents,))[1]
     )

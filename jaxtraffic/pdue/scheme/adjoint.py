@@ -17,7 +17,7 @@ from jaxtraffic.grid.neighbours import Neighbours, per_direction
 from jaxtraffic.numerics.indexing import fold
 from jaxtraffic.numerics.pytrees import interpolate
 from jaxtraffic.pdue.discretisation import DiscreteProblem
-from jaxtraffic.pdue.scheme.conditions import Conditions, conditions_of, optimal_velocity
+from jaxtraffic.pdue.scheme.conditions import Conditions, conditions_of, exit_rate, optimal_velocity
 from jaxtraffic.pdue.scheme.conservation_law import CellState, conservation_step, face_fluxes, physical_flux
 from jaxtraffic.pdue.scheme.differences import (
     Gradient,
@@ -108,7 +108,7 @@ def conservation_step_transposed(
     def within_cells(density: Field, gradient: Gradient) -> tuple[Field, Field, Field]:
         conditions = conditions_of(discrete, density)
         flux = physical_flux(density, conditions, optimal_velocity(discrete, gradient, conditions))
-        return *flux, discrete.sink * conditions.exit_speed * density
+        return *flux, exit_rate(discrete, conditions) * density
 
     (flux_x, flux_y, sink_demand), within_cells_transposed = jax.vjp(within_cells, density, gradient)
     is_short = arrived < sink_demand - _SHORTFALL * jnp.abs(sink_demand)

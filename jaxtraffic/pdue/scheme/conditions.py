@@ -41,6 +41,11 @@ def conditions_of(discrete: DiscreteProblem, density: Field) -> Conditions:
     )
 
 
+def exit_rate(discrete: DiscreteProblem, conditions: Conditions) -> Field:
+    """Return the share of a cell's vehicles that enter their centre in one step. It is 0 except beside that centre."""
+    return discrete.sink * conditions.exit_speed
+
+
 def optimal_velocity(discrete: DiscreteProblem, gradient: Gradient, conditions: Conditions) -> Velocity:
     """Return h(ξ) (cos ξ, sin ξ) for the optimal direction ξ of (48), which depends on the angle (49) of −∇φ."""
     return discrete.level.directions.velocity(-gradient.x, -gradient.y, conditions.discomfort)

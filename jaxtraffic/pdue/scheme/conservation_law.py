@@ -16,7 +16,7 @@ from jaxtraffic.grid.neighbours import Neighbours
 from jaxtraffic.numerics.pytrees import interpolate
 from jaxtraffic.numerics.xla import fast_maximum, fast_minimum
 from jaxtraffic.pdue.discretisation import DiscreteProblem
-from jaxtraffic.pdue.scheme.conditions import Conditions, conditions_of, cost_rate, optimal_velocity
+from jaxtraffic.pdue.scheme.conditions import Conditions, conditions_of, cost_rate, exit_rate, optimal_velocity
 from jaxtraffic.pdue.scheme.differences import central_gradient, divergence, through_open_faces
 from jaxtraffic.pdue.scheme.directions import Velocity
 from jaxtraffic.pdue.scheme.halos import Field, InnerField, Snapshots
@@ -82,7 +82,7 @@ def conservation_step(
     here = CellState(*map(grid.inner, everywhere))
     advanced = here.density - divergence(through_open_faces(discrete, face_fluxes(discrete, here, everywhere)))
     # The sink takes no more vehicles than the cell holds. That limit binds only where traffic leaves its own centre.
-    arrived = fast_minimum(fast_maximum(0, advanced), grid.inner(discrete.sink * conditions.exit_speed) * here.density)
+    arrived = fast_minimum(fast_maximum(0, advanced), grid.inner(exit_rate(discrete, conditions)) * here.density)
     return grid.set_inner(density, (advanced - arrived) + grid.inner(source)), arrived
 
 

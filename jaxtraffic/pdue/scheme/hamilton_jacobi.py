@@ -15,7 +15,7 @@ from jaxtraffic.numerics.arrays import machine_epsilon
 from jaxtraffic.numerics.indexing import fold
 from jaxtraffic.numerics.pytrees import interpolate
 from jaxtraffic.pdue.discretisation import DiscreteProblem
-from jaxtraffic.pdue.scheme.conditions import Conditions, conditions_of, cost_rate, optimal_velocity
+from jaxtraffic.pdue.scheme.conditions import Conditions, conditions_of, cost_rate, exit_rate, optimal_velocity
 from jaxtraffic.pdue.scheme.differences import central_gradient, one_sided_differences
 from jaxtraffic.pdue.scheme.directions import Directions, Velocity
 from jaxtraffic.pdue.scheme.halos import Field, Snapshots
@@ -42,7 +42,7 @@ def hamiltonian_of_velocity(velocity: Velocity, conditions: Conditions, phi_x: A
 
 def sink_term(discrete: DiscreteProblem, potential: Field, conditions: Conditions) -> Field:
     """Return what a step takes off the potential beside a centre, where some vehicles pay the entry cost instead."""
-    return discrete.sink * conditions.exit_speed * (potential - discrete.entry_cost)
+    return exit_rate(discrete, conditions) * (potential - discrete.entry_cost)
 
 
 def hamilton_jacobi_step(
