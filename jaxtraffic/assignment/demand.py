@@ -76,7 +76,7 @@ class Demand:
         return integrate(self.at, cost, 0.0) if self.is_elastic else self.volume * cost
 
     def inverse(self, forgone: Float[Array, " trip"]) -> tuple[Array, Array]:
-        """Return the cost at which this many trips are not made, and its slope. This is the paper's no-trip arc.
+        """Return the cost at which the volume `forgone` stays at home, and its slope: the paper's no-trip arc.
 
         The share has a floor, which keeps the cost finite when the last traveller is gone.
         """

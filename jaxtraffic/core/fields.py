@@ -8,8 +8,9 @@ Each field of a model's `Problem` is declared once, by one of the `*_field` func
 - a place in the pytree that the kernels take, in `without_layout`.
 
 Its derivative follows too, provided that the solver reads it through the one function that the model's derivative rule
-differentiates. A comment above each model's fields names that function, and `require_every_array_read` refuses a
-derivative if it leaves an array unread.
+differentiates. That function is in the model's `discretisation.py`: `coefficients_of` in `wardrop` and `assignment`,
+and `discretise` in `pdue`. If it leaves an array unread, `require_every_array_read` refuses the derivative. `ctm`
+differentiates its whole simulation, and reads its fields in `scheme_inputs`.
 
 A field that is added after a release needs a default under which the answers stay as they were.
 """

@@ -202,7 +202,7 @@ def _mesh_of(devices: Devices) -> Mesh | None:
 
 
 def _first_devices(count: int) -> list[Any]:
-    """Return this many devices, with the same number from each process."""
+    """Return `count` devices, with the same number from each process."""
     if count > jax.device_count():
         remedy = f' On a CPU, first of all call jax.config.update("jax_num_cpu_devices", {count}).'
         raise InputError(

@@ -109,7 +109,7 @@ def _run_steps(
     steps: Array,
     shardings: tuple | None,
 ) -> State:
-    """Take up to this many steps. The leaves keep their `shardings`, or the next chunk would be compiled again."""
+    """Take at most `steps` steps. The leaves keep their `shardings`, or the next chunk would be compiled again."""
 
     def continues(carry: tuple[State, Array]) -> Array:
         state, remaining = carry

@@ -86,7 +86,7 @@ def host_bytes() -> float:
 
 
 def require_memory(needed_bytes: float, what: str, remedy: str, hardware: Hardware | None = None) -> None:
-    """Raise an `InputError` unless this many bytes fit on each device of the hardware or, for None, on the host."""
+    """Raise an `InputError` unless `needed_bytes` fit on each device, or on the host if `hardware` is None."""
     available = host_bytes() if hardware is None else available_bytes(hardware)
     if needed_bytes > available:
         raise InputError(

@@ -56,7 +56,7 @@ class Record(NamedTuple):
         return self.iterations - self.halved_iteration
 
     def append(self, iterations: ArrayLike, value: Array, **columns: Array) -> "Record":
-        """Return the record after this many more iterations have brought the criterion to `value`."""
+        """Return the record with a new entry, in which `iterations` further iterations gave the criterion `value`."""
         total = self.iterations + iterations
         is_full = self.entries > (_HISTORY_ROWS - 1) * self.stride
         stride = jnp.where(is_full, 2 * self.stride, self.stride)

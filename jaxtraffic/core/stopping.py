@@ -46,7 +46,7 @@ class StoppingCriteria(NamedTuple):
         return self._replace(switch_value=np.float32(at), switch_iterations=np.int32(not_before))
 
     def with_patience(self, iterations: ArrayLike) -> "StoppingCriteria":
-        """Return criteria that also stop when the criterion has not halved in this many iterations."""
+        """Return criteria that also stop when the criterion has not halved within `iterations` iterations."""
         return self._replace(patience=iterations if is_traced(iterations) else np.asarray(iterations, np.int32))
 
 

@@ -36,7 +36,7 @@ class Result(NamedTuple):
         advice: The best that it found.
         initial: The evaluation without advice.
         final: The evaluation with it.
-        curve: As in `Solution`.
+        curve: The objective for each of several controlled shares, if that was asked for.
         record: The progress.
     """
 

@@ -28,7 +28,7 @@ Fields = tuple[Array | Neighbours, ...]
 
 
 class SkewedGrid(NamedTuple):
-    """The sizes of a skewed grid, whose lanes are cut into this many `strips` of that `width`."""
+    """The sizes of a skewed grid of nx × ny nodes. Each diagonal is cut into `strips` pieces of `width` nodes."""
 
     nx: int
     ny: int

@@ -58,7 +58,7 @@ def geodesics(
 
 @partial(jax.jit, static_argnames="steps")
 def _trace(distance: Array, points: Array, spacing: Array, steps: int) -> tuple[Array, Array]:
-    """Return the paths after this many steps, and for each whether more steps would take it further."""
+    """Return the paths after `steps` steps of descent, and for each whether more steps would take it further."""
     upwind = upwind_differences(distance)
     downhill = jnp.stack(
         [

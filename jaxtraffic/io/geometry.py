@@ -49,7 +49,7 @@ def build_grid(
 
 
 def coarser_grids(section: GridSection, max_cells: int) -> Iterator[dict[str, Any]]:
-    """Yield the changes of keys for ever finer grids, from one of about this many cells.
+    """Yield the scenario keys that give ever finer grids, beginning with a grid of about `max_cells` cells.
 
     A side of the city may grow, so that it holds whole cells.
     """

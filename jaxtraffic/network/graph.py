@@ -32,7 +32,7 @@ class Graph:
 
     @classmethod
     def of(cls, routing: RoutingGraph, links: int, is_wide: bool = False) -> "Graph":
-        """Plan the elimination of a routing graph whose first arcs are this many links, and put it on the device."""
+        """Plan a routing graph's elimination, and put it on the device. Its first `links` arcs are the real links."""
         padding = round_up(len(routing.tail) + 1, _ARC_CHUNK) - len(routing.tail)
         tail, head = np.pad([routing.tail, routing.head], ((0, 0), (0, padding)), constant_values=routing.dummy)
         chunked = jax.device_put(

@@ -177,7 +177,7 @@ def initial_result(discrete: DiscreteProblem, intensity: Array | None) -> Result
 def certify(
     discrete: DiscreteProblem, best: Result, iterations: ArrayLike, intensity: Array, flux: Array
 ) -> tuple[Result, Float[Array, ""], Float[Array, "nx ny"]]:
-    """Tighten the best bounds by those of a new intensity and flux, which this many more iterations have given.
+    """Tighten the best bounds by those of a new intensity and flux, and add `iterations` to the record's count.
 
     Returns the result, and also the lower bound and the intensity of the flow that the new ones give on their own.
     """
@@ -188,7 +188,7 @@ def certify(
 
 
 def record_bounds(discrete: DiscreteProblem, record: Record, bounds: Bounds, iterations: ArrayLike) -> Record:
-    """Append the bounds and their gap to the record, after this many more iterations."""
+    """Append the bounds and their gap to the record, and add `iterations` to its count."""
     gap = bounds.gap
     record = record.append(iterations, gap, objective=bounds.primal.value, lower_bound=bounds.dual.value, gap=gap)
     return stop_if_infeasible(discrete, record, bounds.dual)

@@ -84,7 +84,7 @@ def initial_size(pairs: int, longest_path: int, nodes: int, scale: float) -> tup
 
 
 def pool_bytes(rows: int, hops: int, elements: int) -> int:
-    """Return the peak memory of a pool that has this many rows in all."""
+    """Return the peak memory of a pool of `rows` paths, each with room for `hops` links."""
     return rows * (_TABLE_COPIES * hops * _element_dtype(elements).itemsize + _BYTES_PER_ROW)
 
 

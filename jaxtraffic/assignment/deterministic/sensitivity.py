@@ -78,7 +78,7 @@ def find_active_set(discrete: DiscreteProblem, iterate: Iterate, pool: PathPool)
     min_cost = MIN_COST_ROUNDINGS * discrete.epsilon * iterate.max_od_cost
 
     def trees_at(cost: Array, surcharge: Array) -> Trees:
-        """Return the shortest paths when the empty links cost this much more."""
+        """Return the shortest paths when `surcharge` is added to the cost of each empty link."""
         on_links = cost[:links] + jnp.where(iterate.flow[:links] == 0, surcharge, 0)
         return shortest_trees(discrete, jnp.maximum(on_links, min_cost))
 

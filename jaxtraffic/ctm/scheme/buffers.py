@@ -75,7 +75,7 @@ class OriginBuffers(NamedTuple):
         return later_bar + self.by_commodity(queue_bar), entering_bar
 
     def move_up(self, waiting: Waiting, departed: Float[Array, " origin"]) -> Waiting:
-        """Return the change of each buffer by Algorithm 1, when this many vehicles have left the first."""
+        """Return the change of each buffer by Algorithm 1, when `departed` vehicles have left the first buffer."""
         moving = waiting[1:] * self.by_commodity(self._moving_share(waiting, departed).value)
         return jnp.pad(moving, ((0, 1), (0, 0))) - jnp.pad(moving, ((1, 0), (0, 0)))
 

@@ -20,7 +20,7 @@ _LOAD = 0.35
 
 
 def grid_city(columns: int, rows: int, zones: int, seed: int) -> tuple[ZonedNetwork, Trips]:
-    """Return a city of this many nodes, and its trips. Homes are everywhere, and jobs gather in the centre."""
+    """Return a city of `columns` × `rows` nodes, and its trips. Homes are everywhere, and jobs are mostly central."""
     if zones > columns * rows:
         raise InputError(f"a grid of {columns * rows} nodes cannot have {zones} zones. Ask for fewer.")
     random = np.random.default_rng(seed)

@@ -97,11 +97,15 @@ def conservation_step_transposed(
 ) -> tuple[Field, Gradient]:
     """Return the cotangents of the density and of ∇φ in a step of (52), given that of the later density.
 
-    The flux across a face is taken from one cell and given to the next. Its cotangent is therefore the difference of
-    the advanced density's across the face, and a cell's state gets the sum of what its own four faces pass back.
+    The forward step first applies the fluxes, which gives the *advanced* density, and then the centre's sink. A flux
+    is taken from one cell and given to the next, so its cotangent is the jump of `advanced_bar` across its face. Each
+    cell's state then gets the sum of the contributions of its own four faces.
 
-    `arrived` is what the sink took in the forward step. Where that was less than the sink's demand, the later density
-    does not depend on the demand. If the sink took anything there, it emptied the cell, and nor do the fluxes matter.
+    `arrived` is what the sink took in the forward step. There are three cases in a cell:
+
+    1. The sink took its whole demand. The later density depends on both the fluxes and that demand.
+    2. The sink took less, because it emptied the cell. The later density depends on neither.
+    3. The sink took nothing, because the advanced density was not positive. Only the fluxes matter.
     """
     grid = discrete.grid
 

@@ -81,7 +81,7 @@ def conservation_step(
     everywhere = CellState(density, *grid.vector_barrier(*physical_flux(density, conditions, velocity)))
     here = CellState(*map(grid.inner, everywhere))
     advanced = here.density - divergence(through_open_faces(discrete, face_fluxes(discrete, here, everywhere)))
-    # The sink takes no more vehicles than the cell holds. That limit binds only where traffic leaves its own centre.
+    # The sink takes no more vehicles than the cell holds. That binds only where traffic drives away from its centre.
     arrived = fast_minimum(fast_maximum(0, advanced), grid.inner(exit_rate(discrete, conditions)) * here.density)
     return grid.set_inner(density, (advanced - arrived) + grid.inner(source)), arrived
 

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxtraffic.grid.neighbours import Neighbours
 
-# This is H(Φ_x, Φ_y) of (58), with the speed and the discomfort of the cell and the time step already bound.
+# This is H(Φ_x, Φ_y) of (58), for the speed and the discomfort that each cell has in the present time step.
 Hamiltonian = Callable[[Array, Array], Array]
 
 
