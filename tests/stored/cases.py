@@ -1,6 +1,7 @@
-"""The solves of which `methods/` holds a checkpoint of format version 1, each interrupted part of the way.
+"""The solves of which a checkpoint is stored, each interrupted part of the way.
 
-`methods/expected.json` has the step that came next in the uninterrupted solve, and the objective at its end.
+The folder `methods` holds those of format 1, and `format_4` those of format 4. In each, `expected.json` has the step that
+came next in the uninterrupted solve, and the objective at its end.
 """
 
 from pathlib import Path
@@ -12,7 +13,7 @@ import jaxtraffic
 STORED = Path(__file__).parent
 
 # Each has its scenario, the keys that are changed in that, and the options of `solve`.
-CASES = {
+FORMAT_1 = {
     "wardrop-admm": ("wardrop", {}, {"method": "admm", "tolerance": 1e-8}),
     "wardrop-admm-rouy-tourin": ("wardrop", {}, {"method": "admm", "stencil": "rouy-tourin", "tolerance": 1e-6}),
     "wardrop-lbfgs": ("wardrop", {}, {"method": "lbfgs", "tolerance": 1e-7}),
@@ -29,8 +30,27 @@ CASES = {
     "ctm-optax": ("ctm", {}, {"method": optax.adam(0.05), "starts": 3}),
     "ctm-curve": ("ctm", {}, {"curve_points": 3}),
 }
+UPWIND = {"scheme": "upwind", "groups.0.demand": 1200}
+CLASSES = [{"name": "car", "demand_scale": 0.8}, {"name": "truck", "demand_scale": 0.2, "pce": 2.5}]
+FORMAT_4 = FORMAT_1 | {
+    "wardrop-auto": ("wardrop", {}, {}),
+    "wardrop-queues": ("wardrop", {"cost": "2 / (1 + sqrt(1 - intensity / 14))"}, {"tolerance": 1e-7}),
+    "pdue-anderson": ("pdue", {}, {}),
+    "pdue-two-grids": ("format_4/town", {}, {}),
+    "pdue-reactive": ("pdue", {"information": "reactive"}, {}),
+    "pdue-upwind": ("pdue", UPWIND, {}),
+    "pdue-upwind-msa": ("pdue", UPWIND, {"method": "msa", "tolerance": 1e-4}),
+    "pdue-upwind-reactive": ("pdue", UPWIND | {"information": "reactive"}, {}),
+    "assignment-newton": ("assignment", {}, {}),
+    "assignment-classes": ("assignment", {"classes": CLASSES}, {}),
+    "assignment-logit": ("logit", {}, {}),
+    "ctm-rprop": ("ctm", {}, {}),
+    "ctm-incident": ("format_4/incident", {}, {}),
+    "ctm-equilibrium": ("format_4/incident", {"baseline": "equilibrium"}, {}),
+}
+CASES = {"methods": FORMAT_1, "format_4": FORMAT_4}
 
 
-def solve_case(name, **more):
-    scenario, changes, options = CASES[name]
-    return jaxtraffic.load(STORED / f"{scenario}.toml", changes).solve(**options, **more)
+def solve_case(name, keys=None, **more):
+    scenario, changes, options = FORMAT_4[name]
+    return jaxtraffic.load(STORED / f"{scenario}.toml", changes | (keys or {})).solve(**options, **more)
