@@ -101,11 +101,15 @@ def warn_of_dissipation(domain: Domain, speed: NDArray, top_speed: float, law: L
         )
 
 
-def warn_of_unread_entry_costs(domain: Domain, groups: Sequence[Group], entry_cost: NDArray) -> None:
-    """Warn of each group whose entry cost is given only in cells where it is not read."""
-    for number, (group, sink, cost) in enumerate(zip(groups, domain.sink, entry_cost, strict=True), start=1):
-        if np.any(group.entry_cost) and not cost[sink > 0].any():
-            warn(f"group {number}: the entry_cost is 0 in all cells beside the centre, where it is read. Extend it.")
+def require_entry_costs_read(domain: Domain, groups: Sequence[Group]) -> None:
+    """Raise an `InputError` if a group's entry cost is given within its centre, and not in the cells beside it."""
+    for number, group in enumerate(groups):
+        has_cost = np.broadcast_to(np.asarray(group.entry_cost, float) > 0, domain.grid.shape)
+        if has_cost[domain.centres[number]].any() and not has_cost[domain.sink[:, number].any(axis=0)].any():
+            raise InputError(
+                f"group {number + 1}: the entry_cost is given within the centre, but is read in the cells beside it, "
+                "where it is 0. Give it as one number, or extend it by a cell."
+            )
 
 
 def with_time_scales(layout: Layout, law: LawProperties, top_speed: float, snapshots: int | None) -> Layout:
@@ -139,7 +143,7 @@ def require_traffic(layout: Layout, demand: NDArray, initial_density: NDArray) -
 
 def cfl_steps(domain: Domain, setup: Setup) -> float:
     """Return the number of steps that the CFL condition needs, and in which no centre takes more than a cell holds."""
-    rate = max(SCHEMES[setup.scheme].steps_per_cell(setup.direction_profile), domain.sink.max())
+    rate = max(SCHEMES[setup.scheme].steps_per_cell(setup.direction_profile), domain.sink.sum(axis=0).max())
     viscous_rate = 2 * setup.counter_wave_speed * setup.direction_profile.max_axis_speeds().sum()
     steps = setup.horizon * (setup.max_wave_speed * rate + viscous_rate) / domain.grid.spacing
     if steps > _MAX_STEPS:

@@ -68,7 +68,7 @@ def discretise(
         hardware=hardware,
         packed_faces=grid.pack_faces(grid.flatten(level.is_open[None].astype(dtype))),
         reachable=reachable,
-        sink=grid.flatten(level.sink),
+        sink=grid.flatten(level.sink.sum(axis=0)),
         speed=speed,
         packed_coefficients=SCHEMES[level.scheme].packed_coefficients(grid, speed),
         source=restrict_density(problem.demand) * level.time_step,

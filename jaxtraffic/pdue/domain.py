@@ -27,7 +27,8 @@ class Domain(NamedTuple):
         is_open: [nx, ny], the cells that traffic uses, which are on the grid's mask and in no centre.
         centres: [group, nx, ny], the cells of each centre.
         reachable: [group, nx, ny], the open cells from which the group's centre can be reached.
-        sink: [group, nx, ny], the width in cells over which the centre takes a cell's flow.
+        sink: [face, group, nx, ny], the width in cells over which the centre takes a cell's flow at its western,
+            eastern, southern and northern face.
     """
 
     grid: Grid
@@ -46,9 +47,9 @@ def build_domain(grid: Grid, shapes: Sequence[Shape], profile: FittedProfile, us
     for number, (shape, centre) in enumerate(zip(shapes, centres, strict=True), start=1):
         with located(f"group {number}"):
             _require_cells(grid, shape, centre)
-            sinks.append(_sink(grid, shape, centre & grid.mask, is_open, profile))
-    reachable = np.stack([np.isin(components, components[sink > 0]) for sink in sinks])
-    return Domain(grid, is_open, centres & grid.mask, reachable, np.stack(sinks))
+            sinks.append(_sink(grid, shape, centre, is_open, profile))
+    reachable = np.stack([np.isin(components, components[sink.any(axis=0)]) for sink in sinks])
+    return Domain(grid, is_open, centres & grid.mask, reachable, np.stack(sinks, axis=1))
 
 
 def _require_cells(grid: Grid, shape: Shape, centre: NDArray) -> None:
@@ -64,29 +65,37 @@ def _require_cells(grid: Grid, shape: Shape, centre: NDArray) -> None:
         raise InputError(f"the centre {shape} is outside the city: all its cells are blocked. Move it, or open them.")
 
 
-def _sink(grid: Grid, shape: Shape, centre: NDArray, is_open: NDArray, profile: FittedProfile) -> NDArray:
-    """Return the sink widths. The centre's faces share its exact capacity ∮ σ(n) ds in proportion to |n · e| σ(n)."""
-    beyond = np.pad(centre, 1)
-    faces = [np.argwhere(is_open & np.roll(beyond, -side, (0, 1))[1:-1, 1:-1]) for side in _SIDES]
-    cell = np.concatenate(faces)
-    side = np.repeat(_SIDES, [len(cells) for cells in faces], axis=0)
-    if not len(cell):
+def _sink(grid: Grid, shape: Shape, covered: NDArray, is_open: NDArray, profile: FittedProfile) -> NDArray:
+    """Return the sink widths [face, nx, ny] of a centre whose shape covers those cells.
+
+    Its capacity is ∮ σ(n) ds along the part of its outline that traffic can reach. The open faces share that in
+    proportion to |n · e| σ(n).
+    """
+    # These are all the faces around the covered cells, whether walls close them or not, as seen from outside.
+    is_covered, may_enter, may_leave = (np.pad(cells, 1) for cells in (covered, covered & grid.mask, is_open))
+    face, *indices = np.nonzero([~is_covered & np.roll(is_covered, -side, (0, 1)) for side in _SIDES])
+    cell = np.stack(indices, axis=1)
+    side = _SIDES[face]
+    is_entrance = may_leave[tuple(cell.T)] & may_enter[tuple((cell + side).T)]
+    if not is_entrance.any():
         raise InputError(f"no open cell borders on the centre {shape}. Leave a way in.")
 
     points, outward, length = shape._outline(grid.spacing / _SAMPLES_PER_CELL)
-    points = (points - grid.corner) / grid.spacing
+    points = (points - grid.corner) / grid.spacing + 1
     middles = cell + side / 2
-    # Traffic can reach a sample if the first cell beyond it that is not the centre's is open.
+    # Traffic can reach a sample if its nearest face is an entrance, and the first uncovered cell beyond it is open.
+    distance, nearest = spatial.KDTree(middles).query(points)
     faces_open = np.zeros(len(points), bool)
-    for distance in np.linspace(_NEAR, 1e-6, 7):
-        place = tuple(np.clip(np.floor(points + 0.5 + distance * outward).astype(int) + 1, 0, np.add(grid.shape, 1)).T)
-        faces_open = np.where(beyond[place], faces_open, np.pad(is_open, 1)[place])
-    is_used = faces_open & (spatial.KDTree(middles).query(points)[0] <= _NEAR)
-    inward = -outward[spatial.KDTree(points).query(middles)[1]]
-    weight = (np.abs((inward * side).sum(axis=1)) + 1e-9) * profile.support(*inward.T)
+    for step in np.linspace(_NEAR, 1e-6, 7):
+        place = tuple(np.clip(np.floor(points + 0.5 + step * outward).astype(int), 0, np.add(grid.shape, 1)).T)
+        faces_open = np.where(is_covered[place], faces_open, may_leave[place])
+    is_used = is_entrance[nearest] & (distance <= _NEAR) & faces_open
     capacity = profile.support(*-outward[is_used].T) @ length[is_used] / grid.spacing
     if not capacity > 0:
         raise InputError(f"the centre {shape} has no outline in the open. Give one with an area, beside open cells.")
-    sink = np.zeros(grid.shape)
-    np.add.at(sink, tuple(cell.T), weight * capacity / weight.sum())
+
+    inward = -outward[spatial.KDTree(points).query(middles[is_entrance])[1]]
+    weight = (np.abs((inward * side[is_entrance]).sum(axis=1)) + 1e-9) * profile.support(*inward.T)
+    sink = np.zeros((len(_SIDES), *grid.shape))
+    sink[face[is_entrance], *(cell[is_entrance] - 1).T] = weight * capacity / weight.sum()
     return sink

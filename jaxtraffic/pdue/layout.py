@@ -25,7 +25,7 @@ class GridLevel:
     Attributes:
         is_open: The cells that traffic uses.
         reachable: The open cells from which each group's centre can be reached.
-        sink: The width, in cells, over which each group's centre takes a cell's flow.
+        sink: The width, in cells, over which each group's centre takes a cell's flow at each of its four faces.
         nearest_open: For each cell, the flattened index of the nearest open one.
         profile: The mean of each group's demand profile s(t) in each step. In a layout it is as the problem was
             built, and in a discrete problem it follows the problem's field.
@@ -44,7 +44,7 @@ class GridLevel:
 
     is_open: Bool[Array, "nx ny"]
     reachable: Bool[Array, "group nx ny"]
-    sink: Float[Array, "group nx ny"]
+    sink: Float[Array, "face group nx ny"]
     nearest_open: Int[Array, "nx ny"]
     profile: Float[Array, "interval step group"]
     profile_weights: ProfileWeights | None

@@ -101,7 +101,7 @@ class Problem(ProblemBase[Layout]):
         snapshots: int | None = None,
         top_speed: float | None = None,
         angle_table: bool = False,
-        scheme: str = "lax-friedrichs",
+        scheme: str = "upwind",
         information: str = "predictive",
         dtype: DTypeLike | None = None,
     ) -> "Problem":
@@ -126,8 +126,8 @@ class Problem(ProblemBase[Layout]):
                 time steps grows with it, and so does the numerical dissipation of Lax–Friedrichs.
             angle_table: Always look directions up in the paper's table. It is slower than the sum of ellipses that is
                 otherwise used where it fits.
-            scheme: "lax-friedrichs", the paper's; or "upwind", which is far more accurate in a city with a bottleneck
-                or a fast road, and takes more iterations.
+            scheme: "upwind"; or "lax-friedrichs", the paper's, which takes fewer iterations but is far less accurate
+                in a city with a bottleneck or a fast road.
             information: "predictive" if drivers foresee the traffic; or "reactive" if they choose as though the present
                 traffic would last, as in §5.5 of the paper.
             dtype: By default float64 if JAX has it turned on. float32 is enough, and twice as fast.
@@ -159,7 +159,7 @@ class Problem(ProblemBase[Layout]):
         top_speed = max(top_speed or 0, arrays["speed"].max())
         if scheme == "lax-friedrichs":
             build.warn_of_dissipation(layout.domain, arrays["speed"], top_speed, law)
-        build.warn_of_unread_entry_costs(layout.domain, groups, arrays["entry_cost"])
+        build.require_entry_costs_read(layout.domain, groups)
         layout = build.with_time_scales(layout, law, top_speed, snapshots)
         estimate_from_sizes(grid.shape, len(groups), layout.setup.snapshots, precision).require_anywhere()
         layout = build.with_grid_levels(layout)

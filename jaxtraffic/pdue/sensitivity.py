@@ -51,7 +51,7 @@ _MAX_ITERATIONS = 300
 _TOLERANCE_FACTOR = 100.0
 _FIELDS = (
     *("objective", "total_cost", "mean_cost", "trips", "remaining_vehicles"),
-    *("departures", "arrivals", "density", "potential"),
+    *("departures", "arrivals", "density", "waiting", "potential"),
 )
 
 

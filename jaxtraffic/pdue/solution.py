@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxtraffic.core.fields import layout_of, without_layout
 from jaxtraffic.core.hardware import Hardware
@@ -28,13 +28,13 @@ from jaxtraffic.pdue.evaluation import (
     total_cost,
     total_trips,
 )
+from jaxtraffic.pdue.flow import SolutionFields, velocities
 from jaxtraffic.pdue.hierarchy import Hierarchy
 from jaxtraffic.pdue.layout import GridLevel
 from jaxtraffic.pdue.problem import Problem
-from jaxtraffic.pdue.scheme.conditions import conditions_of, optimal_velocity
+from jaxtraffic.pdue.scheme.conditions import road_share
 from jaxtraffic.pdue.scheme.conservation_law import StepTotals
-from jaxtraffic.pdue.scheme.differences import central_gradient
-from jaxtraffic.pdue.scheme.discrete_problem import DiscreteProblem, SolutionFields
+from jaxtraffic.pdue.scheme.discrete_problem import DiscreteProblem
 from jaxtraffic.pdue.scheme.halos import Field, Snapshots
 from jaxtraffic.pdue.trajectories import Trajectories, follow_vehicles
 
@@ -57,9 +57,10 @@ class Solution(Outcome):
         remaining_vehicles: Those that have not arrived by the horizon. They pay for the rest of their way at free flow.
         mass_error: The share of the trips that neither arrived nor remain.
         potential_error: The residual in units of cost.
-        density: Each group's density ρ.
-        potential: Each group's cost φ to its centre. It is ∞ on closed cells, and where there is no way.
-        departures: The vehicles that set out, per unit of time.
+        density: Each group's density ρ on the road. The sum over the groups is at most the jam density.
+        waiting: Each group's vehicles per area that wait to set out, because their cell is full.
+        potential: Each group's cost φ to its centre, with any wait. It is ∞ on closed cells and where there is no way.
+        departures: The vehicles that set out or begin to wait, per unit of time.
         arrivals: The vehicles that enter each centre, per unit of time.
         problem: The problem that was solved.
         mean_cost: The mean cost of a trip in each group, or 0 if it has none.
@@ -73,6 +74,7 @@ class Solution(Outcome):
     mass_error: Float[Array, ""]
     potential_error: Float[Array, ""]
     density: Float[Array, "time group nx ny"]
+    waiting: Float[Array, "time group nx ny"]
     potential: Float[Array, "time group nx ny"]
     departures: Float[Array, "step group"]
     arrivals: Float[Array, "step group"]
@@ -82,8 +84,11 @@ class Solution(Outcome):
     _law: dict[str, Any] | None = None
 
     def velocity(self) -> Float[Array, "time group 2 nx ny"]:
-        """Return the velocity of each group along x and y. Times the density, it is the paper's flow vector."""
-        return with_finite_cotangents(_velocity(*kernel_arguments(self)))
+        """Return the mean velocity of each group's vehicles in each cell, along x and y.
+
+        Times the density, it is the flow that the scheme carries. In an empty cell it is the velocity at free flow.
+        """
+        return with_finite_cotangents(velocities(*kernel_arguments(self)))
 
     def trajectories(self, points: ArrayLike, departure: ArrayLike = 0.0, group: int = 0) -> Trajectories:
         """Follow vehicles of a group that set out from `points` (x, y), at one time or each at its own.
@@ -152,7 +157,10 @@ def differentiable_fields(
     def in_users_units(snapshot: tuple[Field, Field]) -> dict[str, Array]:
         density, potential = map(discrete.grid.unflatten, discrete.hardware.replicate(snapshot))
         potential = jnp.where(discrete.level.reachable, potential * discrete.cost_unit, jnp.inf)
-        return jax.tree.map(distribute, {"density": density * discrete.law.jam_density, "potential": potential})
+        share = road_share(density.sum(axis=0, keepdims=True))
+        density *= discrete.law.jam_density
+        fields = {"density": density * share, "waiting": density * (1 - share), "potential": potential}
+        return jax.tree.map(distribute, fields)
 
     def distribute(array: Array) -> Array:
         return discrete.hardware.distribute(array, axes=(-2, -1, -3))
@@ -164,25 +172,8 @@ def kernel_arguments(solution: Solution) -> tuple[DiscreteProblem, SolutionField
     """Return a solution's discrete problem as the kernels hold it on one device, and its fields."""
     problem = replace(without_layout(solution.problem), **solution._law or {})
     discrete = _discretise_on_one_device(problem, layout_of(solution.problem).finest)
-    return discrete, SolutionFields(solution.density, solution.potential, Hardware.holding(solution.density))
-
-
-@jax.jit
-def velocity_at(
-    discrete: DiscreteProblem, fields: SolutionFields, snapshot: ArrayLike
-) -> Float[Array, "group 2 nx ny"]:
-    """Return the velocity at the snapshot of that index."""
-    density, potential = discrete.snapshot_of(fields, snapshot)
-    conditions = conditions_of(discrete, density)
-    velocity = optimal_velocity(discrete, central_gradient(discrete, potential), conditions)
-    speed = conditions.speed * discrete.reachable * (discrete.level.spacing / discrete.level.time_step)
-    return discrete.grid.unflatten(jnp.stack([speed * velocity.x, speed * velocity.y], axis=1))
-
-
-@jax.jit
-def peak_densities(density: Float[Array, "time group nx ny"]) -> tuple[Float[Array, " time"], Int[Array, " time"]]:
-    """Return the highest total density at each snapshot, and the flattened index of its cell."""
-    return lax.map(lambda now: (now.sum(axis=0).max(), now.sum(axis=0).argmax()), density)
+    hardware = Hardware.holding(solution.density)
+    return discrete, SolutionFields(solution.density, solution.waiting, solution.potential, hardware)
 
 
 @jax.jit
@@ -202,11 +193,3 @@ def _errors(discrete: DiscreteProblem, evaluation: Evaluation, coarse_objective:
 @jax.jit
 def _discretise_on_one_device(problem: Problem, level: GridLevel) -> DiscreteProblem:
     return discretise(problem, level, level.is_open, Hardware())
-
-
-@jax.jit
-def _velocity(discrete: DiscreteProblem, fields: SolutionFields) -> Float[Array, "time group 2 nx ny"]:
-    def at_snapshot(snapshot: Array) -> Array:
-        return fields.hardware.distribute(velocity_at(discrete, fields, snapshot), axes=(-2, -1))
-
-    return lax.map(at_snapshot, jnp.arange(len(fields.density)))

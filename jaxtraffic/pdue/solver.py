@@ -1,7 +1,5 @@
 """`solve`, and the description of this model for the driver."""
 
-import jax
-import numpy as np
 from jax.typing import ArrayLike
 
 from jaxtraffic.core import driver
@@ -13,7 +11,6 @@ from jaxtraffic.core.monitor import CheckpointSettings, ProgressCallback
 from jaxtraffic.core.outcome import Status
 from jaxtraffic.core.precision import Tolerances, float_dtype
 from jaxtraffic.errors import InputError, require_choice, warn
-from jaxtraffic.grid.lattice import describe_point, positions
 from jaxtraffic.grid.refinement import warn_of_grid_change
 from jaxtraffic.pdue.discretisation import Options
 from jaxtraffic.pdue.evaluation import Result
@@ -26,14 +23,12 @@ from jaxtraffic.pdue.methods.reactive import REACTIVE
 from jaxtraffic.pdue.problem import Problem
 from jaxtraffic.pdue.sections import warn_of_excess_flow
 from jaxtraffic.pdue.sensitivity import linearise
-from jaxtraffic.pdue.solution import Solution, make_solution, peak_densities, with_law_of
+from jaxtraffic.pdue.solution import Solution, make_solution, with_law_of
 from jaxtraffic.pdue.validation import check_validity
 
 METHODS = by_name(ANDERSON.alias("auto"), ANDERSON, MSA)
 # The user is warned if more than this share of the trips remain at the horizon.
 _MAX_REMAINING_SHARE = 1e-3
-# The user is warned of a gridlock if the density reaches this share of the jam density.
-_GRIDLOCK_SHARE = 0.98
 
 
 def solve(
@@ -69,7 +64,7 @@ def solve(
 
     Warns:
         ConvergenceWarning: If the tolerance is missed, unless under a trace.
-        InputWarning: If the city is gridlocked, or not empty at the horizon; if the scheme passes more than the
+        InputWarning: If the city is not empty at the horizon; if the scheme passes more than the
             capacity across some section; or if the solution's `grid_change` is large.
     """
     require_choice("method", method, METHODS)
@@ -78,7 +73,7 @@ def solve(
         raise InputError(
             f"with reactive information there is no fixed point for {method!r} to find. Leave the method out."
         )
-    start = start.density if isinstance(start, Solution) else start
+    start = start.density + start.waiting if isinstance(start, Solution) else start
     density = None if start is None else check_start(start, "density", "time group mx my", float_dtype(problem.demand))
     groups = len(layout_of(problem).domain.centres)
     if density is not None and density.shape[1] != groups:
@@ -114,17 +109,6 @@ def _diagnose(solution: Solution, hierarchy: Hierarchy, result: Result) -> None:
             "the costs overflow, or the cost of the empty city does not settle. Check that the speeds and the demand "
             "are in the units of the grid and the horizon, and the entry costs in those of value_of_time; and block "
             "cells that are all but impassable. With reactive information, a gridlock has this effect too."
-        )
-    peaks, cells = jax.device_get(hierarchy.finest.hardware.replicate(peak_densities(solution.density)))
-    is_jammed = peaks >= _GRIDLOCK_SHARE * float(problem.jam_density)
-    if is_jammed.any():
-        time = is_jammed.argmax()
-        cell = np.unravel_index(cells[time], problem.grid.shape)
-        warn(
-            f"the city is gridlocked: by time {problem.times[time]:.4g} the density at "
-            f"{describe_point(positions(problem.grid, np.array(cell)))} has reached the jam density. Traffic then "
-            "moves only by the scheme's viscosity, so costs depend on the spacing. Lower the demand, or widen the "
-            "centres."
         )
     if solution.remaining_vehicles > _MAX_REMAINING_SHARE * solution.trips:
         warn(

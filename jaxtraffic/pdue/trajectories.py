@@ -1,28 +1,24 @@
-"""Single vehicles that choose their directions by an equilibrium's potential."""
+"""Single vehicles that move with the flow of an equilibrium."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Bool, Float, Int
 
+from jaxtraffic.grid.neighbours import Neighbours, per_direction
 from jaxtraffic.numerics.arrays import safe_divide
 from jaxtraffic.numerics.indexing import fold
 from jaxtraffic.numerics.pytrees import interpolate
-from jaxtraffic.pdue.scheme.conditions import Conditions, conditions_of, cost_rate, optimal_velocity
-from jaxtraffic.pdue.scheme.differences import Gradient, central_gradient
-from jaxtraffic.pdue.scheme.discrete_problem import DiscreteProblem, SolutionFields
-from jaxtraffic.pdue.scheme.halos import Field
+from jaxtraffic.pdue.flow import CellFlows, SolutionFields, cell_flows
+from jaxtraffic.pdue.scheme.discrete_problem import DiscreteProblem
 
 # A trajectory keeps this many positions for each interval between two snapshots.
 _SAMPLES = 4
-# In a step a vehicle crosses at most one face along each axis, so the step has at most this many legs.
-_LEGS = 3
-# A vehicle that slides along a wall is this far from the middle of its cell.
-_TO_WALL = 0.499
+# In a step a vehicle may leave a queue and cross one face along each axis, so the step has at most this many legs.
+_LEGS = 4
 
 
 @jax.tree_util.register_dataclass
@@ -50,8 +46,8 @@ class _Vehicles(NamedTuple):
         position: In cells.
         cell: The indices of the cell that each is in.
         delay: The time until it sets out.
-        waited: The time spent beside the centre, as a share of the mean wait there. At 1 the vehicle enters.
-        has_arrived: Whether it has entered.
+        ahead: The vehicles of its group that wait ahead of it at its origin.
+        has_arrived: Whether it has entered its centre.
         clock: The time at which it did, or else the present time or that of its departure.
         cost: The cost so far.
     """
@@ -59,7 +55,7 @@ class _Vehicles(NamedTuple):
     position: Float[Array, "2 vehicle"]
     cell: Int[Array, "2 vehicle"]
     delay: Float[Array, " vehicle"]
-    waited: Float[Array, " vehicle"]
+    ahead: Float[Array, " vehicle"]
     has_arrived: Bool[Array, " vehicle"]
     clock: Float[Array, " vehicle"]
     cost: Float[Array, " vehicle"]
@@ -76,81 +72,69 @@ def follow_vehicles(
 ) -> tuple[Float[Array, "time 2 vehicle"], Array, Array]:
     """Return the vehicles' positions, arrivals and costs in the kernels' units, by Euler steps of the scheme's Δt.
 
-    Within a step, the moments at which a vehicle sets out, changes its cell and arrives are found exactly. So the
-    results are continuous in the data, and JAX's derivatives of them are right.
+    A vehicle first waits for those that were in the queue at its origin when it set out. Then it has the velocity of
+    the cell that it is in, which never points through a wall. Within a step, the moments at which it sets out, leaves
+    the queue and changes its cell are found exactly, so JAX's derivatives of the results are right.
     """
-    unflatten = discrete.grid.unflatten
-    reachable = unflatten(discrete.reachable[group])
-    sink = unflatten(discrete.sink[group])
-    entry_cost = unflatten(discrete.entry_cost[group])
+    reachable = discrete.level.reachable[group]
+    entry_cost = discrete.grid.unflatten(discrete.entry_cost[group])
     steps = discrete.level.profile.shape[1]
     euler_steps = _SAMPLES * -(-steps // _SAMPLES)
     duration = steps / euler_steps
 
-    def in_cell(values: Array, cell: Array) -> Array:
-        return values.at[tuple(cell)].get(mode="fill", fill_value=0, wrap_negative_indices=False)
-
-    def bilinear(values: Array, position: Array) -> Array:
-        """Interpolate between the open cells alone."""
-        weighted = map_coordinates(values * reachable, list(position), order=1)
-        return safe_divide(weighted, map_coordinates(reachable, list(position), order=1))
-
-    def fields_at(density: Field, potential: Field) -> tuple[Conditions, Gradient]:
-        conditions = jax.tree.map(lambda values: unflatten(values[0]), conditions_of(discrete, density))
-        return conditions, jax.tree.map(lambda values: unflatten(values[group]), central_gradient(discrete, potential))
-
-    def drive_leg(vehicles: _Vehicles, time: Array, velocity: Array, conditions: Conditions, rate: Any) -> Any:
-        """Drive until the time is spent, or a face or the centre is reached. Returns the time that is left too."""
-        position, cell = vehicles.position, vehicles.cell
+    def drive_leg(vehicles: _Vehicles, time: Array, flows: CellFlows) -> tuple[_Vehicles, Array]:
+        """Go on until the time is spent, or the queue is left or a face is reached. Returns the time left too."""
+        cell = vehicles.cell
+        offset = vehicles.position - cell.astype(time.dtype)
+        is_waiting = vehicles.ahead > 0
+        discharge = jnp.where(is_waiting, flows.outflows.total(), 0)
+        velocity = jnp.where(is_waiting[None], 0, _velocity(flows, offset))
         side = jnp.sign(velocity)
-        step = side.astype(cell.dtype)
-        ahead = [cell.at[axis].add(step[axis]) for axis in range(2)]
-        is_open = jnp.stack([(in_cell(reachable, own) > 0) | in_cell(centre, own) for own in ahead])
-        middle = cell.astype(position.dtype)
-        to_faces = _time_to_cover(side * (middle - position) + 0.5, jnp.where(is_open, side * velocity, 0))
-        entry_rate = in_cell(sink, cell) * conditions.exit_speed
-        times = jnp.stack([time, *to_faces, _time_to_cover(1 - vehicles.waited, entry_rate)])
+        may_cross = jnp.where(side < 0, *_by_axis(flows.outflows)) > 0
+        to_faces = _time_to_cover(0.5 - side * offset, jnp.where(may_cross, side * velocity, 0))
+        times = jnp.stack([time, *to_faces, _time_to_cover(vehicles.ahead, discharge)])
         event = jnp.where(time > 0, times.argmin(axis=0), 0)
-        driven = jnp.take_along_axis(times, event[None], axis=0)[0]
+        spent = jnp.take_along_axis(times, event[None], axis=0)[0]
 
-        position += driven[None] * velocity
-        is_at_wall = ~is_open & (side * (position - middle) > _TO_WALL)
-        later_cell = jnp.where((event == 1)[None], ahead[0], jnp.where((event == 2)[None], ahead[1], cell))
-        arrives = (event == 3) | ((event > 0) & in_cell(centre, later_cell))
+        later_cell = cell + jnp.stack([event == 1, event == 2]) * side.astype(cell.dtype)
+        arrives = (event > 0) & _in_cell(centre, later_cell)
         later = vehicles._replace(
-            position=jnp.where(is_at_wall, middle + _TO_WALL * side, position),
+            position=vehicles.position + spent[None] * velocity,
             cell=later_cell,
-            waited=vehicles.waited + driven * entry_rate,
+            ahead=jnp.where(event == 3, 0, vehicles.ahead - spent * discharge),
             has_arrived=vehicles.has_arrived | arrives,
-            clock=vehicles.clock + driven,
-            cost=vehicles.cost + driven * rate + jnp.where(arrives, in_cell(entry_cost, cell), 0),
+            clock=vehicles.clock + spent,
+            cost=vehicles.cost + spent * flows.cost_rate + jnp.where(arrives, _in_cell(entry_cost, cell), 0),
         )
-        return later, jnp.where(arrives | (event == 0), 0, time - driven)
-
-    def advance(vehicles: _Vehicles, conditions: Conditions, gradient: Gradient) -> _Vehicles:
-        direction = optimal_velocity(discrete, gradient, conditions)
-        velocity = conditions.speed[None] * jnp.stack(direction[:2])
-        rate = cost_rate(conditions, direction.speed)
-        has_set_out = vehicles.delay < duration
-        is_under_way = has_set_out & ~vehicles.has_arrived & (in_cell(reachable, vehicles.cell) > 0)
-        time = jnp.where(is_under_way, duration - vehicles.delay, 0)
-        vehicles = vehicles._replace(delay=jnp.where(has_set_out, 0, vehicles.delay - duration))
-        legs = lax.fori_loop(
-            0, _LEGS, lambda _, leg: drive_leg(leg[0], leg[1], velocity, conditions, rate), (vehicles, time)
-        )
-        return legs[0]
+        return later, jnp.where(arrives | (event == 0), 0, time - spent)
 
     def interval(vehicles: _Vehicles, number: Array) -> tuple[_Vehicles, Array]:
-        fields = [fields_at(*discrete.snapshot_of(solution, end)) for end in (number, number + 1)]
+        ends = [cell_flows(discrete, *solution.snapshot(discrete, end)) for end in (number, number + 1)]
+        ends = jax.tree.map(lambda values: values[group], ends)
+
+        def flows_at(cell: Array, fraction: Array) -> CellFlows:
+            first, last = jax.tree.map(lambda values: values.at[tuple(cell)].get(mode="clip"), ends)
+            return interpolate(first, last, fraction)
 
         def step(vehicles: _Vehicles, fraction: Array) -> _Vehicles:
-            before, after = jax.tree.map(lambda values: bilinear(values, vehicles.position), fields)
-            return advance(vehicles, *interpolate(before, after, fraction))
+            has_set_out = vehicles.delay < duration
+            is_under_way = has_set_out & ~vehicles.has_arrived & _in_cell(reachable, vehicles.cell)
+            time = jnp.where(is_under_way, duration - vehicles.delay, 0)
+            vehicles = vehicles._replace(delay=jnp.where(has_set_out, 0, vehicles.delay - duration))
+            middle = fraction + 0.5 / euler_steps
+
+            def leg(_: Array, state: tuple[_Vehicles, Array]) -> tuple[_Vehicles, Array]:
+                return drive_leg(*state, flows_at(state[0].cell, middle))
+
+            return lax.fori_loop(0, _LEGS, leg, (vehicles, time))[0]
 
         def sample(vehicles: _Vehicles, fractions: Array) -> tuple[_Vehicles, Array]:
             vehicles = fold(step, vehicles, fractions)
             return vehicles, vehicles.position
 
+        queue = flows_at(vehicles.cell, jnp.clip(vehicles.delay / steps, 0, 1)).waiting
+        sets_out = delay // steps == number
+        vehicles = vehicles._replace(ahead=jnp.where(sets_out, queue, vehicles.ahead))
         fractions = jnp.arange(euler_steps, dtype=discrete.dtype) / euler_steps
         return lax.scan(sample, vehicles, fractions.reshape(_SAMPLES, -1))
 
@@ -162,8 +146,39 @@ def follow_vehicles(
     # A derivative follows each interval again, and so stores no fields for it.
     last, positions = lax.scan(jax.checkpoint(interval, prevent_cse=False), first, numbers)
     arrival = jnp.where(last.has_arrived, last.clock, jnp.nan)
-    cost = jnp.where(in_cell(reachable, cell) > 0, last.cost, jnp.nan)
+    cost = jnp.where(_in_cell(reachable, cell), last.cost, jnp.nan)
     return jnp.concatenate([start[None], positions.reshape(-1, *start.shape)]), arrival, cost
+
+
+def _velocity(flows: CellFlows, offset: Float[Array, "2 vehicle"]) -> Float[Array, "2 vehicle"]:
+    """Return the velocity of vehicles at that offset from the middles of their cells.
+
+    The traffic that passes through a cell has Pollock's velocity, which is linear between opposite faces and keeps the
+    vehicles as dense as the scheme has them. The traffic by which the cell empties has the same velocity all over it.
+    Where a cell's traffic leaves by two opposite faces, the cell is divided between them in proportion to their flows,
+    so that a vehicle on a ridge of the potential takes one of the two ways.
+    """
+    leaving = flows.leaving_speeds()
+    entering = per_direction(lambda outflow: jnp.maximum(-outflow, 0) / flows.density, flows.outflows)
+    larger = jnp.maximum(entering.total(), leaving.total())
+    passing = safe_divide(entering.total(), larger)[None]
+    out_backwards, out_forwards = _by_axis(leaving)
+    in_forwards, in_backwards = _by_axis(per_direction(lambda speed: speed * safe_divide(leaving.total(), larger), entering))
+    along = offset + 0.5
+    through = (1 - along) * (in_forwards - passing * out_backwards) + along * (passing * out_forwards - in_backwards)
+    velocity = through + (1 - passing) * (out_forwards - out_backwards)
+    speed = out_backwards + out_forwards
+    is_ridge = (out_backwards > 0) & (out_forwards > 0)
+    return jnp.where(is_ridge, jnp.where(along * speed >= out_backwards, speed, -speed), velocity)
+
+
+def _by_axis(faces: Neighbours) -> tuple[Float[Array, "2 vehicle"], Float[Array, "2 vehicle"]]:
+    """Return the values of the faces at the lower end of each axis, and of those at the upper end."""
+    return jnp.stack([faces.west, faces.south]), jnp.stack([faces.east, faces.north])
+
+
+def _in_cell(values: Array, cell: Int[Array, "2 vehicle"]) -> Array:
+    return values.at[tuple(cell)].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
 
 def _time_to_cover(distance: Array, rate: Array) -> Array:

@@ -69,5 +69,5 @@ def in_kernel_units(solution: Solution) -> tuple[DiscreteProblem, Snapshots, Sna
     """Return a solution's discrete problem, density and potential as the kernels hold them on one device."""
     discrete, fields = kernel_arguments(solution)
     snapshots = jnp.arange(len(solution.density))
-    density, potential = lax.map(partial(discrete.snapshot_of, fields), snapshots)
+    density, potential = lax.map(partial(fields.snapshot, discrete), snapshots)
     return discrete, density, potential

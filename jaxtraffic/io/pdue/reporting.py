@@ -13,7 +13,8 @@ from jaxtraffic.io.geo.cf import length_label
 from jaxtraffic.io.models import Report, labelled
 from jaxtraffic.io.pdue.settings import PdueUnits
 from jaxtraffic.io.pieces import Index, Stream, fetch
-from jaxtraffic.pdue.solution import kernel_arguments, peak_densities, velocity_at
+from jaxtraffic.pdue.flow import velocity_at
+from jaxtraffic.pdue.solution import kernel_arguments
 
 # For the figure, about this many vehicles of each group are followed, from an even lattice.
 _VEHICLES = 24
@@ -37,6 +38,7 @@ def report(solution: pdue.Solution, units: PdueUnits) -> Report:
     vehicles = _sample_trajectories(solution)
     streamed = {
         "density": labelled("time group x y", Stream.of(solution.density), "density", by_area),
+        "waiting": labelled("time group x y", Stream.of(solution.waiting), "vehicles that wait to set out", by_area),
         "potential": labelled("time group x y", Stream.of(solution.potential), "least cost to the centre", cost),
         "velocity_x": labelled("time group x y", _velocity_stream(solution, 0), "velocity to the east", speed),
         "velocity_y": labelled("time group x y", _velocity_stream(solution, 1), "velocity to the north", speed),
@@ -65,13 +67,15 @@ def report(solution: pdue.Solution, units: PdueUnits) -> Report:
         "step_time": labelled("step_time", step_time, "middle of the step", time),
         "vehicle_time": labelled("vehicle_time", vehicle_time, "time", time),
     }
+    peak_density, peak_waiting = _peaks(solution.density, solution.waiting)
     summary = {
         "residual": solution.criterion_value,
         "potential_error": solution.potential_error,
         "total_cost": solution.total_cost,
         "trips": solution.trips,
         "remaining_vehicles": solution.remaining_vehicles,
-        "peak_density": fetch(peak_densities(solution.density)[0]).max(),
+        "peak_density": fetch(peak_density),
+        "peak_waiting": fetch(peak_waiting) * grid.spacing**2,
         "peak_inflow": arrivals.sum(axis=1).max(),
         "mass_error": solution.mass_error,
         "direction_error": setup.direction_profile.error,
@@ -92,6 +96,13 @@ def report(solution: pdue.Solution, units: PdueUnits) -> Report:
     }
     tables = {"inflow.csv": inflow, "trajectories.csv": _trajectory_table(vehicles, vehicle_time)}
     return Report(summary, xarray.Dataset(variables, coordinates), tables, streamed, grid.crs)
+
+
+@jax.jit
+def _peaks(density: jax.Array, waiting: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return the highest total density in a cell, and the highest sum of the waiting vehicles over the city."""
+    densities, queues = jax.lax.map(lambda now: (now[0].sum(axis=0).max(), now[1].sum()), (density, waiting))
+    return densities.max(), queues.max()
 
 
 def _velocity_stream(solution: pdue.Solution, axis: int) -> Stream:

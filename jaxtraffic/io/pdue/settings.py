@@ -65,7 +65,7 @@ class PdueSettings(Settings):
     horizon: Positive
     value_of_time: Positive = 1.0
     snapshots: Annotated[int, Field(ge=1)] | None = None
-    scheme: Annotated[str, one_of("scheme", *SCHEMES)] = "lax-friedrichs"
+    scheme: Annotated[str, one_of("scheme", *SCHEMES)] = "upwind"
     information: Annotated[str, one_of("information", *INFORMATION)] = "predictive"
     grid: GridSection
     obstacles: PathOrList[ShapeValue] = Field(default=[])

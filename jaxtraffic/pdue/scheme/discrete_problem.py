@@ -1,34 +1,27 @@
 """A problem on one of its grids, in the kernels' units: cells, steps, and shares of the jam density."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.grid.neighbours import Neighbours
-from jaxtraffic.numerics.indexing import tree_get
 from jaxtraffic.pdue.congestion import CongestionLaw
 from jaxtraffic.pdue.layout import GridLevel
 from jaxtraffic.pdue.scheme.halos import Field, FlatGrid, Snapshots, flat_grid
-
-
-class SolutionFields(NamedTuple):
-    """A solution's density and potential, and the devices among which they are divided."""
-
-    density: Float[Array, "time group nx ny"]
-    potential: Float[Array, "time group nx ny"]
-    hardware: Hardware
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class DiscreteProblem:
     """All that the scheme reads on one grid. A potential is a number of steps here.
+
+    A density here counts all the vehicles of a cell. Where those of all groups add up to more than 1, which is the jam
+    density, the cell is full and the others wait to set out: see `conditions.road_share`.
 
     Attributes:
         level: The grid and its time steps.
@@ -88,9 +81,3 @@ class DiscreteProblem:
     def with_initial_density(self, later: Snapshots) -> Snapshots:
         """Return the density at all snapshots, given it at those after the first."""
         return jnp.concatenate([self.initial_density[None], later])
-
-    def snapshot_of(self, fields: SolutionFields, snapshot: ArrayLike) -> tuple[Field, Field]:
-        """Return one snapshot of a solution's density and potential, whole and in the kernels' units and storage."""
-        density, potential = fields.hardware.replicate(tree_get((fields.density, fields.potential), snapshot))
-        potential = jnp.where(self.level.reachable, potential, 0) / self.cost_unit
-        return self.grid.flatten(density / self.law.jam_density), self.grid.flatten(potential)

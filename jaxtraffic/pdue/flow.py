@@ -1,0 +1,104 @@
+"""The flow that the scheme carries at a solution's snapshots, and the velocity that follows from it.
+
+The flow is read from the numerical flux. Density times speed would not do: in front of a bottleneck the flux is set by
+the supply of the next cell, and everywhere the numerical viscosity carries a part of it.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxtraffic.core.hardware import Hardware
+from jaxtraffic.grid.neighbours import Neighbours, per_direction
+from jaxtraffic.numerics.indexing import tree_get
+from jaxtraffic.pdue.evaluation import total_trips
+from jaxtraffic.pdue.scheme.conditions import cost_rate, on_inner_cells, road_share, total_density
+from jaxtraffic.pdue.scheme.discrete_problem import DiscreteProblem
+from jaxtraffic.pdue.scheme.halos import Field
+from jaxtraffic.pdue.scheme.table import scheme_of
+
+# A trace of traffic is spread over the city, so that an empty cell has the velocity of the first vehicle to come. Its
+# vehicles are this share of all trips, and it has at least the second density. It causes no congestion.
+_TRACE_SHARE = 1e-5
+_LEAST_TRACE = 1e-12
+
+
+class SolutionFields(NamedTuple):
+    """A solution's fields over the snapshots, and the devices among which they are divided."""
+
+    density: Float[Array, "time group nx ny"]
+    waiting: Float[Array, "time group nx ny"]
+    potential: Float[Array, "time group nx ny"]
+    hardware: Hardware
+
+    def snapshot(self, discrete: DiscreteProblem, number: ArrayLike) -> tuple[Field, Field]:
+        """Return the kernels' density, which includes the waiting vehicles, and their potential at one snapshot."""
+        density, waiting, potential = self.hardware.replicate(tree_get(self[:3], number))
+        potential = jnp.where(discrete.level.reachable, potential, 0) / discrete.cost_unit
+        return discrete.grid.flatten((density + waiting) / discrete.law.jam_density), discrete.grid.flatten(potential)
+
+
+class CellFlows(NamedTuple):
+    """The traffic of each group in each cell at one time, in the kernels' units. The arrays are [group, nx, ny].
+
+    Attributes:
+        outflows: The net flux out of the cell across each face, into its centre as well. It is negative for an inflow.
+        density: The density on the road, which is positive.
+        waiting: The vehicles that wait to set out.
+        cost_rate: The cost of a step to one vehicle.
+    """
+
+    outflows: Neighbours
+    density: Array
+    waiting: Array
+    cost_rate: Array
+
+    def leaving_speeds(self) -> Neighbours:
+        """Return the speed towards each face. The flux across a face belongs to the cell that it leaves."""
+        return per_direction(lambda outflow: jnp.maximum(outflow, 0) / self.density, self.outflows)
+
+
+def cell_flows(discrete: DiscreteProblem, density: Field, potential: Field) -> CellFlows:
+    """Return the flows of the step of the conservation law that starts from this density."""
+    grid = discrete.grid
+    scheme = scheme_of(discrete)
+    conditions = scheme.conditions(discrete, density)
+    choice = scheme.choose(discrete, scheme.slopes(discrete, potential), conditions)
+    trace = _TRACE_SHARE * total_trips(discrete) / discrete.reachable.sum() + _LEAST_TRACE
+    traced = jnp.where(density < 0, 0, density) + trace
+    fluxes = scheme.face_fluxes(discrete, traced * discrete.reachable, conditions, choice)
+    west, east, south, north = (grid.unflatten(grid.pad(flux)) for flux in fluxes)
+    entering = discrete.level.sink * grid.unflatten(traced * conditions.exit_speed)[None]
+    rate = cost_rate(on_inner_cells(discrete, conditions), scheme.direction_factor(discrete, choice))
+    share = road_share(total_density(discrete, density))
+    return CellFlows(
+        outflows=per_direction(jnp.add, Neighbours(-west, east, -south, north), Neighbours(*entering)),
+        density=grid.unflatten(traced * share),
+        waiting=grid.unflatten(density * (1 - share)),
+        cost_rate=grid.unflatten(grid.pad(rate * grid.inner(discrete.reachable))),
+    )
+
+
+@jax.jit
+def velocity_at(
+    discrete: DiscreteProblem, fields: SolutionFields, snapshot: ArrayLike
+) -> Float[Array, "group 2 nx ny"]:
+    """Return the mean velocity of the vehicles in each cell at the snapshot of that index, in the user's units."""
+    west, east, south, north = cell_flows(discrete, *fields.snapshot(discrete, snapshot)).leaving_speeds()
+    return jnp.stack([east - west, north - south], axis=1) * (discrete.level.spacing / discrete.level.time_step)
+
+
+@jax.jit
+def velocities(discrete: DiscreteProblem, fields: SolutionFields) -> Float[Array, "time group 2 nx ny"]:
+    """Return `velocity_at` for all snapshots."""
+
+    # A derivative computes each snapshot again, and so stores none of the scheme's intermediate fields.
+    @jax.checkpoint
+    def at_snapshot(snapshot: Array) -> Array:
+        return fields.hardware.distribute(velocity_at(discrete, fields, snapshot), axes=(-2, -1))
+
+    return lax.map(at_snapshot, jnp.arange(len(fields.density)))
