@@ -70,7 +70,10 @@ def against_c(library: ctypes.CDLL) -> None:
         problem = jaxtraffic.load("one-centre", {"grid.spacing": spacing}).problem
         level = layout_of(problem).finest
         discrete = discretise_level(without_layout(problem), level, level.is_open, Hardware())
-        forward, backward = jax.jit(lambda *given: solve_conservation_law(*given)[0]), jax.jit(solve_hamilton_jacobi)
+        forward, backward = (
+            jax.jit(lambda *given: solve_conservation_law(*given)[0].density),
+            jax.jit(solve_hamilton_jacobi),
+        )
         potential = discrete.terminal_potential[None].repeat(len(problem.times), axis=0)
         density = discrete.with_initial_density(forward(discrete, potential))
         potential, host = backward(discrete, density), jax.device_get(discrete)

@@ -31,7 +31,7 @@ TARGET = 0.05
 @jax.jit
 def both_marches(discrete, potential):
     return solve_hamilton_jacobi(
-        discrete, discrete.with_initial_density(solve_conservation_law(discrete, potential)[0])
+        discrete, discrete.with_initial_density(solve_conservation_law(discrete, potential)[0].density)
     )
 
 

@@ -140,9 +140,29 @@ def _with_shallow_history(fields: dict[str, StoredArray]) -> dict[str, StoredArr
     )
 
 
+def _from_version_4(stages: Stages, model: str) -> Stages:
+    """In `pdue` the density now comes with the vehicles that wait to set out, of which there were none."""
+    if model != "pdue":
+        return stages
+    migrated = dict(stages)
+    for stage, prefix in ("msa", "evaluation."), ("reactive", ""):
+        if stage not in stages:
+            continue
+        fields = dict(stages[stage])
+        density = fields.pop(f"{prefix}density")
+        waiting = StoredArray.of(np.broadcast_to(np.float32(0), density.shape))
+        migrated[stage] = fields | {f"{prefix}traffic.density": density, f"{prefix}traffic.waiting": waiting}
+        # A march that has passed the jam density has let in vehicles that should have waited, and so starts again.
+        snapshots = (density.read((slice(time, time + 1),)) for time in range(density.shape[0]))
+        if stage == "reactive" and any(snapshot.sum(axis=1).max() > 1 for snapshot in snapshots):
+            del migrated[stage]
+    return migrated
+
+
 # Each takes a checkpoint from that version to the next. Version 4 changed only the fingerprint.
 _MIGRATIONS: dict[int, Callable[[Stages, str], Stages]] = {
     1: _from_version_1,
     2: _from_version_2,
     3: lambda stages, _: stages,
+    4: _from_version_4,
 }

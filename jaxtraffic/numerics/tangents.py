@@ -3,13 +3,14 @@
 A *tangent* of a pytree is a pytree of the same structure, in which None stands for a leaf that does not vary.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jax.typing import ArrayLike
 
 from jaxtraffic.numerics.arrays import machine_epsilon
 from jaxtraffic.numerics.derivative_rules import attach_derivative
@@ -103,21 +104,34 @@ def drop_non_finite(cotangent: Array, value: Array) -> Array:
     return jnp.where(jnp.isfinite(cotangent) | (jnp.isfinite(value) & (value != 0)), cotangent, 0)
 
 
+def with_finite_cotangents(fields: Tree, sources: Iterable[tuple[Array, ArrayLike]] = ()) -> Tree:
+    """Return the fields. Reverse mode applies `drop_non_finite` to their cotangents.
+
+    `sources` are inputs, each with the mask of its entries that could raise a field from 0, such as the demands that
+    are 0. If a cotangent is dropped where a field is 0, the derivatives with respect to those entries would lack a
+    term, and so are NaN.
+    """
+    return _with_finite_cotangents(fields, sum((jnp.where(mask, values, 0).sum() for values, mask in sources), 0.0))
+
+
 @jax.custom_jvp
-def with_finite_cotangents(fields: Tree) -> Tree:
-    """Return the fields. Reverse mode applies `drop_non_finite` to their cotangents."""
+def _with_finite_cotangents(fields: Tree, witness: ArrayLike) -> Tree:
     return fields
 
 
-@with_finite_cotangents.defjvp
-def _finite_cotangents_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
-    def tangent_of(field: Array, tangent: Array) -> Array:
-        value = lax.stop_gradient(field)
-        return linear_map(
-            lambda _, tangent: tangent, lambda value, bar: drop_non_finite(bar, value), value, tangent, field
-        )
+@_with_finite_cotangents.defjvp
+def _finite_cotangents_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+    d_fields, d_witness = tangents
 
-    return with_finite_cotangents(*primals), jax.tree.map(tangent_of, primals[0], tangents[0])
+    def transposed(field: Array, bar: Array) -> tuple[Array, Array]:
+        is_dropped = (~jnp.isfinite(bar) & (field == 0)).any()
+        return drop_non_finite(bar, field), jnp.where(is_dropped, jnp.nan, 0).astype(bar.dtype)
+
+    def tangent_of(field: Array, tangent: Array) -> Array:
+        pair = tangent, jnp.asarray(d_witness, tangent.dtype)
+        return linear_map(lambda _, pair: pair[0], transposed, lax.stop_gradient(field), pair, field)
+
+    return _with_finite_cotangents(*primals), jax.tree.map(tangent_of, primals[0], d_fields)
 
 
 def nan_derivative_if(condition: Array, values: Tree) -> Tree:

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from jaxtraffic.errors import InputError
-from jaxtraffic.numerics.arrays import machine_epsilon
+from jaxtraffic.numerics.arrays import machine_epsilon, safe_divide
 from jaxtraffic.numerics.cost_law import CostFunction
 from jaxtraffic.numerics.pytrees import FUNCTION, register_with_functions
 from jaxtraffic.numerics.xla import fast_maximum, fast_minimum
@@ -22,6 +22,10 @@ _TINY_DENSITY = 1e-20
 _ROUNDINGS = 16
 # A wave that is slower than this share of the free-flow speed is taken to stand still.
 _SLOWEST_WAVE = 1e-3
+# Demand sets out only below this share of the jam density, and while the flow is above this share of the capacity. If
+# it filled a district to a standstill, the drivers there would have no best direction, and no iteration would settle.
+_ENTRY_DENSITY = 0.95
+_ENTRY_FLOW = 0.05
 
 
 class LawProperties(NamedTuple):
@@ -55,6 +59,7 @@ class CongestionLaw:
         jam_density: In the user's units.
         critical_density: The density at which the flow ρ G is largest.
         capacity: That flow.
+        entry_limit: The density up to which vehicles can set out. Beyond it they wait at their origin.
     """
 
     factor_function: CostFunction | None = field(metadata=FUNCTION)
@@ -63,20 +68,30 @@ class CongestionLaw:
     jam_density: Float[Array, ""]
     critical_density: Float[Array, ""]
     capacity: Float[Array, ""]
+    entry_limit: Float[Array, ""]
 
     @classmethod
     def of(
         cls, factor: CostFunction | None, discomfort: CostFunction | None, parameters: Any, jam_density: Array
     ) -> "CongestionLaw":
         """Return the law, with its critical density found by sampling and then by sampling again around the best."""
-        law = cls(factor, discomfort, parameters, jam_density, jam_density, jam_density)
+        law = cls(factor, discomfort, parameters, *[jam_density] * 4)
         critical = jnp.full_like(jam_density, 0.5)
         for width in 0.5, 1 / _SAMPLES:
             samples = critical + width * jnp.linspace(-1, 1, _SAMPLES, dtype=jam_density.dtype)
             critical = samples[(samples * law.speed_factor(samples)).argmax()]
         # The flow is flat at its maximum, so the capacity's derivative does not need that of the critical density.
         critical = lax.stop_gradient(critical)
-        return replace(law, critical_density=critical, capacity=critical * law.speed_factor(critical))
+        capacity = critical * law.speed_factor(critical)
+        return replace(law, critical_density=critical, capacity=capacity, entry_limit=law._entry_limit(capacity))
+
+    def _entry_limit(self, capacity: Array) -> Array:
+        """Return the highest density up to `_ENTRY_DENSITY` whose flow is at least `_ENTRY_FLOW` of the capacity."""
+        samples = jnp.linspace(_ENTRY_DENSITY, 0, _SAMPLES, dtype=capacity.dtype)
+        excess = samples * self.speed_factor(samples) - _ENTRY_FLOW * capacity
+        first = (excess >= 0).argmax()
+        step = safe_divide(excess[first], excess[first] - excess[first - 1]) * (_ENTRY_DENSITY / (_SAMPLES - 1))
+        return samples[first] + jnp.where(first > 0, step, 0)
 
     def speed_factor(self, density: Array) -> Array:
         """Return G, which is 0 from the jam density on."""
@@ -136,7 +151,7 @@ def law_properties(
     factor: CostFunction | None, discomfort: CostFunction | None, parameters: Any, jam_density: Array
 ) -> LawProperties:
     """Return the properties of the law with these functions."""
-    return CongestionLaw(factor, discomfort, parameters, jam_density, jam_density, jam_density).properties()
+    return CongestionLaw(factor, discomfort, parameters, *[jam_density] * 4).properties()
 
 
 def _clip(density: Array) -> Array:

@@ -29,6 +29,12 @@ def congestion_law(problem: Problem) -> CongestionLaw:
     return CongestionLaw.of(problem.congestion, problem.discomfort, problem.parameters, problem.jam_density)
 
 
+def zero_sources(problem: Problem, level: GridLevel) -> list[tuple[Array, Array]]:
+    """Return each field that brings vehicles, with the mask of its entries that are 0 and could bring some."""
+    fields = [(values, (values == 0) & level.reachable) for values in (problem.demand, problem.initial_density)]
+    return [*fields, (problem.profile, problem.profile == 0)]
+
+
 def discretise(
     problem: Problem, level: GridLevel, is_open: Bool[Array, "fine_x fine_y"], hardware: Hardware
 ) -> DiscreteProblem:

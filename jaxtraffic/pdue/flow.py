@@ -16,9 +16,10 @@ from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.grid.neighbours import Neighbours, per_direction
 from jaxtraffic.numerics.indexing import tree_get
 from jaxtraffic.pdue.evaluation import total_trips
-from jaxtraffic.pdue.scheme.conditions import cost_rate, on_inner_cells, road_share, total_density
+from jaxtraffic.pdue.scheme.conditions import cost_rate, on_inner_cells
 from jaxtraffic.pdue.scheme.discrete_problem import DiscreteProblem
 from jaxtraffic.pdue.scheme.halos import Field
+from jaxtraffic.pdue.scheme.queues import Traffic
 from jaxtraffic.pdue.scheme.table import scheme_of
 
 # A trace of traffic is spread over the city, so that an empty cell has the velocity of the first vehicle to come. Its
@@ -35,11 +36,12 @@ class SolutionFields(NamedTuple):
     potential: Float[Array, "time group nx ny"]
     hardware: Hardware
 
-    def snapshot(self, discrete: DiscreteProblem, number: ArrayLike) -> tuple[Field, Field]:
-        """Return the kernels' density, which includes the waiting vehicles, and their potential at one snapshot."""
+    def snapshot(self, discrete: DiscreteProblem, number: ArrayLike) -> tuple[Traffic, Field]:
+        """Return the traffic and the potential at one snapshot, whole and in the kernels' units and storage."""
         density, waiting, potential = self.hardware.replicate(tree_get(self[:3], number))
         potential = jnp.where(discrete.level.reachable, potential, 0) / discrete.cost_unit
-        return discrete.grid.flatten((density + waiting) / discrete.law.jam_density), discrete.grid.flatten(potential)
+        traffic = Traffic(density / discrete.law.jam_density, waiting / discrete.law.jam_density)
+        return jax.tree.map(discrete.grid.flatten, (traffic, potential))
 
 
 class CellFlows(NamedTuple):
@@ -48,13 +50,11 @@ class CellFlows(NamedTuple):
     Attributes:
         outflows: The net flux out of the cell across each face, into its centre as well. It is negative for an inflow.
         density: The density on the road, which is positive.
-        waiting: The vehicles that wait to set out.
         cost_rate: The cost of a step to one vehicle.
     """
 
     outflows: Neighbours
     density: Array
-    waiting: Array
     cost_rate: Array
 
     def leaving_speeds(self) -> Neighbours:
@@ -62,9 +62,10 @@ class CellFlows(NamedTuple):
         return per_direction(lambda outflow: jnp.maximum(outflow, 0) / self.density, self.outflows)
 
 
-def cell_flows(discrete: DiscreteProblem, density: Field, potential: Field) -> CellFlows:
-    """Return the flows of the step of the conservation law that starts from this density."""
+def cell_flows(discrete: DiscreteProblem, traffic: Traffic, potential: Field) -> CellFlows:
+    """Return the flows of the step of the conservation law that starts from this traffic."""
     grid = discrete.grid
+    density = traffic.density
     scheme = scheme_of(discrete)
     conditions = scheme.conditions(discrete, density)
     choice = scheme.choose(discrete, scheme.slopes(discrete, potential), conditions)
@@ -74,11 +75,9 @@ def cell_flows(discrete: DiscreteProblem, density: Field, potential: Field) -> C
     west, east, south, north = (grid.unflatten(grid.pad(flux)) for flux in fluxes)
     entering = discrete.level.sink * grid.unflatten(traced * conditions.exit_speed)[None]
     rate = cost_rate(on_inner_cells(discrete, conditions), scheme.direction_factor(discrete, choice))
-    share = road_share(total_density(discrete, density))
     return CellFlows(
         outflows=per_direction(jnp.add, Neighbours(-west, east, -south, north), Neighbours(*entering)),
-        density=grid.unflatten(traced * share),
-        waiting=grid.unflatten(density * (1 - share)),
+        density=grid.unflatten(traced),
         cost_rate=grid.unflatten(grid.pad(rate * grid.inner(discrete.reachable))),
     )
 

@@ -24,7 +24,7 @@ from jaxtraffic.numerics.tangents import (
     nan_unless,
     with_finite_cotangents,
 )
-from jaxtraffic.pdue.discretisation import discretise
+from jaxtraffic.pdue.discretisation import discretise, zero_sources
 from jaxtraffic.pdue.layout import GridLevel
 from jaxtraffic.pdue.problem import Problem
 from jaxtraffic.pdue.scheme import steady
@@ -54,7 +54,7 @@ def march_density(problem: Problem, potential: ArrayLike) -> Fields:
             read only on the cells from which that centre can be reached.
 
     Returns:
-        The density at the same times. Bad input raises `InputError`; under a trace it gives NaN.
+        The density on the road at the same times. Bad input raises `InputError`; under a trace it gives NaN.
     """
     return _density(*_checked(problem, potential, "potential"), is_plain=False)
 
@@ -121,16 +121,17 @@ def _density(
     problem: Problem, level: GridLevel, hardware: Hardware, is_valid: Array, potential: Fields, is_plain: bool
 ) -> Fields:
     def march(discrete: DiscreteProblem, potential: Snapshots) -> Snapshots:
-        return discrete.with_initial_density(solve_conservation_law(discrete, potential)[0])
+        return discrete.with_initial_density(solve_conservation_law(discrete, potential)[0].density)
 
-    def transposed(discrete: DiscreteProblem, potential: Snapshots, density: Snapshots, cotangent: Array) -> Snapshots:
-        return conservation_law_transposed(discrete, density, potential, cotangent[1:] * discrete.reachable[None])[0]
+    def transposed(discrete: DiscreteProblem, potential: Snapshots, _: Snapshots, cotangent: Array) -> Snapshots:
+        traffic = solve_conservation_law(discrete, potential)[0].with_initial(discrete)  # The queues are needed too.
+        return conservation_law_transposed(discrete, traffic, potential, cotangent[1:] * discrete.reachable[None])[0]
 
     discrete = discretise(problem, level, level.is_open, hardware)
     given = discrete.grid.flatten(jnp.where(level.reachable[None], potential, 0) / discrete.cost_unit)
     density = (march if is_plain else _with_adjoint(march, transposed))(discrete, given)
     density = nan_unless(is_valid, discrete.grid.unflatten(density) * discrete.law.jam_density)
-    return density if is_plain else with_finite_cotangents(density)
+    return density if is_plain else with_finite_cotangents(density, zero_sources(problem, level))
 
 
 @jax.jit(static_argnames="plain_steps")

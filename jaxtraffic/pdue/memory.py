@@ -16,11 +16,11 @@ from jaxtraffic.pdue.scheme.steady import STEPS_PER_TEST
 # Anderson's method keeps this many differences of iterates, and as many of residuals, at half width.
 ANDERSON_MEMORY = 10
 # These count the arrays over all snapshots at the peak of a solve, of one that is compiled as a whole under `jit`, and
-# of one with a derivative. The devices divide them all, except perhaps the solution's two.
+# of one with a derivative. The devices divide them all, except perhaps the solution's three.
 _SOLVE_ARRAYS = ANDERSON_MEMORY + 8
 _TRACED_ARRAYS = ANDERSON_MEMORY + 15
 _GRADIENT_ARRAYS = ANDERSON_MEMORY + 26
-_SOLUTION_ARRAYS = 2
+_SOLUTION_ARRAYS = 3
 # A derivative stores this many fields for each step between two snapshots, by the scheme and the drivers' information.
 _GRADIENT_FIELDS_PER_STEP = {
     "lax-friedrichs": {"predictive": 32, "reactive": 32},

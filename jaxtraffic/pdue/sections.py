@@ -87,11 +87,11 @@ def _survey(discrete: DiscreteProblem, evaluation: Evaluation) -> _Survey:
         return total + jnp.stack([excess, flow]), excess.sum()
 
     none = jnp.zeros((2, len(_STEPS), discrete.speed.shape[1]), discrete.dtype)
-    total, by_snapshot = lax.scan(add, none, (evaluation.density, evaluation.potential))
+    total, by_snapshot = lax.scan(add, none, (evaluation.traffic.density, evaluation.potential))
     shares = discrete.grid.unflatten(safe_divide(total * discrete.level.profile.shape[1], total_trips(discrete)))
     snapshot = by_snapshot.argmax()
     unit = discrete.vehicle_unit / discrete.level.time_step
-    flows = _flows(discrete, evaluation.density[snapshot], evaluation.potential[snapshot])
+    flows = _flows(discrete, evaluation.traffic.density[snapshot], evaluation.potential[snapshot])
     flows = jax.tree.map(lambda values: unit * discrete.grid.unflatten(values), flows)
     return discrete.hardware.replicate(_Survey(shares[0], shares[1], snapshot, flows))
 

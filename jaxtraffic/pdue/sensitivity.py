@@ -97,14 +97,14 @@ def solution_tangents(
         varied = replace(discretise_with(values), terminal_potential=terminal)
         potential = solve_hamilton_jacobi(varied, varied.with_initial_density(density))
         image, totals = density_map(varied, density, potential)
-        return image, differentiable_fields(varied, potential, varied.with_initial_density(image), totals)
+        return image.density, differentiable_fields(varied, potential, image.with_initial(varied), totals)
 
     def solve(operator: Operator, right: Snapshots) -> Snapshots:
         return _solve_by_anderson(discrete, operator, right, _TOLERANCE_FACTOR * linear_tolerance(tolerance))
 
     def solve_transposed(_: Operator, right: Snapshots) -> Snapshots:
-        whole = discrete.with_initial_density(density)
-        potential = solve_hamilton_jacobi(discrete, whole)
+        potential = solve_hamilton_jacobi(discrete, discrete.with_initial_density(density))
+        whole = density_map(discrete, density, potential)[0]._replace(density=density).with_initial(discrete)
         return solve(lambda cotangent: cotangent - density_map_transposed(discrete, whole, potential, cotangent), right)
 
     _, jvp = jax.linearize(map_and_fields, values, terminal, density)

@@ -16,8 +16,9 @@ from jaxtraffic.core.outcome import Outcome
 from jaxtraffic.errors import InputError
 from jaxtraffic.grid.refinement import grid_change
 from jaxtraffic.numerics.arrays import pairwise_sum, safe_divide
+from jaxtraffic.numerics.pytrees import is_traced
 from jaxtraffic.numerics.tangents import with_finite_cotangents
-from jaxtraffic.pdue.discretisation import discretise
+from jaxtraffic.pdue.discretisation import discretise, zero_sources
 from jaxtraffic.pdue.evaluation import (
     Evaluation,
     Result,
@@ -25,6 +26,7 @@ from jaxtraffic.pdue.evaluation import (
     departures,
     mean_costs,
     relative_gap,
+    remaining,
     total_cost,
     total_trips,
 )
@@ -32,10 +34,10 @@ from jaxtraffic.pdue.flow import SolutionFields, velocities
 from jaxtraffic.pdue.hierarchy import Hierarchy
 from jaxtraffic.pdue.layout import GridLevel
 from jaxtraffic.pdue.problem import Problem
-from jaxtraffic.pdue.scheme.conditions import road_share
 from jaxtraffic.pdue.scheme.conservation_law import StepTotals
 from jaxtraffic.pdue.scheme.discrete_problem import DiscreteProblem
 from jaxtraffic.pdue.scheme.halos import Field, Snapshots
+from jaxtraffic.pdue.scheme.queues import Traffic
 from jaxtraffic.pdue.trajectories import Trajectories, follow_vehicles
 
 
@@ -44,9 +46,10 @@ from jaxtraffic.pdue.trajectories import Trajectories, follow_vehicles
 class Solution(Outcome):
     """A dynamic equilibrium. Its fields are stored at `problem.times`, and its series for each of the scheme's steps.
 
-    `objective` is the total cost of all trips. The criterion is the `residual`: the root mean square of the paper's
-    f(φ) − φ, over the mean cost of a trip. `gap` is the share of their cost that drivers would save by the best routes
-    in the same traffic. Both measure the solver's error and not the grid's, and neither is a certified bound.
+    `objective` is the total cost of all trips, with any wait at their origins. The criterion is the `residual`: the
+    root mean square of the paper's f(φ) − φ, over the mean cost of a trip. `gap` is the share of their cost on the road
+    that drivers would save by the best routes in the same traffic. Both measure the solver's error and not the grid's,
+    and neither is a certified bound.
 
     With reactive information the residual is that of the static Hamilton–Jacobi equation, and `gap` is no error: it is
     what drivers lose by their lack of foresight. `potential` is then the cost that they expect.
@@ -57,9 +60,10 @@ class Solution(Outcome):
         remaining_vehicles: Those that have not arrived by the horizon. They pay for the rest of their way at free flow.
         mass_error: The share of the trips that neither arrived nor remain.
         potential_error: The residual in units of cost.
-        density: Each group's density ρ on the road. The sum over the groups is at most the jam density.
-        waiting: Each group's vehicles per area that wait to set out, because their cell is full.
-        potential: Each group's cost φ to its centre, with any wait. It is ∞ on closed cells and where there is no way.
+        density: Each group's density ρ on the road.
+        waiting: Each group's vehicles per area that wait to set out, because there is no room on the road.
+        potential: Each group's cost φ to its centre, once on the road. It is ∞ on closed cells and where there is no
+            way.
         departures: The vehicles that set out or begin to wait, per unit of time.
         arrivals: The vehicles that enter each centre, per unit of time.
         problem: The problem that was solved.
@@ -125,47 +129,53 @@ def make_solution(problem: Problem, hierarchy: Hierarchy, result: Result, run: R
     evaluation = result.evaluation
     # These are two kernels, since as one they would hold the temporary arrays of both.
     errors = jax.block_until_ready(_errors(discrete, evaluation, result.coarse_objective))
-    fields = differentiable_fields(discrete, evaluation.potential, evaluation.density, evaluation.totals)
+    fields = differentiable_fields(discrete, evaluation.potential, evaluation.traffic, evaluation.totals)
     return Solution(problem=problem, **errors, **fields, **outcome)
 
 
-def with_law_of(checked: Problem, solution: Solution) -> Solution:
-    """Let a solution keep G and π as they were traced, so that its velocities never see a later change of them."""
-    return replace(solution, _law={name: getattr(checked, name) for name in ("congestion", "discomfort", "parameters")})
+def complete(solution: Solution, checked: Problem, _: Run) -> Solution:
+    """Return the solution with G and π as they were traced, so that its velocities never see a later change of them.
+
+    A derivative with respect to a demand of 0 is made NaN here if it would lack the terms of some empty cells.
+    """
+    counts = {name: getattr(solution, name) for name in ("density", "waiting", "departures", "arrivals")}
+    if is_traced(checked):
+        counts = with_finite_cotangents(counts, zero_sources(checked, layout_of(checked).finest))
+    law = {name: getattr(checked, name) for name in ("congestion", "discomfort", "parameters")}
+    return replace(solution, _law=law, **counts)
 
 
 @jax.jit
 def differentiable_fields(
-    discrete: DiscreteProblem, potential: Snapshots, density: Snapshots, totals: StepTotals
+    discrete: DiscreteProblem, potential: Snapshots, traffic: Traffic, totals: StepTotals
 ) -> dict[str, Array]:
     """Return those fields of a solution that have derivatives, by name and in the user's units."""
     vehicles = discrete.vehicle_unit
     groups = len(discrete.initial_density)
-    cost = total_cost(discrete, density, totals) * discrete.cost_unit * vehicles
+    cost = total_cost(discrete, traffic, totals) * discrete.cost_unit * vehicles
     flow_unit = vehicles / discrete.level.time_step
     whole = {
         "objective": cost,
         "total_cost": cost,
-        "mean_cost": mean_costs(discrete, density, totals) * discrete.cost_unit,
+        "mean_cost": mean_costs(discrete, traffic, totals) * discrete.cost_unit,
         "trips": total_trips(discrete) * vehicles,
-        "remaining_vehicles": density[-1].sum() * vehicles,
+        "remaining_vehicles": remaining(traffic).sum() * vehicles,
         "departures": departures(discrete).reshape(-1, groups) * flow_unit,
         "arrivals": totals.arrived.reshape(-1, groups) * flow_unit,
     }
 
     # Moving the strips into the solution's shards may gather what is moved, so that is one snapshot at a time.
-    def in_users_units(snapshot: tuple[Field, Field]) -> dict[str, Array]:
-        density, potential = map(discrete.grid.unflatten, discrete.hardware.replicate(snapshot))
+    def in_users_units(snapshot: tuple[Field, ...]) -> dict[str, Array]:
+        density, waiting, potential = map(discrete.grid.unflatten, discrete.hardware.replicate(snapshot))
         potential = jnp.where(discrete.level.reachable, potential * discrete.cost_unit, jnp.inf)
-        share = road_share(density.sum(axis=0, keepdims=True))
-        density *= discrete.law.jam_density
-        fields = {"density": density * share, "waiting": density * (1 - share), "potential": potential}
+        unit = discrete.law.jam_density
+        fields = {"density": density * unit, "waiting": waiting * unit, "potential": potential}
         return jax.tree.map(distribute, fields)
 
     def distribute(array: Array) -> Array:
         return discrete.hardware.distribute(array, axes=(-2, -1, -3))
 
-    return discrete.hardware.replicate(whole) | jax.tree.map(distribute, lax.map(in_users_units, (density, potential)))
+    return discrete.hardware.replicate(whole) | jax.tree.map(distribute, lax.map(in_users_units, (*traffic, potential)))
 
 
 def kernel_arguments(solution: Solution) -> tuple[DiscreteProblem, SolutionFields]:
@@ -179,8 +189,8 @@ def kernel_arguments(solution: Solution) -> tuple[DiscreteProblem, SolutionField
 @jax.jit
 def _errors(discrete: DiscreteProblem, evaluation: Evaluation, coarse_objective: Array | None) -> dict[str, Any]:
     trips = total_trips(discrete)
-    lost = trips - pairwise_sum(evaluation.totals.arrived) - evaluation.density[-1].sum()
-    objective = cost_by_potential(discrete, evaluation.least_cost)
+    lost = trips - pairwise_sum(evaluation.totals.arrived) - remaining(evaluation.traffic).sum()
+    objective = cost_by_potential(discrete, evaluation.least_cost, evaluation.traffic.waiting[1:])
     errors = {
         "grid_change": None if coarse_objective is None else grid_change(objective, coarse_objective),
         "gap": relative_gap(discrete, evaluation),

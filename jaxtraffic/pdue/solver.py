@@ -23,12 +23,14 @@ from jaxtraffic.pdue.methods.reactive import REACTIVE
 from jaxtraffic.pdue.problem import Problem
 from jaxtraffic.pdue.sections import warn_of_excess_flow
 from jaxtraffic.pdue.sensitivity import linearise
-from jaxtraffic.pdue.solution import Solution, make_solution, with_law_of
+from jaxtraffic.pdue.solution import Solution, complete, make_solution
 from jaxtraffic.pdue.validation import check_validity
 
 METHODS = by_name(ANDERSON.alias("auto"), ANDERSON, MSA)
 # The user is warned if more than this share of the trips remain at the horizon.
 _MAX_REMAINING_SHARE = 1e-3
+# The city counts as gridlocked if its density is then at this share of the jam density, and few vehicles arrive.
+_GRIDLOCK_SHARE = 0.98
 
 
 def solve(
@@ -73,7 +75,7 @@ def solve(
         raise InputError(
             f"with reactive information there is no fixed point for {method!r} to find. Leave the method out."
         )
-    start = start.density + start.waiting if isinstance(start, Solution) else start
+    start = start.density if isinstance(start, Solution) else start
     density = None if start is None else check_start(start, "density", "time group mx my", float_dtype(problem.demand))
     groups = len(layout_of(problem).domain.centres)
     if density is not None and density.shape[1] != groups:
@@ -111,9 +113,14 @@ def _diagnose(solution: Solution, hierarchy: Hierarchy, result: Result) -> None:
             "cells that are all but impassable. With reactive information, a gridlock has this effect too."
         )
     if solution.remaining_vehicles > _MAX_REMAINING_SHARE * solution.trips:
+        peak = hierarchy.finest.hardware.replicate(solution.density[-1].sum(axis=0).max())
+        is_draining = solution.arrivals[-1].sum() * problem.times[-1] > solution.remaining_vehicles
+        remedy = "Lengthen the horizon."
+        if peak >= _GRIDLOCK_SHARE * problem.jam_density and not is_draining:
+            remedy = "It is gridlocked, or drains very slowly. Lower the demand, or widen the bottleneck."
         warn(
             f"the city is not empty at the horizon: {float(solution.remaining_vehicles / solution.trips):.1%} of the "
-            "vehicles remain, and drivers expect no congestion from then on. Lengthen the horizon."
+            f"vehicles remain, and drivers expect no congestion from then on. {remedy}"
         )
     if solution.converged:
         warn_of_excess_flow(hierarchy.finest, result.evaluation, problem.grid, problem.times)
@@ -134,5 +141,5 @@ MODEL = driver.Model(
     make_solution=make_solution,
     diagnose=_diagnose,
     linearise=linearise,
-    complete=lambda solution, checked, _: with_law_of(checked, solution),
+    complete=complete,
 )

@@ -17,8 +17,8 @@ from jaxtraffic.pdue.scheme.discrete_problem import DiscreteProblem
 
 # A trajectory keeps this many positions for each interval between two snapshots.
 _SAMPLES = 4
-# In a step a vehicle may leave a queue and cross one face along each axis, so the step has at most this many legs.
-_LEGS = 4
+# In a step a vehicle crosses at most one face along each axis, so the step has at most this many legs.
+_LEGS = 3
 
 
 @jax.tree_util.register_dataclass
@@ -30,7 +30,7 @@ class Trajectories:
         time: The times.
         position: Each vehicle's (x, y) at each time.
         arrival: When each vehicle enters its centre. It is NaN if it has not by the horizon, or has no way there.
-        cost: What its trip costs, up to then.
+        cost: What its trip costs up to then, with any wait at its origin.
     """
 
     time: Float[Array, " time"]
@@ -45,17 +45,15 @@ class _Vehicles(NamedTuple):
     Attributes:
         position: In cells.
         cell: The indices of the cell that each is in.
-        delay: The time until it sets out.
-        ahead: The vehicles of its group that wait ahead of it at its origin.
+        delay: The time until it gets onto the road.
         has_arrived: Whether it has entered its centre.
-        clock: The time at which it did, or else the present time or that of its departure.
+        clock: The time at which it did, or else the present time or that at which it gets onto the road.
         cost: The cost so far.
     """
 
     position: Float[Array, "2 vehicle"]
     cell: Int[Array, "2 vehicle"]
     delay: Float[Array, " vehicle"]
-    ahead: Float[Array, " vehicle"]
     has_arrived: Bool[Array, " vehicle"]
     clock: Float[Array, " vehicle"]
     cost: Float[Array, " vehicle"]
@@ -72,9 +70,8 @@ def follow_vehicles(
 ) -> tuple[Float[Array, "time 2 vehicle"], Array, Array]:
     """Return the vehicles' positions, arrivals and costs in the kernels' units, by Euler steps of the scheme's Δt.
 
-    A vehicle first waits for those that were in the queue at its origin when it set out. Then it has the velocity of
-    the cell that it is in, which never points through a wall. Within a step, the moments at which it sets out, leaves
-    the queue and changes its cell are found exactly, so JAX's derivatives of the results are right.
+    Within a step, the moments at which a vehicle sets out and changes its cell are found exactly, so JAX's derivatives
+    of the results are right. It leaves a cell only by a face that has an outflow, and so never through a wall.
     """
     reachable = discrete.level.reachable[group]
     entry_cost = discrete.grid.unflatten(discrete.entry_cost[group])
@@ -83,16 +80,14 @@ def follow_vehicles(
     duration = steps / euler_steps
 
     def drive_leg(vehicles: _Vehicles, time: Array, flows: CellFlows) -> tuple[_Vehicles, Array]:
-        """Go on until the time is spent, or the queue is left or a face is reached. Returns the time left too."""
+        """Go on until the time is spent, or a face is reached. Returns the time that is left too."""
         cell = vehicles.cell
         offset = vehicles.position - cell.astype(time.dtype)
-        is_waiting = vehicles.ahead > 0
-        discharge = jnp.where(is_waiting, flows.outflows.total(), 0)
-        velocity = jnp.where(is_waiting[None], 0, _velocity(flows, offset))
+        velocity = _velocity(flows, offset)
         side = jnp.sign(velocity)
         may_cross = jnp.where(side < 0, *_by_axis(flows.outflows)) > 0
         to_faces = _time_to_cover(0.5 - side * offset, jnp.where(may_cross, side * velocity, 0))
-        times = jnp.stack([time, *to_faces, _time_to_cover(vehicles.ahead, discharge)])
+        times = jnp.stack([time, *to_faces])
         event = jnp.where(time > 0, times.argmin(axis=0), 0)
         spent = jnp.take_along_axis(times, event[None], axis=0)[0]
 
@@ -101,7 +96,6 @@ def follow_vehicles(
         later = vehicles._replace(
             position=vehicles.position + spent[None] * velocity,
             cell=later_cell,
-            ahead=jnp.where(event == 3, 0, vehicles.ahead - spent * discharge),
             has_arrived=vehicles.has_arrived | arrives,
             clock=vehicles.clock + spent,
             cost=vehicles.cost + spent * flows.cost_rate + jnp.where(arrives, _in_cell(entry_cost, cell), 0),
@@ -132,22 +126,46 @@ def follow_vehicles(
             vehicles = fold(step, vehicles, fractions)
             return vehicles, vehicles.position
 
-        queue = flows_at(vehicles.cell, jnp.clip(vehicles.delay / steps, 0, 1)).waiting
-        sets_out = delay // steps == number
-        vehicles = vehicles._replace(ahead=jnp.where(sets_out, queue, vehicles.ahead))
         fractions = jnp.arange(euler_steps, dtype=discrete.dtype) / euler_steps
         return lax.scan(sample, vehicles, fractions.reshape(_SAMPLES, -1))
 
-    zero = jnp.zeros_like(departure)
     numbers = jnp.arange(len(solution.density) - 1, dtype=jnp.int32)
     cell = jnp.floor(start + 0.5).astype(jnp.int32)
-    delay = jnp.where(departure < 0, 0, departure)
-    first = _Vehicles(start, cell, delay, zero, jnp.zeros(zero.shape, bool), delay, zero)
+    departure = jnp.where(departure < 0, 0, departure)
+    wait = _wait_at_origin(discrete, solution, group, cell, departure)
+    first = _Vehicles(start, cell, departure + wait, jnp.zeros(wait.shape, bool), departure + wait, wait)
     # A derivative follows each interval again, and so stores no fields for it.
     last, positions = lax.scan(jax.checkpoint(interval, prevent_cse=False), first, numbers)
     arrival = jnp.where(last.has_arrived, last.clock, jnp.nan)
     cost = jnp.where(_in_cell(reachable, cell), last.cost, jnp.nan)
     return jnp.concatenate([start[None], positions.reshape(-1, *start.shape)]), arrival, cost
+
+
+def _wait_at_origin(
+    discrete: DiscreteProblem, solution: SolutionFields, group: Array, cell: Int[Array, "2 vehicle"], departure: Array
+) -> Float[Array, " vehicle"]:
+    """Return how long each vehicle waits in a first-in, first-out queue, which is linear between the snapshots.
+
+    The vehicles ahead of it are all that wait in its cell, less those that have come after it.
+    """
+    profile = discrete.level.profile[..., group]
+    intervals, steps = profile.shape
+    source = _in_cell(discrete.grid.unflatten(discrete.source[group]), cell)
+    cumulative = jnp.pad(jnp.cumsum(profile.ravel()), (1, 0))
+    all_steps = jnp.arange(len(cumulative), dtype=discrete.dtype)
+
+    def queue_at(snapshot: Array) -> Array:
+        return _in_cell(discrete.grid.unflatten(solution.snapshot(discrete, snapshot)[0].waiting[group]), cell)
+
+    def add_interval(wait: Array, number: Array) -> Array:
+        times = jnp.maximum(jnp.stack([number, number + 1])[:, None].astype(wait.dtype) * steps, departure[None])
+        queue = interpolate(queue_at(number)[None], queue_at(number + 1)[None], times / steps - number)
+        behind = jnp.interp(times, all_steps, cumulative) - jnp.interp(departure, all_steps, cumulative)[None]
+        first, last = queue - source[None] * behind
+        share = jnp.where(last > 0, 1, safe_divide(first, first - last))
+        return wait + jnp.where(first > 0, share * (times[1] - times[0]), 0)
+
+    return fold(jax.checkpoint(add_interval, prevent_cse=False), 0 * departure, jnp.arange(intervals, dtype=jnp.int32))
 
 
 def _velocity(flows: CellFlows, offset: Float[Array, "2 vehicle"]) -> Float[Array, "2 vehicle"]:
@@ -163,7 +181,9 @@ def _velocity(flows: CellFlows, offset: Float[Array, "2 vehicle"]) -> Float[Arra
     larger = jnp.maximum(entering.total(), leaving.total())
     passing = safe_divide(entering.total(), larger)[None]
     out_backwards, out_forwards = _by_axis(leaving)
-    in_forwards, in_backwards = _by_axis(per_direction(lambda speed: speed * safe_divide(leaving.total(), larger), entering))
+    in_forwards, in_backwards = _by_axis(
+        per_direction(lambda speed: speed * safe_divide(leaving.total(), larger), entering)
+    )
     along = offset + 0.5
     through = (1 - along) * (in_forwards - passing * out_backwards) + along * (passing * out_forwards - in_backwards)
     velocity = through + (1 - passing) * (out_forwards - out_backwards)

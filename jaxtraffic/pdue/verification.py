@@ -19,6 +19,7 @@ from jaxtraffic.pdue.scheme.conservation_law import conservation_step
 from jaxtraffic.pdue.scheme.discrete_problem import DiscreteProblem
 from jaxtraffic.pdue.scheme.halos import Snapshots
 from jaxtraffic.pdue.scheme.hamilton_jacobi import hamilton_jacobi_step
+from jaxtraffic.pdue.scheme.queues import Traffic
 from jaxtraffic.pdue.scheme.table import scheme_of
 from jaxtraffic.pdue.solution import Solution, kernel_arguments
 from jaxtraffic.pdue.solver import solve
@@ -44,7 +45,7 @@ def verify(problem: Problem, random: np.random.Generator) -> Iterator[tuple[str,
 
 def _check_transpose(solution: Solution) -> GradientReport:
     """Check the two steps against each other when the city is fullest, with the drivers' choice held fixed."""
-    discrete, densities, potentials = in_kernel_units(solution)
+    discrete, (densities, _), potentials = in_kernel_units(solution)
     reachable = discrete.reachable
     fullest = densities.sum(axis=(1, 2)).argmax()
     density = densities[fullest] + 1e-3 * reachable  # An empty cell would be a kink.
@@ -54,7 +55,7 @@ def _check_transpose(solution: Solution) -> GradientReport:
 
     @jax.jit
     def step(density: Array) -> Array:
-        return reachable * conservation_step(discrete, reachable * density, conditions, choice, 0 * density)[0]
+        return reachable * conservation_step(discrete, reachable * density, conditions, choice)[0]
 
     @jax.jit
     def transposed(_: Array, cotangent: Array) -> Array:
@@ -65,9 +66,9 @@ def _check_transpose(solution: Solution) -> GradientReport:
     return check_gradient(step, density, transposed)
 
 
-def in_kernel_units(solution: Solution) -> tuple[DiscreteProblem, Snapshots, Snapshots]:
-    """Return a solution's discrete problem, density and potential as the kernels hold them on one device."""
+def in_kernel_units(solution: Solution) -> tuple[DiscreteProblem, Traffic, Snapshots]:
+    """Return a solution's discrete problem, traffic and potential as the kernels hold them on one device."""
     discrete, fields = kernel_arguments(solution)
     snapshots = jnp.arange(len(solution.density))
-    density, potential = lax.map(partial(fields.snapshot, discrete), snapshots)
-    return discrete, density, potential
+    traffic, potential = lax.map(partial(fields.snapshot, discrete), snapshots)
+    return discrete, traffic, potential

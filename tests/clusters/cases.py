@@ -39,7 +39,7 @@ def city(snapshots=20, **options):
 _MAKERS = {
     "origins": lambda: Case(wardrop, _continuum(5), {"tolerance": 1e-8}, "od_cost"),
     "strips": lambda: Case(wardrop, _continuum(1), {"tolerance": 1e-8}, "od_cost"),
-    "pdue": lambda: Case(pdue, city(), {}, "density"),
+    "pdue": lambda: Case(pdue, city(scheme="lax-friedrichs"), {}, "density"),
     "upwind": lambda: Case(pdue, city(scheme="upwind"), {"tolerance": 1e-8}, "density"),
     "paths": lambda: Case(assignment, networks.town(3.0), {"by_destination": True}, "flow"),
     "frank-wolfe": lambda: Case(assignment, networks.town(), {"method": "frank-wolfe", "by_destination": True}, "flow"),

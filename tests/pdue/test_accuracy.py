@@ -7,7 +7,7 @@ import pytest
 
 from jaxtraffic import pdue
 from jaxtraffic.grid import Disc, Grid
-from tests.pdue.towns import JAM, PROFILE, SPEED, discretised, papers_profile, town
+from tests.pdue.towns import JAM, PAPERS, PROFILE, SPEED, discretised, papers_profile, town
 
 
 def orders(errors):
@@ -53,7 +53,9 @@ def test_a_radial_city_converges_to_the_solution_in_one_dimension():
         x, y = Grid.of_cells((10, 10), 10 / cells, corner=(-5, -5)).coordinates()
         grid = Grid.of_cells((10, 10), 10 / cells, corner=(-5, -5), mask=np.hypot(x, y) <= 5)
         group = pdue.Group(Disc(0, 0, 1), 900.0, PROFILE)
-        problem = pdue.Problem.build(grid, [group], horizon=3.0, speed=SPEED, jam_density=JAM, dtype="float32")
+        problem = pdue.Problem.build(
+            grid, [group], horizon=3.0, speed=SPEED, jam_density=JAM, dtype="float32", **PAPERS
+        )
         # As many trips as the ring has, which the cells cover only roughly.
         scale = 24 * np.pi / (problem.is_open.sum() * grid.spacing**2)
         solution = pdue.solve(replace(problem, demand=float(scale) * problem.demand))

@@ -31,6 +31,7 @@ WALL = [Box(8, 0, 9, 9)]
         ({"group": {"initial_density": 2 * JAM}}, "more than the jam_density"),
         ({"group": {"profile": [[1, 1], [0, 1]]}}, "goes back in time"),
         ({"group": {"profile": [1, 2]}}, r"\[\[time, value\]"),
+        ({"group": {"entry_cost": np.pad([[5.0]], ((8, 15), (8, 9)))}}, "entry_cost is given within the centre"),
         ({"horizon": 0}, "horizon is 0"),
         ({"snapshots": 10**9}, "memory"),
     ],
@@ -74,6 +75,22 @@ def test_a_centre_takes_traffic_over_its_true_outline(centre, perimeter):
     assert 0.125 * layout_of(problem).domain.sink.sum() == pytest.approx(perimeter, rel=0.01)
 
 
+@pytest.mark.parametrize("spacing", [0.5, 0.25, 0.125])
+@pytest.mark.parametrize(
+    ("centre", "walls", "width"),
+    [
+        (Box(10, 0, 12, 9), [Box(10, 0, 12, 4), Box(10, 5, 12, 9)], 1),  # the walls lie on the centre
+        (Box(10, 0, 12, 9), [Box(9.5, 0, 10, 4), Box(9.5, 5, 10, 9)], 1),  # or before it
+        (Box(10, 0, 12, 9), [Box(10, 0, 10.5, 2), Box(10, 2.5, 10.5, 7), Box(10, 8, 10.5, 9)], 1.5),
+        (Box(10, -5, 20, 20), [], 9),
+        (Disc(6, 4.5, 2), [Box(6, 0, 12, 9)], 2 * np.pi),
+    ],
+)
+def test_the_outline_that_walls_hide_takes_no_traffic(centre, walls, width, spacing):
+    problem = town(centre=centre, obstacles=walls, spacing=spacing, direction=None)
+    assert spacing * layout_of(problem).domain.sink.sum() == pytest.approx(width, rel=0.005)
+
+
 def test_the_steps_of_every_grid_hold_the_whole_profile():
     levels = layout_of(town(spacing=0.125)).levels
     assert len(levels) == 3
@@ -87,7 +104,6 @@ def test_the_steps_of_every_grid_hold_the_whole_profile():
     [
         ({"congestion": lambda density, _: (1 - density / JAM) ** 0.5}, "law has waves"),
         ({"top_speed": 3 * SPEED}, "3 times the median"),
-        ({"group": {"entry_cost": np.pad([[5.0]], ((8, 15), (8, 9)))}}, "entry_cost is 0 in all cells beside"),
     ],
 )
 def test_what_would_distort_the_costs_is_warned_of(options, message):

@@ -8,7 +8,7 @@ from scipy.spatial import ConvexHull
 
 from jaxtraffic import ConvergenceWarning, InputWarning, Status, pdue
 from jaxtraffic.grid import Disc, Grid
-from tests.pdue.towns import JAM, PROFILE, SPEED, crowding, papers_profile, star, town, twin_town
+from tests.pdue.towns import JAM, PAPERS, PROFILE, SPEED, crowding, papers_profile, star, town, twin_town
 
 
 def near(value, share):
@@ -67,7 +67,9 @@ def test_other_units_give_the_same_answer_in_as_many_iterations(solved):
     grid, profile = Grid.of_cells((12e3, 9e3), 500.0), np.multiply(PROFILE, [3600, 1])
     group = pdue.Group(Disc(4e3, 4e3, 1e3), float(solved.problem.demand.max()) / 3.6e9, profile)
     options = {"speed": SPEED / 3.6, "jam_density": JAM / 1e6, "value_of_time": 1 / 3600, "direction": papers_profile}
-    other = pdue.solve(pdue.Problem.build(grid, [group], horizon=4 * 3600, snapshots=40, **options), tolerance=1e-8)
+    other = pdue.solve(
+        pdue.Problem.build(grid, [group], horizon=4 * 3600, snapshots=40, **PAPERS | options), tolerance=1e-8
+    )
     assert other.objective == near(solved.objective, 1e-8)
     assert abs(other.iterations - solved.iterations) <= 1
 
@@ -141,20 +143,15 @@ def test_a_batch_under_jit_equals_single_solves_and_marks_a_bad_member(solved):
     assert statuses.tolist() == [Status.CONVERGED, Status.CONVERGED, Status.INVALID]
 
 
-def test_a_city_that_jams_and_does_not_clear_is_warned_of(solved):
+def test_a_city_that_does_not_clear_is_warned_of(solved):
     with pytest.warns((InputWarning, ConvergenceWarning)) as caught:
         found = pdue.solve(replace(solved.problem, demand=6 * solved.problem.demand), max_iterations=30)
     messages = " ".join(str(warning.message) for warning in caught)
-    assert "gridlocked" in messages
     assert f"not empty at the horizon: {float(found.remaining_vehicles / found.trips):.1%}" in messages
+    assert "Lengthen the horizon" in messages
+    assert found.waiting[-1].max() > 0
+    assert found.mass_error < 1e-13
 
 
-def test_velocities_point_to_the_centre_and_a_vehicle_in_it_has_no_trip(solved):
-    x, y = solved.problem.grid.coordinates()
-    east, north = np.asarray(solved.velocity())[-1, 0]
-    is_open = solved.problem.is_open
-    assert (east * (4 - x) + north * (4 - y) > 0)[is_open].all()
-    np.testing.assert_allclose(
-        np.hypot(east, north)[is_open], SPEED * papers_profile(np.arctan2(north, east))[is_open], rtol=5e-3
-    )
+def test_a_vehicle_in_the_centre_has_no_trip(solved):
     assert np.isnan(solved.trajectories([[4, 4], [10, 7]]).cost).tolist() == [True, False]

@@ -8,7 +8,7 @@ import pytest
 
 from jaxtraffic import InputError, pdue
 from jaxtraffic.grid import Disc, Grid
-from tests.pdue.towns import JAM, SPEED, corridor, crowding, lopsided, star, town, twin_town, two_humps
+from tests.pdue.towns import JAM, SPEED, corridor, crowding, lopsided, papers_profile, star, town, twin_town, two_humps
 
 upwind_town = partial(town, scheme="upwind")
 
@@ -25,9 +25,19 @@ def test_a_queue_keeps_its_vehicles_between_0_and_the_jam_density(solved):
     assert solved.mean_cost[0] * solved.trips == pytest.approx(float(solved.total_cost), rel=1e-12)
 
 
+def test_in_the_empty_city_velocities_point_to_the_centre_and_are_those_of_free_flow(solved):
+    x, y = solved.problem.grid.coordinates()
+    east, north = np.asarray(solved.velocity())[-1, 0]
+    is_open = solved.problem.is_open
+    assert (east * (4 - x) + north * (4 - y) > 0)[is_open].all()
+    is_clear = np.hypot(x - 4, y - 4) > 2
+    expected = SPEED * papers_profile(np.arctan2(north, east))
+    np.testing.assert_allclose(np.hypot(east, north)[is_clear], expected[is_clear], rtol=5e-3)
+
+
 @pytest.mark.parametrize("narrowing", ["a slow stretch", "a bridge"])
 def test_a_bottleneck_passes_its_capacity_within_five_percent(narrowing):
-    solution = pdue.solve(corridor(narrowing, scheme="upwind"))
+    solution = pdue.solve(corridor(narrowing))
     capacity = SPEED * JAM / 4
     assert solution.departures.max() > 1.4 * capacity
     assert solution.arrivals.max() == pytest.approx(capacity, rel=0.05)

@@ -11,6 +11,8 @@ from jaxtraffic.pdue.hierarchy import discretise_level
 
 PROFILE = [[0, 0], [0.5, 1], [1, 1], [1, 0]]
 SPEED, JAM = 20.0, 1000.0
+# These cities use the paper's scheme, which takes fewer iterations, unless a test asks for the other.
+PAPERS = {"scheme": "lax-friedrichs"}
 
 
 def papers_profile(angle):
@@ -40,7 +42,7 @@ def town(demand=450.0, spacing=0.5, centre=None, group=None, obstacles=(), **opt
     grid = Grid.of_cells((12, 9), spacing, obstacles=obstacles)
     only = pdue.Group(centre or Disc(4, 4, 1), demand, **{"profile": PROFILE} | (group or {}))
     defaults = {"horizon": 4.0, "speed": SPEED, "jam_density": JAM, "snapshots": 40, "direction": papers_profile}
-    return pdue.Problem.build(grid, [only], **defaults | options)
+    return pdue.Problem.build(grid, [only], **PAPERS | defaults | options)
 
 
 def twin_town(turn=lambda x, y: (x, y), unturn=lambda x, y: (x, y), **options):
@@ -57,7 +59,7 @@ def twin_town(turn=lambda x, y: (x, y), unturn=lambda x, y: (x, y), **options):
         pdue.Group(Box(*turn(2, 2), *turn(3.5, 4)), 100 - 5 * y, [[0.2, 1], [1.2, 0.5]], initial_density=30 + 2 * x),
     ]
     defaults = {"horizon": 5.0, "speed": SPEED + 0.5 * x - 0.3 * y, "jam_density": JAM, "snapshots": 40}
-    return pdue.Problem.build(grid, groups, direction=direction, **defaults | options)
+    return pdue.Problem.build(grid, groups, direction=direction, **PAPERS | defaults | options)
 
 
 def corridor(narrowing, **options):

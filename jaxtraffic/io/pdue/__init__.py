@@ -31,7 +31,7 @@ def _start(result: Any, problem: pdue.Problem) -> NDArray:
         raise InputError(
             f"this result has the horizon {horizon:g}. Give one with the scenario's, {problem.times[-1]:g}."
         )
-    return (result["density"] + result.get("waiting", 0)).values
+    return result["density"].values
 
 
 MODEL = ModelIO(

@@ -82,8 +82,8 @@ def init(
 def step(discrete: DiscreteProblem, state: State) -> State:
     """Apply the map once, and take a step of Anderson's method."""
     potential = potential_of(discrete, state.density)
-    cost = cost_by_potential(discrete, potential)
-    image, _ = density_map(discrete, state.density, potential)
+    (image, waiting), _ = density_map(discrete, state.density, potential, spares_jams=True)
+    cost = cost_by_potential(discrete, potential, waiting)
     change = jnp.sqrt(safe_divide(((image - state.density) ** 2).sum(), (image**2).sum()))
     density, anderson = state.anderson.update(state.density, image, discrete.level.damping)
     unknown = jnp.full_like(change, jnp.nan)

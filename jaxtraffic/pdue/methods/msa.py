@@ -18,6 +18,7 @@ from jaxtraffic.pdue.scheme.conservation_law import advance_interval
 from jaxtraffic.pdue.scheme.discrete_problem import DiscreteProblem
 from jaxtraffic.pdue.scheme.halos import Field, Snapshots
 from jaxtraffic.pdue.scheme.hamilton_jacobi import potential_of
+from jaxtraffic.pdue.scheme.queues import Traffic
 from jaxtraffic.pdue.scheme.steady import steady_potential
 from jaxtraffic.pdue.scheme.table import scheme_of
 
@@ -53,13 +54,13 @@ class State(NamedTuple):
 def reactive_density(discrete: DiscreteProblem) -> Snapshots:
     """Solve the reactive model (71) roughly: drivers follow the instantaneous cost as it was at the last snapshot."""
 
-    def interval(state: tuple[Field, Field], profile: Array) -> tuple[tuple[Field, Field], Field]:
-        density, potential = state
-        potential, _ = steady_potential(discrete, density, potential, _REACTIVE_TOLERANCE)
-        density, _ = advance_interval(discrete, density, potential, potential, profile)
-        return (density, potential), density
+    def interval(state: tuple[Traffic, Field], profile: Array) -> tuple[tuple[Traffic, Field], Field]:
+        traffic, potential = state
+        potential, _ = steady_potential(discrete, traffic.density, potential, _REACTIVE_TOLERANCE)
+        traffic, _ = advance_interval(discrete, traffic, potential, potential, profile)
+        return (traffic, potential), traffic.density
 
-    return lax.scan(interval, (discrete.initial_density, discrete.terminal_potential), discrete.level.profile)[1]
+    return lax.scan(interval, (Traffic.initial(discrete), discrete.terminal_potential), discrete.level.profile)[1]
 
 
 def adaptive_step_size(state: State, is_limited: bool) -> Float[Array, ""]:
@@ -112,7 +113,7 @@ def run(hierarchy: Hierarchy, settings: Run) -> Result:
     state = init(discrete, potential_map(discrete, potential_of(discrete, density)), hierarchy.is_valid)
     monitor = settings.monitor.stage("msa", f"msa on {discrete.grid.nx} × {discrete.grid.ny}")
     state = iterate(step, discrete, state, settings.stopping, monitor)
-    return Result(state.evaluation, state.evaluation.density[1:], state.record)
+    return Result(state.evaluation, state.evaluation.traffic.density[1:], state.record)
 
 
 def _append(discrete: DiscreteProblem, record: Record, evaluation: Evaluation, step_size: Array) -> Record:

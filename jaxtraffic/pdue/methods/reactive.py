@@ -21,10 +21,11 @@ from jaxtraffic.core.stopping import StoppingCriteria
 from jaxtraffic.numerics.indexing import tree_get, tree_set
 from jaxtraffic.pdue.evaluation import Evaluation, Result, total_cost
 from jaxtraffic.pdue.hierarchy import Hierarchy
-from jaxtraffic.pdue.scheme.conservation_law import StepTotals, follow_slopes
+from jaxtraffic.pdue.scheme.conservation_law import StepTotals, follow_slopes, set_out
 from jaxtraffic.pdue.scheme.discrete_problem import DiscreteProblem
 from jaxtraffic.pdue.scheme.halos import Field, Snapshots
 from jaxtraffic.pdue.scheme.hamilton_jacobi import solve_hamilton_jacobi
+from jaxtraffic.pdue.scheme.queues import Traffic
 from jaxtraffic.pdue.scheme.steady import SteadyState, differentiable_steady_potential, steady_potential
 from jaxtraffic.pdue.scheme.table import scheme_of
 
@@ -35,7 +36,7 @@ SteadySolver = Callable[[DiscreteProblem, Field, Field, Array], SteadyState]
 class State(NamedTuple):
     """The fields and the totals as far as the march has come, the largest residual so far, and the record."""
 
-    density: Snapshots
+    traffic: Traffic
     potential: Snapshots
     totals: StepTotals
     residual: Float[Array, ""]
@@ -43,36 +44,38 @@ class State(NamedTuple):
 
 
 def reactive_interval(
-    solve: SteadySolver, discrete: DiscreteProblem, tolerance: Array, fields: tuple[Field, Field], profile: Array
-) -> tuple[tuple[Field, Field], tuple[StepTotals, Array]]:
-    """Advance the density and its instantaneous potential through an interval of (71).
+    solve: SteadySolver, discrete: DiscreteProblem, tolerance: Array, fields: tuple[Traffic, Field], profile: Array
+) -> tuple[tuple[Traffic, Field], tuple[StepTotals, Array]]:
+    """Advance the traffic and its instantaneous potential through an interval of (71).
 
     Also returns the totals and the potential's residual in each step.
     """
 
-    def step(fields: tuple[Field, Field], demand_factor: Array) -> tuple[tuple[Field, Field], tuple[StepTotals, Array]]:
-        density, potential = fields
-        slopes = scheme_of(discrete).slopes(discrete, potential)
-        density, _, totals = follow_slopes(discrete, density, slopes, demand_factor)
-        potential, residual = solve(discrete, density, potential, tolerance)
-        return (density, potential), (totals, residual)
+    def step(
+        fields: tuple[Traffic, Field], demand_factor: Array
+    ) -> tuple[tuple[Traffic, Field], tuple[StepTotals, Array]]:
+        traffic, potential = fields
+        moved, _, totals = follow_slopes(discrete, traffic, scheme_of(discrete).slopes(discrete, potential))
+        traffic = set_out(discrete, moved, demand_factor)
+        potential, residual = solve(discrete, traffic.density, potential, tolerance)
+        return (traffic, potential), (totals, residual)
 
     return lax.scan(step, fields, profile)
 
 
-def differentiable_march(discrete: DiscreteProblem, tolerance: Array) -> tuple[Snapshots, Snapshots, StepTotals]:
-    """Return the potential, the density and the totals of the whole march, in a form that JAX can differentiate."""
+def differentiable_march(discrete: DiscreteProblem, tolerance: Array) -> tuple[Snapshots, Traffic, StepTotals]:
+    """Return the potential, the traffic and the totals of the whole march, in a form that JAX can differentiate."""
     solve = differentiable_steady_potential
 
     # A derivative runs each interval again, and so stores no more than the snapshots.
     @jax.checkpoint
-    def interval(fields: tuple[Field, Field], profile: Array) -> tuple[tuple[Field, Field], tuple]:
+    def interval(fields: tuple[Traffic, Field], profile: Array) -> tuple[tuple[Traffic, Field], tuple]:
         fields, (totals, _) = reactive_interval(solve, discrete, tolerance, fields, profile)
         return fields, (*fields, totals)
 
     first, _ = solve(discrete, discrete.initial_density, discrete.terminal_potential, tolerance)
-    density, potential, totals = lax.scan(interval, (discrete.initial_density, first), discrete.level.profile)[1]
-    return jnp.concatenate([first[None], potential]), discrete.with_initial_density(density), totals
+    later, potential, totals = lax.scan(interval, (Traffic.initial(discrete), first), discrete.level.profile)[1]
+    return jnp.concatenate([first[None], potential]), later.with_initial(discrete), totals
 
 
 @jax.jit
@@ -81,11 +84,10 @@ def init(discrete: DiscreteProblem, tolerance: Array, is_valid: Array) -> State:
     profile = discrete.level.profile
     potential, residual = steady_potential(discrete, discrete.initial_density, discrete.terminal_potential, tolerance)
     padding = (0, len(profile)), (0, 0), (0, 0)
-    density, potential = discrete.grid.shard(
-        [jnp.pad(field[None], padding) for field in (discrete.initial_density, potential)]
-    )
+    fields = jax.tree.map(lambda field: jnp.pad(field[None], padding), (Traffic.initial(discrete), potential))
+    traffic, potential = discrete.grid.shard(fields)
     record = Record.init(["objective", "residual"], discrete.dtype, is_valid)
-    return State(density, potential, StepTotals(0 * profile, 0 * profile), residual, record)
+    return State(traffic, potential, StepTotals(0 * profile, 0 * profile), residual, record)
 
 
 @jax.jit
@@ -94,7 +96,7 @@ def step(data: tuple[DiscreteProblem, Array], state: State) -> State:
     discrete, tolerance = data
     profile = discrete.level.profile
     done = state.record.iterations
-    stored = state.density, state.potential
+    stored = state.traffic, state.potential
     fields, (totals, residuals) = reactive_interval(
         steady_potential, discrete, tolerance, tree_get(stored, done), profile[done]
     )
@@ -103,8 +105,8 @@ def step(data: tuple[DiscreteProblem, Array], state: State) -> State:
     to_go = (len(profile) - 1 - done).astype(discrete.dtype) / len(profile)
     record = state.record.append(1, to_go, objective=cost, residual=residuals.max())
     record = record.stop_if(~jnp.isfinite(fields[1]).all(), Status.INVALID)
-    density, potential = tree_set(stored, fields, done + 1)
-    return State(density, potential, totals, jnp.maximum(state.residual, residuals.max()), record)
+    traffic, potential = tree_set(stored, fields, done + 1)
+    return State(traffic, potential, totals, jnp.maximum(state.residual, residuals.max()), record)
 
 
 def run(hierarchy: Hierarchy, settings: Run) -> Result:
@@ -117,17 +119,17 @@ def run(hierarchy: Hierarchy, settings: Run) -> Result:
     state = init(discrete, tolerance, hierarchy.is_valid)
     state = iterate(step, (discrete, tolerance), state, at_horizon, monitor, donate=True)
     least_cost, cost, error, record = _conclude(discrete, state)
-    evaluation = Evaluation(state.potential, state.density, least_cost, state.totals, cost, error, state.residual)
+    evaluation = Evaluation(state.potential, state.traffic, least_cost, state.totals, cost, error, state.residual)
     return Result(evaluation, None, record)
 
 
 @jax.jit
 def _conclude(discrete: DiscreteProblem, state: State) -> tuple[Snapshots, Array, Array, Record]:
     """Return the least cost with foresight, the cost of all trips, the residual as a cost, and the last record."""
-    cost = total_cost(discrete, state.density, state.totals)
+    cost = total_cost(discrete, state.traffic, state.totals)
     record = state.record.replace_last(state.residual, objective=cost * (discrete.cost_unit * discrete.vehicle_unit))
     record = record.stop_if(jnp.array(True), Status.STALLED)  # A resumed march may have had a looser tolerance.
-    return solve_hamilton_jacobi(discrete, state.density), cost, state.residual * state.potential.max(), record
+    return solve_hamilton_jacobi(discrete, state.traffic.density), cost, state.residual * state.potential.max(), record
 
 
 REACTIVE = Method("reactive", run, max_iterations=1, criterion="residual").alias("auto")

@@ -18,12 +18,13 @@ from jax import Array, lax
 from jaxtraffic.numerics.indexing import fold
 from jaxtraffic.numerics.pytrees import interpolate
 from jaxtraffic.pdue.scheme.conditions import Conditions, exit_rate
-from jaxtraffic.pdue.scheme.conservation_law import follow_slopes
+from jaxtraffic.pdue.scheme.conservation_law import follow_slopes, set_out
 from jaxtraffic.pdue.scheme.differences import one_sided_differences
 from jaxtraffic.pdue.scheme.discrete_problem import DiscreteProblem
 from jaxtraffic.pdue.scheme.halos import Field, Snapshots
 from jaxtraffic.pdue.scheme.hamilton_jacobi import hamilton_jacobi_step, sink_term
 from jaxtraffic.pdue.scheme.interface import Slopes
+from jaxtraffic.pdue.scheme.queues import Traffic
 from jaxtraffic.pdue.scheme.smoothing import smooth
 from jaxtraffic.pdue.scheme.table import scheme_of
 
@@ -56,46 +57,48 @@ class _EndCotangents(NamedTuple):
 
 
 def density_map_transposed(
-    discrete: DiscreteProblem, density: Snapshots, potential: Snapshots, cotangent: Snapshots
+    discrete: DiscreteProblem, traffic: Traffic, potential: Snapshots, cotangent: Snapshots
 ) -> Snapshots:
     """Apply the transpose of the derivative of `density_map` to a cotangent, at the equilibrium.
 
-    `density` and `potential` are given at all snapshots. The cotangent and the result are at those after the first.
+    `traffic` and `potential` are given at all snapshots. The cotangent and the result are at those after the first.
 
     The map takes a density x to its potential, and then marches forwards for the image y. At each snapshot that march
     restarts from x + smooth(y − x). So x gets a cotangent both through the restarts and through the potential.
     """
     potential_bar, through_restarts = conservation_law_transposed(
-        discrete, density, potential, cotangent, partial(smooth, discrete)
+        discrete, traffic, potential, cotangent, partial(smooth, discrete)
     )
-    return through_restarts + hamilton_jacobi_transposed(discrete, density, potential, potential_bar)[1:]
+    return through_restarts + hamilton_jacobi_transposed(discrete, traffic.density, potential, potential_bar)[1:]
 
 
 def conservation_law_transposed(
     discrete: DiscreteProblem,
-    density: Snapshots,
+    traffic: Traffic,
     potential: Snapshots,
     later_density_bar: Snapshots,
     kept: Callable[[Field, Field], Field] = lambda _, change: change,
 ) -> tuple[Snapshots, Snapshots]:
-    """Return the cotangent of the potential in `solve_conservation_law`, given that of its result.
+    """Return the cotangent of the potential in `solve_conservation_law`, given that of its density.
 
     If the march restarts from x + kept(φ, y − x), which is symmetric in y − x, the second result is x's cotangent.
     """
 
-    def backwards(state: tuple[Field, Field], item: tuple[Array, ...]) -> tuple[tuple[Field, Field], Any]:
+    def backwards(state: tuple[Traffic, Field], item: tuple[Any, ...]) -> tuple[tuple[Traffic, Field], Any]:
         restart_bar, from_next_interval = state
-        image_bar, first_density, first_potential, last_potential, profile = item
-        kept_bar = kept(last_potential, restart_bar)
+        image_bar, first_traffic, first_potential, last_potential, profile = item
+        kept_bar = kept(last_potential, restart_bar.density)
+        last_bar = restart_bar._replace(density=image_bar + kept_bar)
         earlier_restart_bar, first_potential_bar, last_potential_bar = _conservation_interval_transposed(
-            discrete, image_bar + kept_bar, first_density, first_potential, last_potential, profile
+            discrete, last_bar, first_traffic, first_potential, last_potential, profile
         )
-        outputs = last_potential_bar + from_next_interval, restart_bar - kept_bar
+        outputs = last_potential_bar + from_next_interval, restart_bar.density - kept_bar
         return (earlier_restart_bar, first_potential_bar), outputs
 
     zero = jnp.zeros_like(discrete.initial_density)
-    intervals = later_density_bar, density[:-1], potential[:-1], potential[1:], discrete.level.profile
-    (_, first), (later, through_restarts) = lax.scan(backwards, (zero, zero), intervals, reverse=True)
+    earlier = Traffic(traffic.density[:-1], traffic.waiting[:-1])
+    intervals = later_density_bar, earlier, potential[:-1], potential[1:], discrete.level.profile
+    (_, first), (later, through_restarts) = lax.scan(backwards, (Traffic(zero, zero), zero), intervals, reverse=True)
     return jnp.concatenate([first[None], later]), through_restarts
 
 
@@ -166,36 +169,37 @@ def hamilton_jacobi_step_transposed(
 
 def _conservation_interval_transposed(
     discrete: DiscreteProblem,
-    last_density_bar: Field,
-    first_density: Field,
+    last_traffic_bar: Traffic,
+    first_traffic: Traffic,
     first_potential: Field,
     last_potential: Field,
     profile: Array,
-) -> tuple[Field, Field, Field]:
-    """Return the cotangents of an interval's first density, and of the potentials at its two ends."""
+) -> tuple[Traffic, Field, Field]:
+    """Return the cotangents of an interval's first traffic, and of the potentials at its two ends."""
     grid = discrete.grid
     scheme = scheme_of(discrete)
     slopes = scheme.slopes(discrete, first_potential), scheme.slopes(discrete, last_potential)
     fractions = jnp.arange(1, len(profile) + 1, dtype=discrete.dtype) / len(profile)
 
-    def replay(density: Field, item: tuple[Array, Array]) -> tuple[Field, tuple[Field, Field]]:
+    def replay(traffic: Traffic, item: tuple[Array, Array]) -> tuple[Traffic, tuple[Field, Field, Traffic]]:
         fraction, demand_factor = item
-        later, arrived, _ = follow_slopes(discrete, density, interpolate(*slopes, fraction), demand_factor)
-        return later, (density, grid.pad(arrived))
+        moved, arrived, _ = follow_slopes(discrete, traffic, interpolate(*slopes, fraction))
+        return set_out(discrete, moved, demand_factor), (traffic.density, grid.pad(arrived), moved)
 
-    def step(state: tuple[Field, _EndCotangents], item: tuple[Array, ...]) -> tuple[Field, _EndCotangents]:
-        density_bar, ends = state
-        fraction, density, arrived = item
+    def step(state: tuple[Traffic, _EndCotangents], item: tuple[Any, ...]) -> tuple[Traffic, _EndCotangents]:
+        later_bar, ends = state
+        fraction, demand_factor, density, arrived, moved = item
+        (moved_bar,) = jax.vjp(lambda moved: set_out(discrete, moved, demand_factor), moved)[1](later_bar)
         density_bar, slopes_bar = conservation_step_transposed(
-            discrete, density, interpolate(*slopes, fraction), arrived, density_bar
+            discrete, density, interpolate(*slopes, fraction), arrived, grid.barrier(moved_bar.density)
         )
-        return density_bar, ends.add(slopes_bar, fraction)
+        return moved_bar._replace(density=density_bar), ends.add(slopes_bar, fraction)
 
-    _, replayed = lax.scan(replay, first_density, (fractions, profile))
-    start = last_density_bar, _EndCotangents.zeros_like(slopes[0])
-    density_bar, ends = fold(step, start, (fractions, *replayed), reverse=True)
+    _, replayed = lax.scan(replay, first_traffic, (fractions, profile))
+    start = last_traffic_bar, _EndCotangents.zeros_like(slopes[0])
+    traffic_bar, ends = fold(step, start, (fractions, profile, *replayed), reverse=True)
     first_potential_bar = scheme.slopes_transposed(discrete, ends.first)
-    return density_bar, first_potential_bar, scheme.slopes_transposed(discrete, ends.last)
+    return traffic_bar, first_potential_bar, scheme.slopes_transposed(discrete, ends.last)
 
 
 def _hamilton_jacobi_interval_transposed(

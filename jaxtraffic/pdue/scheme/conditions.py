@@ -23,36 +23,21 @@ class Conditions(NamedTuple):
         exit_speed: The speed at which vehicles enter a centre from the cells beside it.
         discomfort: π(ρ) in steps per cell, or None.
         supply: In the upwind scheme, what a cell can take in as a share of its capacity, and 0 if it is closed.
-        viscous_factor: The factor of the numerical viscosity. It is (D / ρ) (D / Q) in the upwind scheme, and the
-            `road_share` for Lax–Friedrichs. With either, vehicles that wait to set out add nothing to the flux.
+        viscous_factor: In the upwind scheme, the factor (D / ρ) (D / Q) of the viscosity.
     """
 
     speed: Float[Array, "1 cell"]
     exit_speed: Float[Array, "1 cell"]
     discomfort: Float[Array, "1 cell"] | None
-    supply: Any
-    viscous_factor: Float[Array, "1 cell"]
-
-
-def total_density(discrete: DiscreteProblem, density: Field) -> Float[Array, "1 cell"]:
-    """Return the density of all groups together."""
-    return density if len(density) == 1 else discrete.grid.barrier(reduce(jnp.add, jnp.split(density, len(density))))
-
-
-def road_share(total: Array) -> Array:
-    """Return the share of a cell's vehicles that are on the road. The others form a point queue at their origin.
-
-    A full cell takes in no traffic and discharges at its capacity, and the queue fills whatever room that frees. All
-    its vehicles are mixed, so the potential there includes the mean wait.
-    """
-    return 1 / jnp.where(total > 1, total, 1)
+    supply: Any = None
+    viscous_factor: Any = None
 
 
 def conditions_of(discrete: DiscreteProblem, density: Field, is_upwind: bool = False) -> Conditions:
     """Return the conditions that the density of all groups together gives."""
     law = discrete.law
     level = discrete.level
-    total = total_density(discrete, density)
+    total = density if len(density) == 1 else discrete.grid.barrier(reduce(jnp.add, jnp.split(density, len(density))))
     factor = discrete.grid.barrier(law.speed_factor(total))
     discomfort = law.discomfort(total)
     exit_factor = law.exit_factor(total, factor)
@@ -63,7 +48,7 @@ def conditions_of(discrete: DiscreteProblem, density: Field, is_upwind: bool = F
         supply=discrete.grid.barrier(jnp.where(discrete.speed > 0, law.supply(total, factor), 0))
         if is_upwind
         else None,
-        viscous_factor=exit_factor * law.demand(total, factor) if is_upwind else road_share(total),
+        viscous_factor=exit_factor * law.demand(total, factor) if is_upwind else None,
     )
 
 

@@ -20,9 +20,6 @@ from jaxtraffic.pdue.scheme.halos import Field, FlatGrid, Snapshots, flat_grid
 class DiscreteProblem:
     """All that the scheme reads on one grid. A potential is a number of steps here.
 
-    A density here counts all the vehicles of a cell. Where those of all groups add up to more than 1, which is the jam
-    density, the cell is full and the others wait to set out: see `conditions.road_share`.
-
     Attributes:
         level: The grid and its time steps.
         law: G and π.

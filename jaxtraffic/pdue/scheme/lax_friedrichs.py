@@ -5,7 +5,7 @@ To try another flux of this form, change `lax_friedrichs_flux`, and `lax_friedri
 within a cell, so the adjoint needs no change.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -62,7 +62,7 @@ def lax_friedrichs_flux(left: FaceSide, right: FaceSide, alpha: Array) -> Array:
     return (left.flux + right.flux - alpha * (right.density - left.density)) / 2
 
 
-def lax_friedrichs_hamiltonian(hamiltonian: Hamiltonian, differences: Neighbours, alpha: Sequence[Array]) -> Array:
+def lax_friedrichs_hamiltonian(hamiltonian: Hamiltonian, differences: Neighbours, alpha: Array) -> Array:
     """Return the Lax–Friedrichs numerical Hamiltonian Ĥ(u⁻, u⁺, v⁻, v⁺) of (62)."""
     u_minus, u_plus, v_minus, v_plus = differences
     alpha_x, alpha_y = alpha
@@ -86,12 +86,6 @@ def hamiltonian_of_velocity(velocity: Velocity, conditions: Conditions, phi_x: A
     return -conditions.speed * (phi_x * velocity.x + phi_y * velocity.y) - cost_rate(conditions, velocity.speed)
 
 
-def _felt_viscosity(discrete: DiscreteProblem, conditions: Conditions) -> tuple[Array, Array]:
-    """Return α^x and α^y for the mean vehicle of each cell, since those that wait to set out feel no viscosity."""
-    alpha_x, alpha_y = discrete.level.alpha
-    return alpha_x * conditions.viscous_factor, alpha_y * conditions.viscous_factor
-
-
 @dataclass(frozen=True)
 class LaxFriedrichs:
     """The `Scheme` in which drivers choose a `Velocity` by the central differences of φ.
@@ -104,7 +98,7 @@ class LaxFriedrichs:
     """
 
     numerical_flux: Callable[[FaceSide, FaceSide, Array], Array] = lax_friedrichs_flux
-    numerical_hamiltonian: Callable[[Hamiltonian, Neighbours, Sequence[Array]], Array] = lax_friedrichs_hamiltonian
+    numerical_hamiltonian: Callable[[Hamiltonian, Neighbours, Array], Array] = lax_friedrichs_hamiltonian
     tuning = Tuning(
         streamwise_smoothing=1, prolongation="linear", residual_ratio=0.25, patience_factor=1, limits_msa_steps=False
     )
@@ -131,8 +125,7 @@ class LaxFriedrichs:
         self, discrete: DiscreteProblem, density: Field, conditions: Conditions, choice: Velocity
     ) -> Neighbours:
         grid = discrete.grid
-        on_road = grid.barrier(density * conditions.viscous_factor)
-        everywhere = CellState(on_road, *grid.vector_barrier(*physical_flux(density, conditions, choice)))
+        everywhere = CellState(density, *grid.vector_barrier(*physical_flux(density, conditions, choice)))
         here = CellState(*map(grid.inner, everywhere))
         return through_open_faces(discrete, self._all_face_fluxes(discrete, here, everywhere))
 
@@ -145,8 +138,7 @@ class LaxFriedrichs:
             of_cell = partial(hamiltonian, level.directions, inner_conditions)
         else:
             of_cell = partial(hamiltonian_of_velocity, on_inner_cells(discrete, choice), inner_conditions)
-        alpha = _felt_viscosity(discrete, inner_conditions)
-        return self.numerical_hamiltonian(of_cell, one_sided_differences(discrete, potential), alpha)
+        return self.numerical_hamiltonian(of_cell, one_sided_differences(discrete, potential), level.alpha)
 
     def slopes_transposed(self, discrete: DiscreteProblem, slopes_bar: Gradient) -> Field:
         return central_gradient_transposed(discrete, slopes_bar)
@@ -162,17 +154,17 @@ class LaxFriedrichs:
         """Each cell's state gets the sum of the contributions of its own four faces."""
         grid = discrete.grid
 
-        def within_cells(density: Field, slopes: Gradient, conditions: Conditions) -> CellState:
-            flux = physical_flux(density, conditions, self.choose(discrete, slopes, conditions))
-            return CellState(density * conditions.viscous_factor, *flux)
+        def within_cells(density: Field, slopes: Gradient, conditions: Conditions) -> tuple[Field, Field]:
+            return physical_flux(density, conditions, self.choose(discrete, slopes, conditions))
 
-        everywhere, within_cells_transposed = jax.vjp(within_cells, density, slopes, conditions)
+        flux, within_cells_transposed = jax.vjp(within_cells, density, slopes, conditions)
+        everywhere = CellState(density, *flux)
         _, faces_transposed = jax.vjp(
             lambda here: self._all_face_fluxes(discrete, here, everywhere), CellState(*map(grid.inner, everywhere))
         )
         (here_bar,) = faces_transposed(fluxes_bar)
-        density_bar, *others = within_cells_transposed(CellState(*map(grid.pad, here_bar)))
-        return grid.inner(density_bar), *others
+        density_bar, *others = within_cells_transposed((grid.pad(here_bar.flux_x), grid.pad(here_bar.flux_y)))
+        return grid.inner(density_bar) + here_bar.density, *others
 
     def hamiltonian_transposed(
         self, discrete: DiscreteProblem, potential: Field, conditions: Conditions, hamiltonian_bar: Field
@@ -184,7 +176,7 @@ class LaxFriedrichs:
             def of_cell(phi_x: Array, phi_y: Array) -> Array:
                 return hamiltonian(level.directions, conditions, grid.barrier(phi_x), grid.barrier(phi_y))
 
-            return self.numerical_hamiltonian(of_cell, differences, _felt_viscosity(discrete, conditions))
+            return self.numerical_hamiltonian(of_cell, differences, level.alpha)
 
         differences = per_direction(grid.pad, one_sided_differences(discrete, potential))
         differences_bar, conditions_bar = jax.vjp(within_cells, differences, conditions)[1](hamiltonian_bar)

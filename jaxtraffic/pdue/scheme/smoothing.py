@@ -11,14 +11,20 @@ from jaxtraffic.pdue.scheme.halos import Field
 from jaxtraffic.pdue.scheme.table import scheme_of
 
 
-def smooth(discrete: DiscreteProblem, potential: Field, values: Field) -> Field:
+def smooth(discrete: DiscreteProblem, potential: Field, values: Field, is_spared: Array | None = None) -> Field:
     """Apply a low-pass filter that conserves mass, and is its own transpose. It may be weaker along ∇φ than across.
 
     It is the square of a Chebyshev polynomial of the fourth kind in the Laplacian with closed faces. Its width in cells
-    grows with the number of stages, where that of plain diffusion would grow only with the square root.
+    grows with the number of stages, where that of plain diffusion would grow only with the square root. A filter
+    that depends on the direction can close the faces of the cells in `is_spared` too, which then keep their values.
     """
     grid = discrete.grid
     weights = _face_weights(discrete, potential)
+    if weights is not None and is_spared is not None:
+        takes_part = grid.barrier(1 - is_spared.astype(values.dtype))
+        weights = per_direction(
+            lambda own, other: own * grid.inner(takes_part) * other, weights, grid.neighbours(takes_part)
+        )
 
     def advance(state: tuple[Field, Field], stage: Array) -> tuple[tuple[Field, Field], None]:
         current, previous = state

@@ -13,6 +13,7 @@ from jaxtraffic.pdue.scheme.adjoint import conservation_step_transposed, density
 from jaxtraffic.pdue.scheme.conservation_law import follow_slopes
 from jaxtraffic.pdue.scheme.hamilton_jacobi import potential_of
 from jaxtraffic.pdue.scheme.lax_friedrichs import LaxFriedrichs
+from jaxtraffic.pdue.scheme.queues import Traffic
 from jaxtraffic.pdue.scheme.table import SCHEMES
 from jaxtraffic.pdue.verification import in_kernel_units
 from tests.pdue.towns import corridor, crowding, discretised, random_field, town, twin_town
@@ -30,6 +31,11 @@ def off_centre_hamiltonian(hamiltonian, differences, alpha):
     return hamiltonian(0.52 * west + 0.48 * east, 0.47 * south + 0.53 * north) - dissipation / 2
 
 
+def moved(discrete, density, slopes):
+    traffic, arrived, _ = follow_slopes(discrete, Traffic(density, 0 * density), slopes)
+    return traffic.density, arrived
+
+
 @pytest.fixture(autouse=True)
 def another_scheme(monkeypatch):
     monkeypatch.setitem(SCHEMES, "another", LaxFriedrichs(nonlinear_flux, off_centre_hamiltonian))
@@ -45,7 +51,13 @@ def another_scheme(monkeypatch):
 )
 def test_the_transposed_density_map_equals_autodiff(scheme, has_discomfort):
     problem = twin_town(discomfort=crowding, parameters=0.05, scheme=scheme) if has_discomfort else town(scheme=scheme)
-    discrete, density, potential = in_kernel_units(pdue.solve(problem, tolerance=1e-11))
+    x, y = problem.grid.coordinates()
+    # One cell has far more demand than fits, so that the adjoint of the queues is checked too.
+    is_overfull = (x == x[-3, 0]) & (y == y[0, 2])
+    problem = replace(problem, demand=jnp.where(is_overfull[None], 4e4 / len(problem.demand), problem.demand))
+    discrete, traffic, potential = in_kernel_units(pdue.solve(problem, tolerance=1e-11))
+    density = traffic.density
+    assert traffic.waiting.max() > 0.1
     discrete = replace(discrete, terminal_potential=potential[-1])
     reachable = discrete.reachable[None]
     # Once the city is empty to the solver's tolerance, its densities lie on either side of the sink's kink at 0.
@@ -54,10 +66,10 @@ def test_the_transposed_density_map_equals_autodiff(scheme, has_discomfort):
     assert has_traffic.sum() > 12
 
     def image(later):
-        return density_map(discrete, later, potential_of(discrete, later))[0]
+        return density_map(discrete, later, potential_of(discrete, later))[0].density
 
     expected = jax.jit(lambda: jax.vjp(image, density[1:])[1](cotangent)[0])() * reachable
-    found = jax.jit(density_map_transposed)(discrete, density, potential, cotangent) * reachable
+    found = jax.jit(density_map_transposed)(discrete, traffic, potential, cotangent) * reachable
     np.testing.assert_allclose(found, expected, atol=1e-6 * np.abs(expected).max())
 
 
@@ -74,7 +86,7 @@ def test_the_transposed_step_equals_autodiff_where_the_sink_is_short_of_vehicles
     later_bar = random_field(discrete, 4, 1)
 
     def step(density, slopes):
-        return follow_slopes(discrete, density, slopes, jnp.ones(1))[:2]
+        return moved(discrete, density, slopes)
 
     _, transposed, arrived = jax.vjp(step, density, slopes, has_aux=True)
     arrived = discrete.grid.pad(arrived)
@@ -94,7 +106,7 @@ def test_the_upwind_step_is_transposed_rightly_where_neighbours_are_exactly_leve
     density = 0.3 * discrete.reachable
     potential = discrete.grid.flatten(50 * problem.grid.coordinates()[0])[None] * discrete.reachable
     change, later_bar = (random_field(discrete, seed, 1) for seed in (0, 1))
-    step = jax.jit(lambda potential: follow_slopes(discrete, density, potential, jnp.ones(1))[:2])
+    step = jax.jit(lambda potential: moved(discrete, density, potential))
     ahead, behind = (np.vdot(step(potential + size * change)[0], later_bar) for size in (1e-6, -1e-6))
     arrived = discrete.grid.pad(step(potential)[1])
     _, potential_bar = jax.jit(conservation_step_transposed)(discrete, density, potential, arrived, later_bar)

@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 
 from jaxtraffic.pdue.scheme.conditions import cost_rate, on_inner_cells
-from jaxtraffic.pdue.scheme.conservation_law import conservation_step, follow_slopes
+from jaxtraffic.pdue.scheme.conservation_law import conservation_step, follow_slopes, set_out
 from jaxtraffic.pdue.scheme.differences import central_gradient
 from jaxtraffic.pdue.scheme.hamilton_jacobi import hamilton_jacobi_step
+from jaxtraffic.pdue.scheme.queues import Traffic
 from jaxtraffic.pdue.scheme.smoothing import smooth
 from jaxtraffic.pdue.scheme.table import SCHEMES, scheme_of
 from tests.pdue.towns import crowding, discretised, random_field, town, twin_town, two_humps
@@ -43,7 +44,7 @@ def test_the_potentials_step_is_the_transpose_of_the_conservation_laws(discrete)
         choice = scheme.choose(discrete, scheme.slopes(discrete, potential), conditions)
 
         def step_and_cost(density):
-            after, arrived = conservation_step(discrete, density, conditions, choice, 0 * density)
+            after, arrived = conservation_step(discrete, density, conditions, choice)
             rate = cost_rate(on_inner_cells(discrete, conditions), scheme.direction_factor(discrete, choice))
             return after, (inner(density) * rate + arrived * inner(discrete.entry_cost)).sum()
 
@@ -62,15 +63,18 @@ def test_the_potentials_step_is_the_transpose_of_the_conservation_laws(discrete)
 @jax.jit
 def step(discrete, density, potential, demand_factor):
     slopes = scheme_of(discrete).slopes(discrete, potential)
-    return follow_slopes(discrete, density, slopes, jnp.full(len(density), demand_factor))[:2]
+    moved, arrived, _ = follow_slopes(discrete, Traffic(density, 0 * density), slopes)
+    return set_out(discrete, moved, jnp.full(len(density), demand_factor)), arrived
 
 
 def test_a_step_conserves_vehicles_and_keeps_them_positive_for_any_directions(discrete):
     density = random_field(discrete, 2, 1) ** 8 / len(discrete.reachable)
-    after, arrived = step(discrete, density, random_field(discrete, 3, 100), 1.0)
+    (on_road, waiting), arrived = step(discrete, density, random_field(discrete, 3, 100), 1.0)
+    after = on_road + waiting
     before = (density + discrete.source).sum(axis=1)
     np.testing.assert_allclose(after.sum(axis=1) + arrived.sum(axis=1), before, rtol=1e-13)
     assert (after >= discrete.source).all()
+    assert min(on_road.min(), waiting.min()) >= 0
     assert not (after * (1 - discrete.reachable)).any()
 
 
@@ -84,7 +88,7 @@ def test_the_upwind_flux_fills_no_cell_beyond_the_jam_density(case):
     potential = discrete.grid.flatten(100 * x + 70 * y)[None] * discrete.reachable
     peaks = []
     for _ in range(60):
-        density, _ = step(discrete, density, potential, 0.0)
+        (density, _), _ = step(discrete, density, potential, 0.0)
         peaks.append(density.sum(axis=0).max())
     assert peaks[-1] > 0.99
     assert max(peaks) <= 1
