@@ -48,7 +48,7 @@ LinearSolver = Callable[[Operator, Array], Array]
 _MAX_ITERATIONS = 300
 # It is solved to this multiple of the solver's tolerance. The residual that remains is mostly of short wavelength, and
 # has little effect on the derivative of a smooth functional.
-_TOLERANCE_FACTOR = 100.0
+_TOLERANCE_FACTOR = 20.0
 _FIELDS = (
     *("objective", "total_cost", "mean_cost", "trips", "remaining_vehicles"),
     *("departures", "arrivals", "density", "waiting", "potential"),

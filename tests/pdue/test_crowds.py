@@ -160,3 +160,14 @@ def test_a_derivative_with_respect_to_the_demand_is_right_or_else_nan_where_it_i
         return (density * (1 + jnp.sqrt(density))).sum()
 
     np.testing.assert_array_equal(np.isnan(jax.grad(marched)(problem.demand)), is_zero)
+
+
+@pytest.mark.slow
+def test_a_gradient_in_float32_at_the_default_tolerance_is_right_after_the_hall_has_emptied():
+    def cost(problem, slowing, **options):
+        speed = problem.speed * (1 - slowing * ((abs(X - 5) < 1) & (Y < 1.5))).astype(problem.speed.dtype)
+        return pdue.solve(replace(problem, speed=speed, entry_cost=0.5 * (Y > 1.5)[None]), **options).total_cost
+
+    ahead, behind = (cost(evacuation(door=1.0), slowing, tolerance=1e-9) for slowing in (0.201, 0.199))
+    slope = jax.grad(cost, 1)(evacuation(door=1.0, dtype="float32"), 0.2)
+    assert slope == pytest.approx(float(ahead - behind) / 0.002, rel=0.03)

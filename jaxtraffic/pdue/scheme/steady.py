@@ -76,7 +76,10 @@ def with_terminal_potential(
 
 def solve_in_pseudo_time(operator: Callable[[Field], Field], right: Field, tolerance: ArrayLike = 0.0) -> Field:
     """Solve operator(x) = right, where the operator is I less the derivative of a step, or the transpose of that."""
-    return steady_state(lambda field: field + (right - operator(field)), right, tolerance).field
+    # In a city that has emptied, the right-hand side is so near to underflow that the iteration would never settle.
+    scale = jnp.abs(right).max()
+    unit = safe_divide(right, scale)
+    return scale * steady_state(lambda field: field + (unit - operator(field)), unit, tolerance).field
 
 
 def steady_state(step: Callable[[Field], Field], start: Field, tolerance: ArrayLike = 0.0) -> SteadyState:
