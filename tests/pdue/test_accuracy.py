@@ -68,10 +68,11 @@ def test_a_radial_city_converges_to_the_solution_in_one_dimension():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxtraffic.grid.refinement.GridChangeWarning")
 def test_the_cost_along_trajectories_converges_to_the_potential():
+    """The viscosity of Lax–Friedrichs blurs the potential far more than the trajectories, so this uses upwind."""
     errors, starts = [], np.array([[10.0, 7.0], [9.0, 1.0], [1.0, 8.0], [7.0, 4.0]])
     for spacing in 0.5, 0.25, 0.125:
-        problem = town(spacing=spacing, dtype="float32")
-        solution = pdue.solve(problem)
+        problem = town(spacing=spacing, dtype="float32", scheme="upwind")
+        solution = pdue.solve(problem, tolerance=1e-4)
         cells = np.floor(starts / spacing).astype(int)
         vehicles = solution.trajectories((cells + 0.5) * spacing, departure=problem.times[8])
         np.testing.assert_allclose(vehicles.cost, vehicles.arrival - problem.times[8], rtol=1e-3)

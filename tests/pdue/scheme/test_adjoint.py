@@ -49,12 +49,13 @@ def another_scheme(monkeypatch):
         *(pytest.param(scheme, True, marks=pytest.mark.slow) for scheme in SCHEMES),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*over its capacity")
 def test_the_transposed_density_map_equals_autodiff(scheme, has_discomfort):
     problem = twin_town(discomfort=crowding, parameters=0.05, scheme=scheme) if has_discomfort else town(scheme=scheme)
     x, y = problem.grid.coordinates()
     # One cell has far more demand than fits, so that the adjoint of the queues is checked too.
     is_overfull = (x == x[-3, 0]) & (y == y[0, 2])
-    problem = replace(problem, demand=jnp.where(is_overfull[None], 4e4 / len(problem.demand), problem.demand))
+    problem = replace(problem, demand=jnp.where(is_overfull[None], 8e4 / len(problem.demand), problem.demand))
     discrete, traffic, potential = in_kernel_units(pdue.solve(problem, tolerance=1e-11))
     density = traffic.density
     assert traffic.waiting.max() > 0.1
