@@ -46,15 +46,6 @@ def shared_compilation_cache(tmp_path_factory):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-@pytest.fixture(autouse=True)
-def room_for_kernels():
-    """Each compiled kernel holds many memory maps, and XLA aborts at Linux's limit of 65,530 for a process."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
-        jax.clear_caches()
-        gc.collect()
-
-
 @pytest.fixture(scope="session")
 def public_data():
     if "JAXTRAFFIC_DATA" not in os.environ:

@@ -222,4 +222,8 @@ MODEL = driver.Model(
     diagnose=_diagnose,
     linearise=linearise,
     complete=_add_user_equilibrium,
+    start_at=lambda solution, method, options: options._replace(
+        start=_check_start(solution, solution.problem, method),
+        users_start=_check_start(solution.user_equilibrium, solution.problem, method),
+    ),
 )

@@ -108,7 +108,7 @@ def run(
             from jaxtraffic.cli.running import RunOptions, run_scenario
 
             options = RunOptions(
-                out, draw, quiet, dry_run, resume, checkpoint_every, start_from, devices, wide, cluster
+                out, not no_plots, draw, quiet, dry_run, resume, checkpoint_every, start_from, devices, wide, cluster
             )
             converged = run_scenario(scenario, overrides, options, warnings)
     raise typer.Exit(0 if converged else NOT_CONVERGED)
@@ -132,7 +132,7 @@ def init(
         text = example_text(example)
         name = f"{example}.toml"
         path = Path(name) if out is None else out / name if out.is_dir() else out
-        if path.exists():
+        if os.path.lexists(path):
             raise InputError(f"{path} exists already. Choose another name with --out, or remove it.")
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(text, encoding="utf-8")
@@ -150,6 +150,7 @@ def plot(
 ) -> None:
     """Draw a stored result."""
     with reporting_errors():
+        from jaxtraffic.io.inputs import stored_inputs
         from jaxtraffic.io.results import open_lazily
         from jaxtraffic.io.staging import require_writable
         from jaxtraffic.plot.saving import comparison_figures, result_figures, save_figures
@@ -158,7 +159,8 @@ def plot(
             out = out or (folder if folder.is_dir() else folder.parent)
             require_writable(out)
             figures = result_figures(dataset) if other is None else comparison_figures(dataset, other)
-            say(f"Wrote {', '.join(save_figures(figures, out, file_format))} to {out}")
+            names = save_figures(figures, out, file_format, stored_inputs(dataset.attrs, folder))
+            say(f"Wrote {', '.join(names)} to {out}")
 
 
 @app.command()

@@ -10,6 +10,8 @@ from jaxtraffic.errors import InputError, warn
 # A job's port is one of these, by its number, so that two jobs on a node are unlikely to clash.
 _FIRST_PORT = 61440
 _PORTS = 4096
+# A larger number of processes is a mistake, and the first would wait for ever for the others.
+_MAX_PROCESSES = 4096
 _EXPLICIT = "--coordinator HOST:PORT, --processes and --process-id"
 
 
@@ -67,6 +69,8 @@ def cluster_of(
         raise InputError(f"Slurm's settings cannot be read: {error}. Give {_EXPLICIT}.") from None
     if not (match := re.fullmatch(r"\S+:([0-9]{1,5})", coordinator)) or not 0 < int(match[1]) < 2**16:
         raise InputError(f"the coordinator is {coordinator!r}. Give the host of process 0 and a free port: HOST:PORT.")
+    if processes > _MAX_PROCESSES:
+        raise InputError(f"there are to be {processes:,} processes, and the limit is {_MAX_PROCESSES:,}. Start fewer.")
     if not 0 <= process_id < processes:
         raise InputError(f"the process id is {process_id}, of {processes} processes. Count them from 0.")
     return Cluster(coordinator, processes, process_id, local_device)

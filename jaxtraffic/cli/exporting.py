@@ -6,8 +6,9 @@ from jaxtraffic.cli.terminal import say
 from jaxtraffic.io.export.lines import write_lines
 from jaxtraffic.io.export.maps import write_maps
 from jaxtraffic.io.export.skims import write_skims
+from jaxtraffic.io.inputs import stored_inputs
 from jaxtraffic.io.results import open_lazily
-from jaxtraffic.io.staging import require_writable, staged
+from jaxtraffic.io.staging import require_writable, staged, staged_files
 
 _WRITERS = {"geotiff": write_maps, "geojson": write_lines, "omx": write_skims}
 
@@ -17,7 +18,7 @@ def export_result(source: Path, file_format: str, out: Path | None) -> None:
     with open_lazily(source) as dataset:
         out = out or (source if source.is_dir() else source.parent)
         require_writable(out)
-        with staged(out) as scratch:
+        with staged(out, stored_inputs(dataset.attrs, source)) as scratch:
             _WRITERS[file_format](dataset, scratch)
-            names = sorted(file.name for file in scratch.iterdir())
+            names = [file.name for file in staged_files(scratch)]
     say(f"Wrote {', '.join(names)} to {out}")

@@ -11,11 +11,14 @@ from jaxtraffic.cli.runtime import configure_jax, hardware_of, output_folder
 from jaxtraffic.cli.terminal import progress_bar, say, show_table
 from jaxtraffic.errors import InputError, located
 from jaxtraffic.grid.refinement import GridChangeWarning
+from jaxtraffic.io.archive import require_no_other_file
 from jaxtraffic.io.checkpoints import Checkpoints, CheckpointsToTheEnd
+from jaxtraffic.io.inputs import inputs_of
 from jaxtraffic.io.models import model_named
+from jaxtraffic.io.ownership import require_replaceable
 from jaxtraffic.io.scenario import load
 from jaxtraffic.io.studies import COSTS_FILE, STUDY_FILE, describe_level, make_study, save_study
-from jaxtraffic.plot.saving import save_figures
+from jaxtraffic.plot.saving import file_name, save_figures
 
 # The costs of at most this many trips are printed.
 _SHOWN_TRIPS = 10
@@ -46,6 +49,11 @@ def refine_scenario(
             f"the model {coarsest.model!r} has no grid to refine. The gap that `run` reports is its whole error."
         )
     folder = output_folder(out, coarsest.name)
+    inputs = inputs_of(coarsest.problem)
+    require_replaceable(folder, [STUDY_FILE, COSTS_FILE, *[file_name("refine")] * plots], inputs)
+    paths = [folder / f"checkpoint-level-{number}.npz" for number in range(1, count + 1)]
+    for path in paths:
+        require_no_other_file(path)
     scenarios = [coarsest]
     # All are built before any is solved, and the finest first, so that one that will not fit is refused at once.
     for level in range(count - 1, 0, -1):
@@ -55,7 +63,6 @@ def refine_scenario(
             scenarios.insert(1, load(source, {**overrides, **others, "grid.spacing": spacing}))
             model.estimate_memory(scenarios[1].problem, hardware).require(hardware)
 
-    paths = [folder / f"checkpoint-level-{number}.npz" for number in range(1, count + 1)]
     levels = []
     with advising_resume(paths[0]), warnings.catch_warnings(action="ignore", category=GridChangeWarning):
         for path in paths:
@@ -68,14 +75,14 @@ def refine_scenario(
                 solve = partial(scenario.solve, devices=hardware, checkpoints=checkpoints, progress=progress)
                 levels.append(describe_level(scenario, solve()))
     study = make_study(coarsest, levels)
-    save_study(study, folder)
+    save_study(study, folder, inputs)
     for path in paths:
         remove_checkpoint(path, study["converged"])
     figures = []
     if plots:
         from jaxtraffic.plot.curves import refinement_figure
 
-        figures = save_figures([("refine", refinement_figure(study))], folder)
+        figures = save_figures([("refine", refinement_figure(study))], folder, inputs=inputs)
     if not quiet:
         _show(study)
         say(f"Wrote {', '.join([STUDY_FILE, COSTS_FILE, *figures])} to {folder}")

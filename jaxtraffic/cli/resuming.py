@@ -1,12 +1,13 @@
 """How the commands treat a checkpoint: before a solve, when it is interrupted, and once its result is written."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
 
 from jaxtraffic.cli.terminal import say
-from jaxtraffic.io.archive import partial_path
+from jaxtraffic.io.archive import is_checkpoint, is_empty, partial_path
 
 
 def prepare_checkpoint(path: Path, resume: bool, quiet: bool) -> None:
@@ -16,8 +17,9 @@ def prepare_checkpoint(path: Path, resume: bool, quiet: bool) -> None:
             f"Resuming from {path}" if path.exists() else f"There is no {path} yet, so this run starts afresh.",
             aside=True,
         )
-    elif path.exists() and not resume:
-        aside = next(name for number in count(1) if not (name := path.with_stem(f"{path.stem}-{number}")).exists())
+    elif is_checkpoint(path) and not resume:
+        names = (path.with_stem(f"{path.stem}-{number}") for number in count(1))
+        aside = next(name for name in names if not os.path.lexists(name))
         path.replace(aside)
         say(
             f"warning: without --resume this run starts afresh. {path} is now {aside.name}: to go on from it, give it "
@@ -39,6 +41,8 @@ def advising_resume(path: Path) -> Iterator[None]:
 
 def remove_checkpoint(path: Path, has_converged: bool) -> None:
     """Remove any half-written checkpoint, and the checkpoint itself unless more iterations could resume from it."""
-    partial_path(path).unlink(missing_ok=True)
-    if has_converged:
-        path.unlink(missing_ok=True)
+    partial = partial_path(path)
+    if is_checkpoint(partial) or is_empty(partial):
+        partial.unlink()
+    if has_converged and is_checkpoint(path):
+        path.unlink()

@@ -1,9 +1,7 @@
 """The command `jaxtraffic run`."""
 
-import json
 import time
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,8 +13,11 @@ from jaxtraffic.cli.runtime import configure_jax, hardware_of, output_folder
 from jaxtraffic.cli.terminal import progress_bar, say, show_table
 from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.errors import InputError, located
+from jaxtraffic.io.archive import require_no_other_file
 from jaxtraffic.io.checkpoints import Checkpoints
-from jaxtraffic.io.models import Report, model_named
+from jaxtraffic.io.inputs import inputs_of
+from jaxtraffic.io.models import model_named
+from jaxtraffic.io.ownership import read_record, require_replaceable
 from jaxtraffic.io.pieces import drain
 from jaxtraffic.io.results import RESULT_FILE, SUMMARY_FILE, open_lazily
 from jaxtraffic.io.saving import save_report, scenario_report
@@ -56,14 +57,13 @@ _BASELINES = {
     "equilibrium": "a user equilibrium without the incidents",
     "given": "the trips' own shares",
 }
-# Each format of `jaxtraffic export` writes one of these files for each model.
-_EXPORTED = ("mask.tif", "paths.geojson", "trajectories.geojson", "links.geojson", "skims.omx")
 
 
 class RunOptions(NamedTuple):
-    """The options of the command. `draw` is None if no figures are wanted."""
+    """The options of the command. `draw` is None if this process is to draw no figures."""
 
     out: Path | None
+    plots: bool
     draw: Draw | None
     quiet: bool
     dry_run: bool
@@ -81,6 +81,8 @@ def run_scenario(source: str, overrides: Mapping[str, Any], options: RunOptions,
     hardware = hardware_of(options.devices, options.wide, options.cluster)
     scenario = load(source, overrides)
     folder = output_folder(options.out, scenario.name)
+    inputs = inputs_of(scenario.problem)
+    hardware.check_on_leader(lambda: _require_free_names(scenario, folder, options.plots))
     start = _start(scenario, options.start_from)
     checkpoints = Checkpoints(folder / CHECKPOINT_FILE, every=options.checkpoint_every, resume=options.resume)
     about_run = _announce(scenario, hardware, options)
@@ -96,7 +98,8 @@ def run_scenario(source: str, overrides: Mapping[str, Any], options: RunOptions,
         report = scenario_report(scenario, solution, about_run | {"seconds": time.perf_counter() - started}, warnings)
         try:
             if hardware.is_leader:
-                _save(report, folder)
+                save_report(report, folder, inputs, rescues=True)
+                remove_checkpoint(folder / CHECKPOINT_FILE, report.summary["converged"])
         finally:
             if options.cluster:
                 drain(variable.values for variable in report.streamed.values())
@@ -106,18 +109,14 @@ def run_scenario(source: str, overrides: Mapping[str, Any], options: RunOptions,
         signals.clear()
     if not hardware.is_leader:
         return report.summary["converged"]
-    figures: list[str] = []
-    with suppress(KeyboardInterrupt):
-        figures = options.draw(folder) if options.draw and not is_stopped else []
-    if options.draw and not figures:
-        say(f"warning: stopped before the figures were drawn. Draw them: jaxtraffic plot {folder}", aside=True)
-    if not options.draw and (folder / "convergence.png").exists():  # Every model draws this figure.
-        say(f"warning: the figures in {folder} show an earlier run. Redraw them: jaxtraffic plot {folder}", aside=True)
+    figures = _draw(options.draw, folder, inputs, is_stopped) if options.draw else []
+    written = [SUMMARY_FILE, RESULT_FILE, *report.tables, *figures]
+    _warn_of_earlier_files(folder, written)
 
     if not options.quiet:
         say(f"{scenario.name}: {report.summary['message']}")
         show_table(_shown_rows(report.summary), "  ")
-        say(f"Wrote {', '.join([SUMMARY_FILE, RESULT_FILE, *report.tables, *figures])} to {folder}")
+        say(f"Wrote {', '.join(written)} to {folder}")
     return report.summary["converged"]
 
 
@@ -177,22 +176,34 @@ def _announce(scenario: Scenario, hardware: Hardware, options: RunOptions) -> di
     }
 
 
-def _save(report: Report, folder: Path) -> None:
-    left_over = [name for name in _earlier_tables(folder) if name not in report.tables and (folder / name).exists()]
-    was_exported = (folder / RESULT_FILE).exists() and any((folder / name).exists() for name in _EXPORTED)
-    save_report(report, folder)
-    remove_checkpoint(folder / CHECKPOINT_FILE, report.summary["converged"])
-    if left_over:
-        say(f"warning: {', '.join(left_over)} in {folder} is from an earlier run.", aside=True)
-    if was_exported:
+def _require_free_names(scenario: Scenario, folder: Path, plots: bool) -> None:
+    """Refuse a run whose files would replace any of the user's."""
+    outputs = model_named(scenario.model).outputs(scenario._settings, scenario.problem)
+    names = [name for name in outputs if plots or name.endswith(".csv")]
+    require_replaceable(folder, [*names, SUMMARY_FILE, RESULT_FILE], inputs_of(scenario.problem))
+    require_no_other_file(folder / CHECKPOINT_FILE)
+
+
+def _draw(draw: Draw, folder: Path, inputs: Collection[Path], is_stopped: bool) -> list[str]:
+    """Draw the figures and return their names. The result is stored already, so a refusal is only a warning."""
+    try:
+        if not is_stopped:
+            return draw(folder, inputs)
+    except KeyboardInterrupt:
+        pass
+    except InputError as error:
+        say(f"warning: no figures were drawn, since {error} Then draw them: jaxtraffic plot {folder}", aside=True)
+        return []
+    say(f"warning: stopped before the figures were drawn. Draw them: jaxtraffic plot {folder}", aside=True)
+    return []
+
+
+def _warn_of_earlier_files(folder: Path, written: Collection[str]) -> None:
+    """Name the tables, figures and exports of an earlier result. They are not removed, as they may be in use."""
+    names = sorted({name for name, _ in read_record(folder) if name not in written and not name.startswith("refine.")})
+    if names:
         say(
-            f"warning: the files that `jaxtraffic export` wrote to {folder} show an earlier run. Export it again.",
+            f"warning: these files in {folder} show an earlier run: {', '.join(names)}. `jaxtraffic plot` and "
+            "`jaxtraffic export` renew figures and exports.",
             aside=True,
         )
-
-
-def _earlier_tables(folder: Path) -> list[str]:
-    try:
-        return [str(name) for name in json.loads((folder / SUMMARY_FILE).read_bytes())["tables"]]
-    except (OSError, ValueError, KeyError, TypeError):  # There is no earlier result, or the file is not ours.
-        return []

@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 
 from jaxtraffic.cli.cluster import Cluster
-from jaxtraffic.core.hardware import Hardware, require_equal_shares
+from jaxtraffic.core.hardware import MAX_CPU_DEVICES, Hardware, require_equal_shares
 from jaxtraffic.errors import InputError
 from jaxtraffic.io.staging import require_writable
 
@@ -32,6 +32,11 @@ def hardware_of(devices: int | None, wide: bool | None, cluster: Cluster | None 
     A CPU is divided into as many devices as are asked for. A cluster uses all that it has, by default.
     """
     processes = cluster.processes if cluster else 1
+    if devices and devices > MAX_CPU_DEVICES * processes:
+        raise InputError(
+            f"--devices is {devices:,}, and a process can use at most {MAX_CPU_DEVICES}. Ask for as many as there are "
+            "GPUs, or cores."
+        )
     if devices and devices > processes:
         with suppress(RuntimeError):  # JAX may be running already.
             jax.config.update("jax_num_cpu_devices", -(-devices // processes))

@@ -1,6 +1,8 @@
 """What the command prints. Users' words stay plain text: no markup is read in them, and no control character passes."""
 
+import errno
 import math
+import re
 import signal
 import sys
 import threading
@@ -78,13 +80,29 @@ def reporting_errors() -> Iterator[list[str]]:
             yield seen
         except InputError as error:
             fail(str(error), BAD_INPUT)
-        except OSError as error:
+        except Exception as error:
+            if _is_out_of_memory(error):
+                detail = f" ({str(error).splitlines()[0].rstrip('.')})" if str(error) else ""
+                fail(
+                    f"there is too little memory{detail}. Make the problem smaller, or give the process more memory, "
+                    "as by `ulimit` or Slurm's --mem. Earlier results are unharmed.",
+                    BAD_INPUT,
+                )
+            if not isinstance(error, OSError):
+                raise
             fail(f"{error}. Check the path, its permissions and the free space. Earlier results are unharmed.", FAILED)
         except KeyboardInterrupt as stop:
             word, status = (
                 ("terminated.", TERMINATED) if isinstance(stop, _Terminated) else ("interrupted.", INTERRUPTED)
             )
             fail(" ".join([word, *getattr(stop, "__notes__", ())]), status)
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    """Return whether an allocation has failed: in Python, in a call of the system, or in XLA."""
+    if isinstance(error, OSError):
+        return error.errno == errno.ENOMEM
+    return isinstance(error, MemoryError) or bool(re.search("RESOURCE_EXHAUSTED|Out of memory", str(error)))
 
 
 @contextmanager

@@ -4,6 +4,7 @@ It checks the fields and the tolerance, chooses the devices, opens the checkpoin
 runs the method, attaches the derivative rule and gives the warnings. A `Model` supplies what differs between models.
 """
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -49,6 +50,7 @@ class Model:
         linearise: Takes the same three, and returns the rule for the solution's derivatives.
         complete: Takes the solution, the checked problem and the `Run`. Returns the solution with anything more that it
             holds, such as the results of further solves.
+        start_at: Takes a solution, the method and the options. Returns the options that start from that solution.
     """
 
     name: str
@@ -62,6 +64,7 @@ class Model:
     diagnose: Callable[[Any, Any, Any], None]
     linearise: Callable[[Any, Any, Any], DerivativeRule]
     complete: Callable[[Any, Any, Run], Any] = lambda solution, problem, run: solution
+    start_at: Callable[[Any, Method, Any], Any] = lambda solution, method, options: options
 
 
 def solve(
@@ -101,7 +104,17 @@ def solve(
         if run.hardware.gathers_solution and not _estimate_memory(model, problem, run).fits(run.hardware):
             run = run._replace(hardware=replace(run.hardware, gathers_solution=False))
         _estimate_memory(model, problem, run).require(run.hardware)
-        return model.complete(replace(run_method(model, method, problem, run), problem=given), problem, run)
+
+        def solution_of(run: Run) -> Any:
+            return model.complete(replace(run_method(model, method, problem, run), problem=given), problem, run)
+
+        if monitor.checkpointer.is_doubtful:
+            # The resumed state may be of another cost. So its answer serves only as the start of a fresh solve.
+            with warnings.catch_warnings(action="ignore"):
+                options = model.start_at(solution_of(run), method, run.options)
+            monitor.checkpointer.forget()
+            run = model.restore(problem, run._replace(options=options))
+        return solution_of(run)
 
 
 def run_method(model: Model, method: Method, problem: Any, run: Run, subject: str = "") -> Any:

@@ -28,6 +28,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtraffic.core.kernel_cache import make_room_for_kernels
 from jaxtraffic.core.precision import float_dtype
 from jaxtraffic.errors import InputError, require_choice
 from jaxtraffic.numerics.pytrees import is_float, is_traced, is_under_jit, register_with_functions
@@ -209,6 +210,7 @@ def check_fields(problem: AnyProblem) -> AnyProblem:
     are traced afresh. No array's values are looked at, so this works under a trace. Under `jit` the result is traced
     even if the problem is a constant, since all that is computed from it will be.
     """
+    make_room_for_kernels()
     dtype = float_dtype(problem.demand)
     sizes = problem._axis_sizes()
     is_recorded = is_under_jit()

@@ -21,6 +21,9 @@ from jaxtraffic.numerics.indexing import fold, tree_get, tree_set
 from jaxtraffic.numerics.pytrees import Tree, is_traced
 from jaxtraffic.numerics.xla import fusion_barrier
 
+# A CPU is divided into at most this many devices. Each needs threads of its own, and all must run at the same time.
+MAX_CPU_DEVICES = 256
+
 Devices = int | Sequence[Any] | Mesh | None
 
 
@@ -200,6 +203,17 @@ class Hardware:
         """Return the largest of each value over all processes, which must decide alike or wait for ever."""
         return self.max_over_hosts(np.array(values, np.int32)).tolist()
 
+    def check_on_leader(self, check: Callable[[], object]) -> None:
+        """Run a check in the process that writes files. If it raises an `InputError`, all processes raise one."""
+        refusal = None
+        try:
+            if self.is_leader:
+                check()
+        except InputError as error:
+            refusal = error
+        if self.max_over_processes(refusal is not None)[0]:
+            raise refusal or InputError("the process that writes the files has refused to. See its message.")
+
     def max_over_hosts(self, values: NDArray) -> NDArray:
         """Return the elementwise maximum of an array that each process has its own of. All must call this."""
         if self.mesh is None or not self.mesh.is_multi_process:
@@ -255,7 +269,7 @@ def _first_devices(count: int) -> list[Any]:
         remedy = f' On a CPU, first of all call jax.config.update("jax_num_cpu_devices", {count}).'
         raise InputError(
             f"{count} devices were asked for, and JAX sees {jax.device_count()}. Ask for fewer."
-            + remedy * (jax.default_backend() == "cpu")
+            + remedy * (jax.default_backend() == "cpu" and count <= MAX_CPU_DEVICES)
         )
     processes = jax.process_count()
     require_equal_shares(count, processes)

@@ -2,7 +2,9 @@
 
 import math
 import os
+import re
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +17,10 @@ from jaxtraffic.errors import InputError
 _CGROUPS = Path("/sys/fs/cgroup")
 _LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
 _OWN_CGROUPS = Path("/proc/self/cgroup")
+# It states those of `ulimit -v` and `ulimit -d` here, and beside them the sizes to which they apply.
+_OWN_LIMITS = Path("/proc/self/limits")
+_OWN_STATUS = Path("/proc/self/status")
+_LIMITED_SIZES = {"address space": "VmSize", "data size": "VmData"}
 # Python, JAX and the compiler take this much of the host's memory.
 BASE_BYTES = 0.9e9
 # With CUDA's libraries they are assumed to take this much.
@@ -88,8 +94,8 @@ def available_bytes(hardware: Hardware) -> float:
 
 
 def host_bytes() -> float:
-    """Return the host's memory, within the limit of this process's container or job."""
-    limits = [math.inf]
+    """Return the host's memory, within the limits of this process and of its container or job."""
+    limits = [math.inf, *_process_limits()]
     if hasattr(os, "sysconf"):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     for path in _limit_files():
@@ -104,15 +110,30 @@ def require_memory(needed_bytes: float, what: str, remedy: str, hardware: Hardwa
     """Raise an `InputError` unless `needed_bytes` fit on each device, or on the host if `hardware` is None."""
     available = host_bytes() if hardware is None else available_bytes(hardware)
     if needed_bytes > available:
+        cause = " under the limit that `ulimit` has set" * math.isclose(
+            available, min(_process_limits(), default=math.inf), rel_tol=0.01
+        )
         raise InputError(
-            f"{what} needs about {needed_bytes / 1e9:,.1f} GB of memory, and there is {available / 1e9:,.1f} GB. "
-            f"{remedy}"
+            f"{what} needs about {needed_bytes / 1e9:,.1f} GB of memory, and there is {available / 1e9:,.1f} GB"
+            f"{cause}. {remedy}"
         )
 
 
 def _device_bytes(device: Any) -> int | None:
     """Return the memory that a device has of its own, or None for a CPU."""
     return (device.memory_stats() or {}).get("bytes_limit")
+
+
+def _process_limits() -> list[int]:
+    """Return the memory that `ulimit` leaves. What is reserved and not used, as by threads, counts against it."""
+    limits = []
+    with suppress(OSError):
+        for name, size in _LIMITED_SIZES.items():
+            if limit := re.search(rf"^Max {name} +(\d+)", _OWN_LIMITS.read_text(), re.MULTILINE):
+                kilobytes = dict(re.findall(r"^(Vm\w+):\s+(\d+)", _OWN_STATUS.read_text(), re.MULTILINE))
+                reserved = 1024 * max(0, int(kilobytes[size]) - int(kilobytes["VmRSS"]))
+                limits.append(max(0, int(limit[1]) - reserved))
+    return limits
 
 
 def _limit_files() -> list[Path]:

@@ -42,6 +42,14 @@ class Checkpointer:
     def discard(self, name: str) -> None:
         """Leave the state of that name out of the next checkpoint."""
 
+    @property
+    def is_doubtful(self) -> bool:
+        """Whether the states stem from a checkpoint whose functions cannot be compared with the problem's."""
+        return False
+
+    def forget(self) -> None:
+        """Drop all states, so that the next stage starts afresh."""
+
     def save_if_due(self) -> None:
         """Write the tracked states if it is time or a signal has come. After a signal, end the solve."""
 

@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxtraffic.core.kernel_cache import make_room_for_kernels
 from jaxtraffic.eikonal.stencils import STENCILS
 from jaxtraffic.errors import InputError, require_choice
 from jaxtraffic.numerics.pytrees import is_traced
@@ -23,6 +24,7 @@ def check_arguments(
     metric: ArrayLike, sources: ArrayLike, spacing: ArrayLike, mask: ArrayLike | None
 ) -> tuple[Array, Array, Array, Array]:
     """Return the metric, the sources, the spacing and the mask as arrays, or raise an `InputError`."""
+    make_room_for_kernels()
     metric = jnp.asarray(metric)
     sources = jnp.asarray(sources)
     if not jnp.issubdtype(metric.dtype, jnp.floating):

@@ -16,10 +16,12 @@ from numpy.typing import NDArray
 from jaxtraffic.errors import InputError
 from jaxtraffic.io.pieces import PIECE_BYTES, Index, Stream
 
-DAMAGED = "this is not a checkpoint of jaxtraffic, or it is damaged. Remove it, to start afresh."
+DAMAGED = "this is not a checkpoint of jaxtraffic, or it is damaged. Move it away, to start afresh."
 _HEADER = "header.json"
 # A member of a zip file starts with this header. It ends in the lengths of the name and the extra field, which follow.
 _LOCAL_HEADER = struct.Struct("<26xHH")
+# After the first such header, every checkpoint has these bytes.
+_BEGINNING = _HEADER.encode() + b'{"format_version": '
 
 
 class StoredArray(NamedTuple):
@@ -39,8 +41,34 @@ def partial_path(path: Path) -> Path:
     return path.with_name(f".{path.name}.partial")
 
 
+def is_checkpoint(path: Path) -> bool:
+    """Return whether a file begins as every checkpoint does. A symbolic link does not count."""
+    if path.is_symlink() or not path.is_file():
+        return False
+    with path.open("rb") as file:
+        file.seek(_LOCAL_HEADER.size)
+        return file.read(len(_BEGINNING)) == _BEGINNING
+
+
+def is_empty(path: Path) -> bool:
+    """Return whether this is a file with no content, as a writer that is killed at once leaves it."""
+    return path.is_file() and not path.is_symlink() and not path.stat().st_size
+
+
+def require_no_other_file(path: Path) -> None:
+    """Raise an `InputError` if writing a checkpoint would replace anything but an earlier one."""
+    partial = partial_path(path)
+    for file in [path] if is_empty(partial) else [path, partial]:
+        if os.path.lexists(file) and not is_checkpoint(file):
+            what = "a symbolic link" if file.is_symlink() else "not a checkpoint of jaxtraffic, or is damaged"
+            raise InputError(
+                f"a checkpoint would replace {file}, which is {what}. Write to another place, or move that file away."
+            )
+
+
 def write_archive(path: Path, header: Mapping[str, Any], streams: Iterable[tuple[str, Stream]]) -> None:
     """Write the header and the arrays. The file at `path` is the old one until the new one is whole, and on disk."""
+    require_no_other_file(path)
     partial = partial_path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     try:

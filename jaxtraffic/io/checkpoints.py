@@ -18,8 +18,8 @@ from jaxtraffic._version import __version__
 from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.core.monitor import Checkpointer, Fingerprint
 from jaxtraffic.errors import InputError, located, warn
-from jaxtraffic.io.archive import DAMAGED, StoredArray, read_archive, write_archive
-from jaxtraffic.io.fingerprints import differences, summarise, without_functions
+from jaxtraffic.io.archive import DAMAGED, StoredArray, read_archive, require_no_other_file, write_archive
+from jaxtraffic.io.fingerprints import certain_differences, differences, summarise
 from jaxtraffic.io.migrations import Stages, migrate
 from jaxtraffic.io.pieces import Stream, drain, partition
 from jaxtraffic.io.signals import deferred_signals
@@ -40,7 +40,8 @@ class Checkpoints:
     """Give this to a model's `solve`, to write its state at intervals, and before SIGTERM or Ctrl-C takes effect.
 
     Attributes:
-        path: The file. Each checkpoint replaces the last, atomically. On several hosts, all must see it.
+        path: The file. Each checkpoint replaces the last, atomically, and any other file there is refused. On several
+            hosts, all must see it.
         every: The least seconds of solving between two checkpoints. Where writing is slow the interval grows, so that
             writing takes under a tenth of the run.
         resume: Whether to go on from the file, if it exists. It must be of the same problem and method; the tolerance,
@@ -60,6 +61,7 @@ class Checkpoints:
 
     @contextmanager
     def _open(self, fingerprint: Fingerprint, hardware: Hardware) -> Iterator["_FileCheckpointer"]:
+        hardware.check_on_leader(lambda: require_no_other_file(Path(self.path)))
         with deferred_signals() as signals:
             checkpointer = _FileCheckpointer(Path(self.path), self.every, fingerprint, hardware, signals)
             if self.resume:
@@ -95,6 +97,7 @@ class _FileCheckpointer(Checkpointer):
         self._is_postponed = False
         self._tracked: dict[str, Any] = {}
         self._stored: Stages = {}
+        self._doubtful_header: dict[str, Any] = {}
 
     @cached_property
     def _summary(self) -> dict[str, Any]:
@@ -124,13 +127,9 @@ class _FileCheckpointer(Checkpointer):
         has_samples = header["format_version"] <= LAST_VERSION_WITH_SAMPLES
         current = summarise(self._fingerprint(True)) if has_samples else self._summary
         keys = differences(stored, current)
-        # Another version may trace the same function into other operations.
-        is_upgraded = any(header.get(package) != version for package, version in _VERSIONS.items())
-        if keys and is_upgraded and not differences(without_functions(stored), without_functions(current)):
-            warn(
-                f"{self._path} was written with another version of JAX or jaxtraffic, so its {', '.join(keys)} cannot "
-                "be compared with the present one. If you have changed that function, start afresh without resuming."
-            )
+        # Another version of JAX may trace the same function into other operations.
+        if keys and header.get("jax") != _VERSIONS["jax"] and not certain_differences(stored, current):
+            self._doubtful_header = header
         elif keys:
             raise InputError(
                 "this checkpoint is of a different scenario: it has another "
@@ -163,6 +162,15 @@ class _FileCheckpointer(Checkpointer):
 
     def discard(self, name: str) -> None:
         self._tracked.pop(name, None)
+
+    @property
+    def is_doubtful(self) -> bool:
+        return bool(self._doubtful_header)
+
+    def forget(self) -> None:
+        self._doubtful_header = {}
+        self._stored.clear()
+        self._tracked.clear()
 
     def save_if_due(self) -> None:
         self._stored.clear()  # The solve has taken a step, so whatever is left is out of date.
@@ -201,25 +209,25 @@ class _FileCheckpointer(Checkpointer):
 
     def _write(self) -> None:
         streams = self._streams()
-        header = {"format_version": CHECKPOINT_VERSION, **_VERSIONS, "identity": self._summary}
+        # A state that stems from a doubtful checkpoint keeps its fingerprint, and so stays doubtful.
+        origin = self._doubtful_header or {**_VERSIONS, "identity": self._summary}
+        header = {"format_version": CHECKPOINT_VERSION} | {key: origin[key] for key in (*_VERSIONS, "identity")}
         started = time.monotonic()
         failure = None
         if self._hardware.is_leader:
             try:
                 write_archive(self._path, header, streams.items())
             except OSError as error:
-                failure = error
+                failure = f"{error.strerror}. Any earlier one is whole. Free some space, or check the permissions."
+            except InputError as error:
+                failure = str(error)
         drain(streams.values())
         self._written_at = time.monotonic()
         self._seconds_per_byte = (self._written_at - started) / max(1, sum(own.nbytes for own in streams.values()))
         self._is_postponed = False
         self._is_up_to_date = True
         if failure:
-            warn(
-                f"no checkpoint could be written to {self._path}: {failure.strerror}. Any earlier one is whole. Free "
-                "some space, or check the permissions.",
-                RuntimeWarning,
-            )
+            warn(f"no checkpoint could be written to {self._path}: {failure}", RuntimeWarning)
 
 
 def _named_leaves(tree: Any) -> dict[str, Any]:

@@ -34,14 +34,18 @@ def differences(stored: Mapping[str, Any], current: Mapping[str, Any]) -> list[s
     return [key for key in {**stored, **current} if not _agree(stored.get(key, []), current.get(key, []))]
 
 
-def without_functions(summary: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a summary in which all the user's functions are alike."""
-    return {
-        key: [{"exact": "function"} if "constants" in leaf else leaf for leaf in value]
-        if isinstance(value, list)
-        else value
-        for key, value in summary.items()
-    }
+def certain_differences(stored: Mapping[str, Any], current: Mapping[str, Any]) -> list[str]:
+    """Return the `differences` that remain if a function with other operations may yet be the same function."""
+
+    def as_current(old: Any, new: Any) -> Any:
+        if not (isinstance(old, list) and isinstance(new, list) and len(old) == len(new)):
+            return old
+        return [
+            now if "constants" in then and "constants" in now and then["exact"] != now["exact"] else then
+            for then, now in zip(old, new, strict=True)
+        ]
+
+    return differences({key: as_current(value, current.get(key)) for key, value in stored.items()}, current)
 
 
 def _leaves(value: Any) -> Iterable[Any]:

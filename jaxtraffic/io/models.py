@@ -65,6 +65,8 @@ class ModelIO:
             store.
         verify: Takes the problem and a random generator. Yields the title and the report of each check of derivatives.
         estimate_memory: Takes the problem, the hardware, and the keys of [solver] as keywords.
+        outputs: Takes the settings and the problem. Returns the file names of the tables and the figures that a run
+            will write, as far as they can be told before the solve.
         start: Takes a stored result and the problem. Returns the `start` of `solve`, if the model has one.
         smaller: Takes the settings and the problem. Yields changes of keys that make a large scenario small enough for
             `verify`, the smallest first.
@@ -82,6 +84,7 @@ class ModelIO:
     report: Callable[..., Report]
     verify: Callable[[Any, np.random.Generator], Iterable[tuple[str, "GradientReport"]]]
     estimate_memory: Callable[..., "MemoryEstimate"]
+    outputs: Callable[[Any, Any], Iterable[str]]
     start: Callable[["xarray.Dataset", Any], NDArray] | None = None
     smaller: Callable[[Any, Any], Iterable[Mapping[str, Any]]] | None = None
     error_orders: Callable[[Any], tuple[float, ...] | None] | None = None

@@ -1,8 +1,10 @@
 """Open Matrix (OMX) files, version 0.2: HDF5 with square matrices under /data and the zones' ids under /lookup."""
 
 import io
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,7 @@ from numpy.typing import NDArray
 
 from jaxtraffic.core.memory import require_memory
 from jaxtraffic.errors import InputError
+from jaxtraffic.io.inputs import note_input
 
 # A cell of a matrix takes up to this many bytes while it is read and turned into a trip.
 _BYTES_PER_CELL = 48
@@ -39,19 +42,39 @@ def read_matrix(path: Path, name: str) -> NDArray:
         return np.where(values == (stored.attrs.get("NA") or np.nan), np.nan, values.astype(float))
 
 
-def write(path: Path, matrices: Mapping[str, NDArray], zones: NDArray) -> None:
-    """Write square matrices, with the zones' ids as the lookup `zone_id`."""
+def write(path: Path, matrices: Sequence[tuple[str, NDArray]], zones: NDArray) -> None:
+    """Write square matrices under their names, with the zones' ids as the lookup `zone_id`.
+
+    A matrix that has to be given another name has the wanted one as its attribute `description`.
+    """
     import h5py
 
     content = io.BytesIO()  # HDF5 does not fail cleanly on a full disk, and Python's own files do.
     with h5py.File(content, "w") as file:
         file.attrs["OMX_VERSION"] = np.bytes_("0.2")
         file.attrs["SHAPE"] = np.full(2, len(zones), np.int32)
-        for name, values in matrices.items():
-            file.create_dataset(f"data/{name}", data=values, compression="gzip", compression_opts=1, shuffle=True)
+        data = file.create_group("data")
+        for name, (wanted, values) in zip(_distinct([name for name, _ in matrices]), matrices, strict=True):
+            data.create_dataset(name, data=values, compression="gzip", compression_opts=1, shuffle=True)
+            if name != wanted:
+                data[name].attrs["description"] = np.bytes_(wanted.encode())
         is_text = zones.dtype.kind in "UO"
         file["lookup/zone_id"] = np.char.encode(zones.astype(str), "utf-8") if is_text else zones
     path.write_bytes(content.getbuffer())
+
+
+def _distinct(wanted: Sequence[str]) -> list[str]:
+    """Return names that HDF5 allows and that all differ. One that is taken already gets the first free number."""
+    allowed = [re.sub("[/\0]", "_", name) for name in wanted]
+    names: dict[int, str] = {}
+    # The names that need no change are served first.
+    for place in sorted(range(len(wanted)), key=lambda place: allowed[place] != wanted[place]):
+        name = allowed[place]
+        if name in names.values():
+            taken = {*allowed, *names.values()}
+            name = next(other for number in count(2) if (other := f"{name}_{number}") not in taken)
+        names[place] = name
+    return [names[place] for place in range(len(wanted))]
 
 
 @contextmanager
@@ -60,6 +83,7 @@ def _opened(path: Path) -> Iterator[Any]:
 
     if not path.is_file():
         raise InputError(f"there is no file {path}. Check the name; paths are relative to the scenario file.")
+    note_input(path)
     try:
         with h5py.File(path, "r") as file:
             yield file

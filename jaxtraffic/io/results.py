@@ -1,9 +1,10 @@
 """Read a stored result."""
 
+import json
 import os
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from jaxtraffic.errors import InputError, located
 from jaxtraffic.io.versions import require_known_version
@@ -48,6 +49,11 @@ def open_lazily(path: str | os.PathLike[str]) -> "xarray.Dataset":
             return _loaded(dataset, file)
         unless_returned.pop_all()
     return dataset
+
+
+def as_attribute(value: Any) -> Any:
+    """Return an entry of the summary as an attribute of NetCDF, which has no truth values and no nesting."""
+    return int(value) if isinstance(value, bool) else json.dumps(value) if isinstance(value, dict | list) else value
 
 
 def _loaded(dataset: "xarray.Dataset", path: str | os.PathLike[str]) -> "xarray.Dataset":

@@ -5,7 +5,7 @@ import json
 import math
 import platform
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -18,9 +18,10 @@ from jaxtraffic._version import __version__
 from jaxtraffic.core.outcome import Outcome, Status
 from jaxtraffic.io import pieces
 from jaxtraffic.io.geo.cf import add_cf_attributes
+from jaxtraffic.io.inputs import listed_inputs
 from jaxtraffic.io.models import Report, model_named
 from jaxtraffic.io.netcdf import write_netcdf
-from jaxtraffic.io.results import RESULT_FILE, SUMMARY_FILE
+from jaxtraffic.io.results import RESULT_FILE, SUMMARY_FILE, as_attribute
 from jaxtraffic.io.scenario import Scenario
 from jaxtraffic.io.staging import staged
 from jaxtraffic.io.versions import FORMAT_VERSION
@@ -89,7 +90,7 @@ def full_report(
         name: own._replace(values=own.values.read()) for name, own in of_model.streamed.items() if name not in streamed
     }
     dataset = of_model.dataset.assign(small | history)
-    dataset.attrs = {key: _attribute(value) for key, value in summary.items() if value is not None}
+    dataset.attrs = {key: as_attribute(value) for key, value in summary.items() if value is not None}
     dataset.attrs["scenario"] = json.dumps(
         {"format_version": FORMAT_VERSION, "model": model, "units": sections["units"].model_dump()}
     )
@@ -97,13 +98,14 @@ def full_report(
     return Report(summary, dataset, of_model.tables, streamed, of_model.crs)
 
 
-def save_report(report: Report, folder: Path) -> None:
-    """Write a report's files into the folder. A failure leaves the earlier ones whole."""
-    with staged(folder, last=SUMMARY_FILE) as scratch:
-        write_netcdf(scratch / RESULT_FILE, report.dataset, report.streamed)
+def save_report(report: Report, folder: Path, inputs: Collection[Path] = (), rescues: bool = False) -> None:
+    """Write a report's files into the folder. The other arguments are those of `staged`."""
+    listed = listed_inputs(inputs, folder)
+    with staged(folder, inputs, last=SUMMARY_FILE, rescues=rescues) as scratch:
+        write_netcdf(scratch / RESULT_FILE, report.dataset.assign_attrs(inputs=as_attribute(listed)), report.streamed)
         for name, columns in report.tables.items():
             write_table(scratch / name, columns)
-        write_json(scratch / SUMMARY_FILE, report.summary)
+        write_json(scratch / SUMMARY_FILE, report.summary | {"inputs": listed})
 
 
 def write_table(path: Path, columns: Mapping[str, NDArray]) -> None:
@@ -135,8 +137,3 @@ def to_json_types(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [to_json_types(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _attribute(value: Any) -> Any:
-    """Return the value as an attribute of NetCDF, which has no truth values and no nesting."""
-    return int(value) if isinstance(value, bool) else json.dumps(value) if isinstance(value, dict | list) else value

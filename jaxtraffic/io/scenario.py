@@ -14,6 +14,7 @@ import numpy as np
 from jaxtraffic.core.precision import HOW_TO_GET_FLOAT64
 from jaxtraffic.errors import InputError, located, suggestion
 from jaxtraffic.examples import example_names, example_text
+from jaxtraffic.io.inputs import noting_inputs, set_inputs
 from jaxtraffic.io.models import MODEL_NAMES, model_named
 from jaxtraffic.io.schema import Settings, SolverSection, validate_settings
 from jaxtraffic.io.text import read_text
@@ -56,13 +57,20 @@ def load(source: str | os.PathLike[str], overrides: Mapping[str, Any] | None = N
     Raises:
         InputError: With the file, the line or key, the cause and the remedy.
     """
+    with noting_inputs() as paths:
+        scenario = _read(source, overrides or {})
+    set_inputs(scenario.problem, paths)
+    return scenario
+
+
+def _read(source: str | os.PathLike[str], overrides: Mapping[str, Any]) -> Scenario:
     name, folder, text = _find(source)
     with located(source):
         try:
             document = tomllib.loads(text)
         except (ValueError, RecursionError) as error:
             raise InputError(f"this is not valid TOML: {error}. Text, formulas and paths go in quotes.") from None
-        for key, value in (overrides or {}).items():
+        for key, value in overrides.items():
             _override(document, key, value)
         require_known_version(document.get("format_version", 1))
         if not isinstance(document.get("model"), str):

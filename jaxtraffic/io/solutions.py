@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.core.outcome import Outcome, Status
 from jaxtraffic.errors import InputError, located
+from jaxtraffic.io.inputs import inputs_of
 from jaxtraffic.io.models import Report, model_named
 from jaxtraffic.io.pieces import drain
 from jaxtraffic.io.saving import full_report, save_report
@@ -51,6 +52,10 @@ def save(
         folder: The folder to write to. It is made if it does not exist.
         units: The words that label the arrays, as in `to_dataset`.
         output: What to add or leave out, as in `to_dataset`.
+
+    Raises:
+        InputError: If a file would be replaced that jaxtraffic did not write, that has been changed since, or that the
+            problem was loaded from. Nothing is written then.
     """
     folder = Path(folder)
     if folder.is_file():
@@ -59,7 +64,7 @@ def save(
     hardware = Hardware.holding(solution.objective)
     try:
         if hardware.is_leader:
-            save_report(report, folder)
+            save_report(report, folder, inputs_of(solution.problem))  # type: ignore[attr-defined]
     finally:
         if hardware.process_rank[1] > 1:
             drain(variable.values for variable in report.streamed.values())

@@ -1,5 +1,6 @@
 """The content of a mesh study, with the objective and the costs of trips extrapolated to a spacing of 0."""
 
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -61,7 +62,7 @@ def make_study(scenario: Scenario, levels: list[dict[str, Any]]) -> dict[str, An
     }
 
 
-def save_study(study: dict[str, Any], folder: Path) -> None:
+def save_study(study: dict[str, Any], folder: Path, inputs: Collection[Path]) -> None:
     """Write the study, and a table of its costs with a row for each trip or group."""
     costs = _costs_by_trip(study["levels"])
     columns = {"trip": np.arange(1, len(costs) + 1)}
@@ -69,7 +70,7 @@ def save_study(study: dict[str, Any], folder: Path) -> None:
     if study["assumed_orders"] is not None:
         columns["extrapolated_cost"] = np.array(study["extrapolated_trip_costs"])
         columns["error_estimate"] = np.array(study["trip_cost_error_estimates"])
-    with staged(folder, last=STUDY_FILE) as scratch:
+    with staged(folder, inputs, last=STUDY_FILE, rescues=True) as scratch:
         write_table(scratch / COSTS_FILE, columns)
         write_json(scratch / STUDY_FILE, study)
 

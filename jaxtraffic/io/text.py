@@ -6,6 +6,7 @@ from itertools import islice
 from pathlib import Path
 
 from jaxtraffic.errors import InputError
+from jaxtraffic.io.inputs import note_input
 
 # A larger file is refused. Files are read in pieces, so that an endless pipe is refused too.
 MAX_FILE_BYTES = 2**30
@@ -37,6 +38,7 @@ def read_bytes(path: Path) -> bytes:
         raise InputError(
             f"{path} is larger than the limit of {MAX_FILE_BYTES >> 30} GiB. Check that it is the right file."
         )
+    note_input(path)
     return data
 
 

@@ -150,5 +150,6 @@ MODEL = driver.Model(
     make_solution=make_solution,
     diagnose=_diagnose,
     linearise=linearise,
+    start_at=lambda solution, _, options: options._replace(start=solution.density),
     complete=lambda solution, checked, _: with_law_of(checked, solution),
 )

@@ -1,6 +1,6 @@
 """Draw a result's figures into a folder. Matplotlib is imported only if there is something to draw."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
@@ -42,10 +42,12 @@ def _module(dataset: "xarray.Dataset") -> ModuleType:
     return import_module(f"jaxtraffic.plot.{dataset.attrs['model']}")
 
 
-def save_figures(figures: Iterable[tuple[str, "Figure"]], folder: Path, file_format: str = "png") -> list[str]:
-    """Write the figures into the folder, and return the files' names."""
+def save_figures(
+    figures: Iterable[tuple[str, "Figure"]], folder: Path, file_format: str = "png", inputs: Collection[Path] = ()
+) -> list[str]:
+    """Write the figures into the folder, and return the files' names. None may replace one of the `inputs`."""
     names = []
-    with staged(folder) as scratch:
+    with staged(folder, inputs) as scratch:
         for name, figure in figures:
             names.append(file_name(name, file_format))
             save_figure(figure, scratch / names[-1])

@@ -12,10 +12,10 @@ import os
 import signal
 import subprocess
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 from jaxtraffic.io.results import MAX_LOADED_BYTES, RESULT_FILE, open_lazily, open_result
 from jaxtraffic.io.staging import staged
@@ -24,7 +24,12 @@ from jaxtraffic.plot.saving import file_name, result_drawings, result_figures, s
 if TYPE_CHECKING:
     import xarray
 
-Draw = Callable[[Path], list[str]]
+
+class Draw(Protocol):
+    """Draws the result in a folder, and returns the files' names. None may replace one of the `inputs`."""
+
+    def __call__(self, folder: Path, inputs: Collection[Path] = ()) -> list[str]: ...
+
 
 # A result has about this many figures, so more processes would stand idle.
 _MAX_PROCESSES = 4
@@ -32,7 +37,7 @@ _MAX_PROCESSES = 4
 
 @contextmanager
 def figure_worker() -> Iterator[Draw]:
-    """Start the worker, and yield a function that draws the result in a folder, and returns the files' names."""
+    """Start the worker, and yield the function that draws."""
     with ExitStack() as stack:
         process = None
         if _process_count() > 1:
@@ -43,13 +48,13 @@ def figure_worker() -> Iterator[Draw]:
                 stack.enter_context(process)
                 stack.callback(_kill, process)
 
-        def draw(folder: Path) -> list[str]:
+        def draw(folder: Path, inputs: Collection[Path] = ()) -> list[str]:
             # The worker reads the whole result into its own memory, so the command draws a large one itself.
             if process and (folder / RESULT_FILE).stat().st_size <= MAX_LOADED_BYTES:
                 with suppress(OSError, ValueError):  # Drawing in this process will meet and report the same fault.
-                    return _request_figures(process, folder)
+                    return _request_figures(process, folder, inputs)
             with open_lazily(folder) as dataset:
-                return save_figures(result_figures(dataset), folder)
+                return save_figures(result_figures(dataset), folder, inputs=inputs)
 
         yield draw
 
@@ -59,11 +64,11 @@ def _process_count() -> int:
     return min(len(os.sched_getaffinity(0)), _MAX_PROCESSES) if sys.platform == "linux" else 1
 
 
-def _request_figures(process: subprocess.Popen, folder: Path) -> list[str]:
+def _request_figures(process: subprocess.Popen, folder: Path, inputs: Collection[Path]) -> list[str]:
     """Have the worker draw the result in the folder, and return the files' names."""
     assert process.stdin is not None
     assert process.stdout is not None
-    with staged(folder) as scratch:
+    with staged(folder, inputs) as scratch:
         try:
             os.write(process.stdin.fileno(), json.dumps([str(folder), str(scratch)]).encode() + b"\n")
             return json.loads(process.stdout.readline())

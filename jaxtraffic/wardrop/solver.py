@@ -153,4 +153,5 @@ MODEL = driver.Model(
     make_solution=make_solution,
     diagnose=_diagnose,
     linearise=linearise,
+    start_at=lambda solution, _, options: options._replace(start=solution.intensity),
 )

@@ -15,6 +15,17 @@ from jaxtraffic.io.models import ModelIO
 _CHECKED_FLOATS = 5e7
 
 
+def _outputs(settings: CtmSettings, problem: ctm.Problem) -> Iterator[str]:
+    """Yield the names of the tables and the figures of a run."""
+    yield from ("links.csv", "queues.csv", "shares.csv", "paths.csv", "convergence.png")
+    if settings.output.cells:
+        yield from ("cells.csv", "density.png")
+    if problem.paths:
+        yield "shares.png"
+    if problem.paths and settings.solver.curve_points:
+        yield from ("control_curve.csv", "control.png")
+
+
 def _shorter(settings: CtmSettings, problem: ctm.Problem) -> Iterator[dict[str, float]]:
     """Yield a shorter horizon, if the plain solver's gradient would not fit."""
     topology = layout_of(problem).cells.topology
@@ -23,4 +34,4 @@ def _shorter(settings: CtmSettings, problem: ctm.Problem) -> Iterator[dict[str, 
         yield {"horizon": steps * settings.time_step}
 
 
-MODEL = ModelIO(CtmSettings, build_problem, ctm.solve, report, verify, estimate_memory, smaller=_shorter)
+MODEL = ModelIO(CtmSettings, build_problem, ctm.solve, report, verify, estimate_memory, _outputs, smaller=_shorter)

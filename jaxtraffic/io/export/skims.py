@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import xarray
+from numpy.typing import NDArray
 
 from jaxtraffic.core.memory import require_memory
 from jaxtraffic.errors import InputError, counted, warn
@@ -31,20 +32,21 @@ def write_skims(dataset: xarray.Dataset, folder: Path) -> None:
     needed = 16 * size**2 * len(classes) * (len(_VOLUMES | _SKIMS) + len(selections))
     require_memory(needed, f"the matrices of {size:,} zones", "Use skims.csv.")
 
-    matrices = {}
+    matrices: list[tuple[str, NDArray]] = []
     for suffix, rows in classes.items():
         for name, variable in _VOLUMES.items():
-            matrices[name + suffix] = np.bincount(cell[rows], dataset[variable].values[rows], size**2)
+            matrices.append((name + suffix, np.bincount(cell[rows], dataset[variable].values[rows], size**2)))
         for number, name in enumerate(selections):
             selected = dataset["selected_od_volume"].values[number, rows]
-            matrices[f"selected_{name.replace('/', '_')}{suffix}"] = np.bincount(cell[rows], selected, size**2)
+            matrices.append((f"selected_{name}{suffix}", np.bincount(cell[rows], selected, size**2)))
         for name, variable in _SKIMS.items():
             if variable in dataset:
-                matrices[name + suffix] = np.where(np.eye(size), 0, np.nan).ravel()
-                matrices[name + suffix][cell[rows]] = dataset[variable].values[rows]
-    if missing := np.isnan([matrices[f"cost{suffix}"] for suffix in classes]).any(axis=0).sum():
+                skim = np.where(np.eye(size), 0, np.nan).ravel()
+                skim[cell[rows]] = dataset[variable].values[rows]
+                matrices.append((name + suffix, skim))
+    if missing := np.isnan([cells for name, cells in matrices if name.startswith("cost")]).any(axis=0).sum():
         warn(
             f"there are no trips for {counted(missing, 'pair')} of zones, whose skims are therefore NaN. Solve with "
             'skims = "all" to fill them.'
         )
-    omx.write(folder / "skims.omx", {name: cells.reshape(size, size) for name, cells in matrices.items()}, zones)
+    omx.write(folder / "skims.omx", [(name, cells.reshape(size, size)) for name, cells in matrices], zones)

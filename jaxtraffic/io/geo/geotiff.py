@@ -15,6 +15,7 @@ from jaxtraffic.core.memory import require_memory
 from jaxtraffic.errors import InputError, warn
 from jaxtraffic.io.geo.crs import Extent, parse_crs, transform
 from jaxtraffic.io.geo.extra import library
+from jaxtraffic.io.inputs import note_input
 
 # A TIFF is a GeoTIFF if it has any of these tags: the pixel scale, tie points, a transformation, the keys, or NoData.
 _GEO_TAGS = {33550, 33922, 34264, 34735, 42113}
@@ -117,6 +118,7 @@ def _read(path: Path, raster: Any, window: tuple[tuple[int, int], ...] | None) -
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
     rasterio = library("rasterio", f"{path} is a GeoTIFF, and reading it")
+    note_input(path)
     try:
         # With the driver named, GDAL does not follow a file that only points to others.
         with (

@@ -15,6 +15,7 @@ from jaxtraffic.io.network.options import ReadOptions
 from jaxtraffic.io.network.units import units_of
 from jaxtraffic.io.network.unread import warn_of_unread_columns, warn_of_unread_files
 from jaxtraffic.io.network.zones import NODE_COLUMNS
+from jaxtraffic.io.ownership import is_recorded, read_record
 from jaxtraffic.io.tables import MissingColumnsError, Table, read_table
 from jaxtraffic.io.text import read_text
 
@@ -40,6 +41,9 @@ def files_in(folder: Path) -> Files:
         paths = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
     except OSError as error:
         raise InputError(f"cannot open the folder {folder}: {error.strerror}. Give a TNTP or GMNS folder.") from None
+    links = [path for path in paths if re.fullmatch(f"{_GMNS['links']}|{_TNTP['links']}", path.name, re.I)]
+    if len(links) > 1 and (output := folder / "links.csv") in links and is_recorded(output, read_record(folder)):
+        paths.remove(output)  # An earlier run wrote its results beside the network.
     for patterns in _GMNS, _TNTP:
         found = {
             role: [path for path in paths if re.fullmatch(pattern, path.name, re.I)]

@@ -32,6 +32,7 @@ MODEL = ModelIO(
     report,
     verify,
     estimate_memory,
+    outputs=lambda *_: ("od_costs.csv", "metric.png", "intensity.png", "distance.png", "convergence.png"),
     start=_start,
     smaller=lambda _, problem: coarser_grids(problem.grid, _CHECKED_CELLS),
     error_orders=lambda problem: error_orders(check_fields(problem)),

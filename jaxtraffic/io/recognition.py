@@ -1,0 +1,176 @@
+"""Recognise the files of jaxtraffic in a folder that has no record of them, as versions up to 0.2 left it.
+
+A file counts only if it has the name and the form that those versions gave it, and agrees with the files that were
+written with it. Whatever is in doubt is taken for the user's.
+"""
+
+import csv
+import json
+import mmap
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxtraffic.io.results import RESULT_FILE, SUMMARY_FILE, as_attribute, open_lazily
+
+_LINK = "link_id,from_node_id,to_node_id"
+_TRIP = "o_zone_id,d_zone_id(,class)?"
+_PATH = "trip,origin,destination,path"
+# These are the first lines of the tables.
+_HEADERS = {
+    "od_costs": "(origin,destination,)?origin_x,origin_y,destination_x,destination_y,volume,cost",
+    "links": f"{_LINK},(volume,cost,travel_time,marginal_toll.*|length,cells,modelled_length,rounding,.*,priority)",
+    "skims": f"{_TRIP},demand,volume,cost(,time)?(,distance)?(,toll)?",
+    "destination_flows": f"{_LINK},d_zone_id,volume",
+    "turns": "node_id,ib_link_id,ob_link_id,penalty,volume",
+    "paths": f"{_TRIP},volume,cost,links,nodes|{_PATH},links",
+    "select_link_trips": f"selection,{_TRIP},volume",
+    "select_link_flows": f"selection,{_LINK},volume(,volume_.*)?",
+    "inflow": "time,group,departures,arrivals",
+    "trajectories": "vehicle,group,time,x,y",
+    "cells": "time,link_id,cell,density,flow,initial_density,initial_flow",
+    "queues": "time,origin,queue,initial_queue",
+    "shares": f"time,{_PATH},demand,share,advice,initial_share,marginal_cost",
+    "control_curve": "controlled_share,objective,converged",
+    "refine": "trip(,cost_at_[^,]+)+(,extrapolated_cost,error_estimate)?",
+}
+# The numbers in these columns of a table are in the result too.
+_STORED_COLUMN = re.compile(
+    "(initial_)?(volume|density|flow|queue|share)|(marginal_)?(cost|toll)|(travel_)?time|capacity|demand|distance|"
+    "penalty|advice|objective|departures|arrivals|(origin|destination)_[xy]"
+)
+_FIGURES = (
+    "metric|intensity|queues|distance|flows|density|shares|control|(potential|flow)(_[0-9]+)?|trajectories|inflow|"
+    "speed_cuts|fundamental_diagram|convergence|comparison|refine"
+)
+_MAPS = (
+    "mask|metric|intensity|queue_delay|area_arrivals|field_[a-zA-Z0-9_]+|distance|flux_[xy]|origin_area|free_speed|"
+    "(density|potential|velocity_[xy]|centre|demand)(_[0-9]+)?"
+)
+OUTPUT_NAME = re.compile(
+    rf"result\.nc|(summary|refine)\.json|({'|'.join(_HEADERS)})\.csv|({_FIGURES})\.(png|pdf|svg)|animation\.gif|"
+    rf"({_MAPS})\.tif|(links|paths|trajectories)\.geojson|skims\.omx"
+)
+# These are the marks of the library that wrote each kind of file, and of our options. An editor does not keep them.
+_FORMS = {
+    ".png": rb"\x89PNG.{37}Software\0Matplotlib .{0,80}pHYs\0\0\x1e\xc2\0\0\x1e\xc2.*IEND.{4}",  # 200 dots an inch
+    ".pdf": rb"%PDF-1.4\n%\xac\xdc \xab\xba\n(?!.*%%EOF.*%%EOF).*/Producer \(Matplotlib.*%%EOF\n",
+    ".svg": rb"<\?xml[^\n]*\n<!DOCTYPE svg .{0,1000}<dc:title>Matplotlib .*</svg>\r?\n",
+    ".gif": rb"GIF89a.{0,800}NETSCAPE2\.0\x03\x01\0\0\0!\xf9\x04\0.*;",
+    ".tif": rb'II.*<Item name="DESCRIPTION" sample="0" role="description">.*',
+    ".geojson": rb'\{"type": "FeatureCollection", "features": \[(\{"type": "Feature", "geometry": (null|\{[^}]*\}), '
+    rb'"properties": \{("origin": \d+(\}|, "origin_name")|"vehicle": 1, "group"|"link_id"[^}]*"to_node_id": [^,]*, '
+    rb'"volume"|"o_zone_id"[^}]*"volume"|"origin"[^}]*"initial_volume").*)?\]\}',
+}
+# A file that is this many seconds newer than those written with it has been changed. Copying them takes less.
+_SAME_TIME = 600
+
+
+def recognised_files(folder: Path) -> list[Path]:
+    """Return the files in a folder that jaxtraffic evidently wrote, and that show no sign of a change."""
+    named = [path for path in sorted(folder.glob("*.*")) if OUTPUT_NAME.fullmatch(path.name)]
+    formed = {path.name: path for path in named if path.is_file() and not path.is_symlink() and _has_form(path)}
+    if RESULT_FILE in formed:
+        for name in _disagreeing_with_result(formed):
+            del formed[name]
+
+    def has_companion(path: Path) -> bool:
+        names = _companions(path, list(formed))
+        times = [formed[name].stat().st_mtime for name in names if name in formed]
+        return not names or any(path.stat().st_mtime <= time + _SAME_TIME for time in times)
+
+    return list(filter(has_companion, formed.values()))
+
+
+def _companions(path: Path, present: list[str]) -> list[str]:
+    """Return the files of which one must have been written with this one, or none if its own form is proof enough."""
+    if path.stem == "refine":
+        return ["refine.json"]
+    if path.suffix == ".csv":
+        return [SUMMARY_FILE, RESULT_FILE]
+    if path.suffix == ".tif":
+        return ["mask.tif"]
+    if path.stem == "convergence":  # Every model draws this figure, and some results have no other.
+        others = [name for name in present if name.endswith(path.suffix) and name != path.name]
+        return [path.name] if others or RESULT_FILE in present else [RESULT_FILE]
+    if path.suffix == ".gif":
+        return [f"convergence.{suffix}" for suffix in ("png", "pdf", "svg")]
+    return (
+        [f"convergence{path.suffix}"] if path.suffix in (".png", ".pdf", ".svg") and path.stem != "comparison" else []
+    )
+
+
+def _has_form(path: Path) -> bool:
+    tests: dict[str, Callable[[Path], bool]] = {
+        ".nc": _is_result,
+        ".json": _is_json,
+        ".csv": _is_table,
+        ".omx": _is_omx,
+    }
+    with suppress(OSError, ValueError, KeyError, TypeError, csv.Error):
+        return tests.get(path.suffix, _has_marks)(path)
+    return False
+
+
+def _has_marks(path: Path) -> bool:
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        is_other_mask = path.name == "mask.tif" and content.find(b">open to traffic<") < 0
+        return not is_other_mask and bool(re.fullmatch(_FORMS[path.suffix], content, re.DOTALL))
+
+
+def _is_result(path: Path) -> bool:
+    with open_lazily(path):
+        return True
+
+
+def _is_json(path: Path) -> bool:
+    text = path.read_text("utf-8")
+    content = json.loads(text)
+    keys = {"format_version", "model", "converged", "versions" if path.name == SUMMARY_FILE else "observed_order"}
+    return keys <= set(content) and text == json.dumps(content, indent=2) + "\n"
+
+
+def _is_table(path: Path) -> bool:
+    with path.open(newline="", encoding="utf-8") as file:
+        if not re.fullmatch(f"({_HEADERS[path.stem]})\r\n", header := file.readline()):
+            return False
+        columns = len(next(csv.reader([header])))
+        if any(len(row) != columns for row in csv.reader(file)):
+            return False
+    return path.read_bytes().endswith(b"\r\n")
+
+
+def _is_omx(path: Path) -> bool:
+    import h5py
+
+    with h5py.File(path, "r") as file:
+        kinds = {name.partition("_")[0] for name in file["data"]} - {"time", "distance", "toll", "selected"}
+        parts = set(file.attrs), set(file["lookup"]), kinds
+    return parts == ({"OMX_VERSION", "SHAPE"}, {"zone_id"}, {"demand", "volume", "cost"})
+
+
+def _disagreeing_with_result(files: dict[str, Path]) -> list[str]:
+    """Return the names of the summary and of the result's tables, as far as they hold something that it does not."""
+    with open_lazily(files[RESULT_FILE]) as result:
+        arrays = [own.values.ravel() for own in result.variables.values() if own.ndim < 3 and own.dtype.kind == "f"]
+    numbers = np.concatenate([[0.0], *arrays])
+    tables = [name for name in json.loads(result.attrs.get("tables", "[]")) if name in files]
+    names = [name for name in tables if not _has_only(numbers, files[name])]
+    if SUMMARY_FILE in files:
+        summary: dict[str, Any] = json.loads(files[SUMMARY_FILE].read_bytes())
+        if any(as_attribute(value) != result.attrs.get(key) for key, value in summary.items()):
+            names.append(SUMMARY_FILE)
+    return names
+
+
+def _has_only(numbers: np.ndarray, table: Path) -> bool:
+    with table.open(newline="", encoding="utf-8") as file, suppress(ValueError):
+        rows = csv.reader(file)
+        stored = [column for column, name in enumerate(next(rows)) if _STORED_COLUMN.fullmatch(name)]
+        cells = np.fromiter((float(row[column]) for row in rows for column in stored), float)
+        return bool(np.isin(cells[~np.isnan(cells)], numbers).all())
+    return False
