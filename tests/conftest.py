@@ -6,6 +6,8 @@ from pathlib import Path
 import jax
 import pytest
 
+from jaxtraffic.core import kernel_cache
+
 # XLA's older code generator for CPUs compiles about a quarter faster. Dividing a program to compile it in parallel only
 # adds work, since the test workers fill the cores. XLA aborts on a flag that it no longer knows.
 if jax.__version_info__ < (0, 11):
@@ -44,6 +46,13 @@ def shared_compilation_cache(tmp_path_factory):
     folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(scratch / "kernels"))
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+@pytest.fixture
+def lasting_kernels(monkeypatch):
+    """For a test that counts compilations: JAX's caches are cleared before it, if at all, and not during it."""
+    kernel_cache.make_room_for_kernels()
+    monkeypatch.setattr(kernel_cache, "_MAPS", Path("no such file"))
 
 
 @pytest.fixture(scope="session")

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtraffic.assignment.batching import block_size
+from jaxtraffic.assignment.build_memory import TREE_BYTES
 from jaxtraffic.assignment.choice import Probit
 from jaxtraffic.assignment.deterministic.path_pool import initial_size, pool_bytes
 from jaxtraffic.assignment.discretisation import may_share_elimination
@@ -80,7 +81,7 @@ def _deterministic(
     batching = layout.batching(hardware)
     graph = batching.graph
     pairs = int(layout.is_routed.sum())
-    tree_bytes = 2 * 4 * graph.nodes * batching.batches.destination.size
+    tree_bytes = TREE_BYTES * graph.nodes * batching.batches.destination.size
     path_bytes = 0
     if pool_scale is not None:
         rows, hops = initial_size(pairs, int(layout.hops.max()), graph.nodes, pool_scale)

@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 from numpy.typing import ArrayLike, NDArray
 
 from jaxtraffic.assignment import build
+from jaxtraffic.assignment.build_memory import require_memory_to_build
 from jaxtraffic.assignment.choice import Choice, check_choice
 from jaxtraffic.assignment.classes import VehicleClass, class_indices
 from jaxtraffic.assignment.costs import bpr, free_flow_costs, require_bpr_parameters
@@ -146,6 +147,7 @@ class Problem(ProblemBase[Layout]):
         volumes = check_demand(demand)
         origins = build.zone_ids(origins, "origins", len(volumes))
         destinations = build.zone_ids(destinations, "destinations", len(volumes))
+        require_memory_to_build(network, destinations, choice is None)
         if parameters is None:
             columns = build.default_parameters(network, cost)
             parameters = {name: to_device(values, dtype, name) for name, values in columns.items()}

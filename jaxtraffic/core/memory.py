@@ -119,6 +119,12 @@ def require_memory(needed_bytes: float, what: str, remedy: str, hardware: Hardwa
         )
 
 
+def require_memory_for_fields(count: int, nodes: int) -> None:
+    """Raise an `InputError` unless the host has room for so many fields of a scenario, each a float64 at every node."""
+    what = f"evaluating {count:,} fields at {nodes:,} nodes"
+    require_memory(BASE_BYTES + 8 * count * nodes, what, "Use a larger spacing, or fewer fields and densities.")
+
+
 def _device_bytes(device: Any) -> int | None:
     """Return the memory that a device has of its own, or None for a CPU."""
     return (device.memory_stats() or {}).get("bytes_limit")

@@ -27,7 +27,12 @@ class Checkpointer:
     To resume, a solver's host code runs again from its start, and restores each state as it comes to it. The names, and
     those of the states' fields, are the checkpoint format: changing one needs an entry in `io/migrations.py`. Only the
     padding at the end of an axis may depend on the number of devices.
+
+    Attributes:
+        is_doubtful: Whether the states stem from a checkpoint whose functions may differ from the problem's.
     """
+
+    is_doubtful = False
 
     def restore(self, name: str, fresh: Tree, donate: bool = False) -> Tree:
         """Return and track the checkpoint's state of that name; or `fresh`, if there is none or it has been used.
@@ -41,11 +46,6 @@ class Checkpointer:
 
     def discard(self, name: str) -> None:
         """Leave the state of that name out of the next checkpoint."""
-
-    @property
-    def is_doubtful(self) -> bool:
-        """Whether the states stem from a checkpoint whose functions cannot be compared with the problem's."""
-        return False
 
     def forget(self) -> None:
         """Drop all states, so that the next stage starts afresh."""

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
+from jaxtraffic.core.kernel_cache import make_room_for_kernels
 from jaxtraffic.eikonal.unfactored import upwind_differences
 from jaxtraffic.errors import InputError
 from jaxtraffic.numerics.pytrees import is_traced
@@ -41,6 +42,7 @@ def geodesics(
         Polylines from the points to the source, which a short one repeats to fill its row. A row is NaN if its point
         is off the grid or out of reach, or its path does not arrive within `max_steps`.
     """
+    make_room_for_kernels()
     distance = jnp.asarray(distance)
     points = jnp.asarray(points, distance.dtype)
     if distance.ndim != 2 or points.shape[1:] != (2,):

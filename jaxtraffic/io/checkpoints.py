@@ -19,7 +19,7 @@ from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.core.monitor import Checkpointer, Fingerprint
 from jaxtraffic.errors import InputError, located, warn
 from jaxtraffic.io.archive import DAMAGED, StoredArray, read_archive, require_no_other_file, write_archive
-from jaxtraffic.io.fingerprints import certain_differences, differences, summarise
+from jaxtraffic.io.fingerprints import certain_differences, differences, has_functions, summarise
 from jaxtraffic.io.migrations import Stages, migrate
 from jaxtraffic.io.pieces import Stream, drain, partition
 from jaxtraffic.io.signals import deferred_signals
@@ -97,7 +97,6 @@ class _FileCheckpointer(Checkpointer):
         self._is_postponed = False
         self._tracked: dict[str, Any] = {}
         self._stored: Stages = {}
-        self._doubtful_header: dict[str, Any] = {}
 
     @cached_property
     def _summary(self) -> dict[str, Any]:
@@ -127,9 +126,10 @@ class _FileCheckpointer(Checkpointer):
         has_samples = header["format_version"] <= LAST_VERSION_WITH_SAMPLES
         current = summarise(self._fingerprint(True)) if has_samples else self._summary
         keys = differences(stored, current)
-        # Another version of JAX may trace the same function into other operations.
+        # Samples miss a change between them, and another version of JAX may trace a function into other operations.
+        self.is_doubtful = header.get("doubtful", False) or (has_samples and has_functions(self._summary))
         if keys and header.get("jax") != _VERSIONS["jax"] and not certain_differences(stored, current):
-            self._doubtful_header = header
+            self.is_doubtful = True
         elif keys:
             raise InputError(
                 "this checkpoint is of a different scenario: it has another "
@@ -163,12 +163,8 @@ class _FileCheckpointer(Checkpointer):
     def discard(self, name: str) -> None:
         self._tracked.pop(name, None)
 
-    @property
-    def is_doubtful(self) -> bool:
-        return bool(self._doubtful_header)
-
     def forget(self) -> None:
-        self._doubtful_header = {}
+        self.is_doubtful = False
         self._stored.clear()
         self._tracked.clear()
 
@@ -209,9 +205,8 @@ class _FileCheckpointer(Checkpointer):
 
     def _write(self) -> None:
         streams = self._streams()
-        # A state that stems from a doubtful checkpoint keeps its fingerprint, and so stays doubtful.
-        origin = self._doubtful_header or {**_VERSIONS, "identity": self._summary}
-        header = {"format_version": CHECKPOINT_VERSION} | {key: origin[key] for key in (*_VERSIONS, "identity")}
+        header = {"format_version": CHECKPOINT_VERSION, **_VERSIONS, "identity": self._summary}
+        header |= {"doubtful": True} if self.is_doubtful else {}
         started = time.monotonic()
         failure = None
         if self._hardware.is_leader:

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxtraffic.core.memory import require_memory_for_fields
 from jaxtraffic.errors import InputError, counted, located, warn
 from jaxtraffic.grid.lattice import EDGE_MARGIN, describe_point
 from jaxtraffic.io.formulas import FUNCTIONS, Formula
@@ -41,6 +42,7 @@ class Fields:
         places: Places | None = None,
         nodata: float | None = None,
     ) -> None:
+        require_memory_for_fields(sum(isinstance(field, str) for field in named.values()), len(xs) * len(ys))
         self._axes = (xs, ys)
         self._parts = (1, 1)
         self._named = named

@@ -48,6 +48,11 @@ def certain_differences(stored: Mapping[str, Any], current: Mapping[str, Any]) -
     return differences({key: as_current(value, current.get(key)) for key, value in stored.items()}, current)
 
 
+def has_functions(summary: Mapping[str, Any]) -> bool:
+    """Return whether a summary holds any function of the user's."""
+    return any("constants" in leaf for value in summary.values() if isinstance(value, list) for leaf in value)
+
+
 def _leaves(value: Any) -> Iterable[Any]:
     return (
         value if isinstance(value, Iterator) else jax.tree.leaves(value, lambda node: isinstance(node, TracedFunction))

@@ -43,7 +43,7 @@ def read_record(folder: Path) -> Record:
         return set(map(entry_of, recognised_files(folder)))
     text = path.read_text("utf-8", "replace") if path.is_file() and not path.is_symlink() else ""
     if not text.startswith(_TITLE):
-        raise InputError(f"{path} is not jaxtraffic's record of the files that it wrote, or is damaged. {_REMEDY}")
+        raise InputError(f"the record of the outputs would replace {path}, which is no such record. {_REMEDY}")
     record = {(name, digest) for digest, name in _ENTRY.findall(text)}
     if all((folder / name).exists() and not is_recorded(folder / name, record) for name in (SUMMARY_FILE, RESULT_FILE)):
         record |= set(map(entry_of, recognised_files(folder)))  # A version that keeps no record has run here since.

@@ -8,7 +8,6 @@ import csv
 import json
 import mmap
 import re
-from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -99,18 +98,12 @@ def _companions(path: Path, present: list[str]) -> list[str]:
         return [path.name] if others or RESULT_FILE in present else [RESULT_FILE]
     if path.suffix == ".gif":
         return [f"convergence.{suffix}" for suffix in ("png", "pdf", "svg")]
-    return (
-        [f"convergence{path.suffix}"] if path.suffix in (".png", ".pdf", ".svg") and path.stem != "comparison" else []
-    )
+    is_figure = path.suffix in (".png", ".pdf", ".svg")
+    return [f"convergence{path.suffix}"] if is_figure and path.stem != "comparison" else []
 
 
 def _has_form(path: Path) -> bool:
-    tests: dict[str, Callable[[Path], bool]] = {
-        ".nc": _is_result,
-        ".json": _is_json,
-        ".csv": _is_table,
-        ".omx": _is_omx,
-    }
+    tests = {".nc": _is_result, ".json": _is_json, ".csv": _is_table, ".omx": _is_omx}
     with suppress(OSError, ValueError, KeyError, TypeError, csv.Error):
         return tests.get(path.suffix, _has_marks)(path)
     return False

@@ -13,6 +13,7 @@ from jaxtraffic.grid.lattice import describe_point, positions
 from jaxtraffic.grid.shapes import Shape
 from jaxtraffic.grid.snapping import snap
 from jaxtraffic.wardrop.layout import Layout
+from jaxtraffic.wardrop.memory import require_memory_for_areas
 
 Places = Sequence[ArrayLike | Shape] | np.ndarray
 
@@ -26,6 +27,7 @@ def build_layout(grid: Grid, origins: ArrayLike | Places, destinations: Places, 
             f"there are {count} volumes, {len(starts)} origins and {len(destinations)} destinations. "
             "Give one volume, one origin (x, y) and one destination for each trip."
         )
+    require_memory_for_areas(grid, starts, destinations)
     nodes, trip_area, areas = _place_origins(grid, starts)
     keys = np.column_stack([nodes, trip_area])
     _, first_trips, trip_origin = np.unique(keys, axis=0, return_index=True, return_inverse=True)

@@ -60,7 +60,9 @@ def test_a_run_that_falls_short_can_be_given_more_iterations():
 
 def test_a_signal_after_the_solve_does_not_undo_it(monkeypatch):
     save = running.save_report
-    monkeypatch.setattr(running, "save_report", lambda *given: signal.raise_signal(signal.SIGTERM) or save(*given))
+    monkeypatch.setattr(
+        running, "save_report", lambda *given, **named: signal.raise_signal(signal.SIGTERM) or save(*given, **named)
+    )
     done = command("run", "braess", "--out", "out")
     assert (done.exit_code, summary(Path("out"))["converged"], "before the figures" in done.stderr) == (0, True, True)
 

@@ -14,6 +14,7 @@ from jaxtraffic.cli.app import app
 from jaxtraffic.examples import example_names
 from jaxtraffic.io import saving
 from jaxtraffic.io.models import MODEL_NAMES
+from jaxtraffic.io.ownership import RECORD_FILE
 
 FIGURES = {"metric", "intensity", "distance", "convergence"}
 # Example 4.4 at 41 × 41: the optimum of the same discrete problem, found by a conic solver.
@@ -25,7 +26,7 @@ def command(*arguments):
 
 
 def contents(folder):
-    return {file.name: file.read_bytes() for file in folder.iterdir()}
+    return {file.name: file.read_bytes() for file in folder.iterdir() if file.name != RECORD_FILE}
 
 
 def summary(folder):

@@ -1,5 +1,6 @@
 """Every function that a user can pass is seen as it is now, has derivatives, and is compiled only once."""
 
+import shutil
 from dataclasses import replace
 from functools import partial
 
@@ -10,7 +11,7 @@ import numpy as np
 import optax
 import pytest
 
-from jaxtraffic import InputError, InputWarning, assignment, ctm, pdue, wardrop
+from jaxtraffic import Checkpoints, InputError, assignment, ctm, pdue, wardrop
 from jaxtraffic.io import checkpoints
 from jaxtraffic.numerics.traced_function import trace_function
 from tests.own_code.towns import approx, city, crowding, freeway, law, no_compilation, roads, rush_hour, slope, slowing
@@ -57,6 +58,7 @@ QUICK = ("assignment's cost", "ctm's costs")
 
 
 @pytest.mark.parametrize("name", [pytest.param(name, marks=() if name in QUICK else slow) for name in USES])
+@pytest.mark.usefixtures("lasting_kernels")
 def test_what_a_function_closes_over_has_its_present_value_and_a_derivative(name):
     use, function, (first, second) = USES[name]
 
@@ -129,6 +131,7 @@ def test_a_solution_of_pdue_keeps_the_law_with_which_it_was_solved():
     [pytest.param(partial(wardrop.solve, city(), tolerance=1e-2), marks=slow), partial(ctm.solve, freeway())],
     ids=["wardrop", "ctm"],
 )
+@pytest.mark.usefixtures("lasting_kernels")
 def test_an_optimiser_is_known_by_what_it_computes(solve):
     optimizer = optax.adam(lambda _: rate)
     rate = 0.05
@@ -153,9 +156,47 @@ def test_a_checkpoint_tells_functions_apart_that_differ_anywhere(tmp_path, monke
     for other in with_a_bump, lambda flow, _: link_cost(flow, 0.0201):
         with pytest.raises(InputError, match=r"it has another cost\. "):
             solve(other)
+    monkeypatch.setitem(checkpoints._VERSIONS, "jaxtraffic", "a later one")
+    assert solve(lambda flow, _: link_cost(flow, 0.02)).converged
+    with pytest.raises(InputError, match=r"it has another cost\. "):
+        solve(with_a_bump)
     monkeypatch.setitem(checkpoints._VERSIONS, "jax", "a later one")
-    with pytest.warns(InputWarning, match="its cost cannot be compared"):
-        assert solve(lambda flow, _: link_cost(flow, 0.02) + 0).converged
+    with pytest.raises(InputError, match=r"it has another cost\. "):
+        solve(lambda flow, _: link_cost(flow, 0.0201))
+
+
+@pytest.mark.parametrize(
+    ("model", "problem", "field", "function"),
+    [
+        (assignment, roads, "cost", lambda flow, _: link_cost(flow, 0.02)),
+        pytest.param(wardrop, city, "cost", law, marks=slow),
+        pytest.param(pdue, rush_hour, "congestion", slowing, marks=slow),
+        pytest.param(ctm, lambda: replace(freeway(), parameters=0.1), "running_cost", crowding, marks=slow),
+    ],
+)
+def test_a_function_that_another_jax_may_have_traced_gets_its_own_answer(
+    model, problem, field, function, tmp_path, monkeypatch
+):
+    def solve(factor, path=None, **options):
+        own = function if factor is None else lambda *arguments: factor * function(*arguments)
+        stored = path and checkpoints.CheckpointsToTheEnd(shutil.copy(old, tmp_path / path), resume=True)
+        return model.solve(replace(problem(), **{field: own}), checkpoints=stored, **options)
+
+    old = tmp_path / "old.npz"
+    first = model.solve(replace(problem(), **{field: function}), checkpoints=checkpoints.CheckpointsToTheEnd(old))
+    monkeypatch.setitem(checkpoints._VERSIONS, "jax", "a later one")
+    same = solve(1.0, "same.npz")  # This is the same function in other operations.
+    assert same.converged
+    assert same.objective == approx(first.objective, rel=1e-4)
+    assert same.iterations < first.iterations or model is ctm  # A descent always takes 20 iterations.
+    changed, expected = solve(0.8, "changed.npz"), solve(0.8)
+    assert changed.converged
+    assert changed.objective == approx(expected.objective, rel=1e-3)
+    assert changed.objective != approx(first.objective, rel=0.05)
+    with pytest.raises(InputError, match="different scenario"):  # The new checkpoint is of the new function.
+        model.solve(
+            replace(problem(), **{field: function}), checkpoints=Checkpoints(tmp_path / "changed.npz", resume=True)
+        )
 
 
 def programs(function):

@@ -7,6 +7,7 @@ import pytest
 from PIL import Image
 
 import jaxtraffic
+from jaxtraffic.io.ownership import RECORD_FILE
 from jaxtraffic.plot import worker
 from jaxtraffic.plot.saving import result_figures, save_figures
 
@@ -35,4 +36,4 @@ def test_the_command_draws_if_the_worker_fails(stored, tmp_path, monkeypatch):
     with worker.figure_worker() as draw:
         names = draw(tmp_path)
     assert "convergence.png" in names
-    assert {file.name for file in tmp_path.iterdir() if file.stat().st_size} == {"result.nc", *names}
+    assert {file.name for file in tmp_path.iterdir() if file.stat().st_size} == {"result.nc", RECORD_FILE, *names}

@@ -91,6 +91,7 @@ def test_stopping_short_warns_and_keeps_true_bounds():
     audit(solution)
 
 
+@pytest.mark.usefixtures("lasting_kernels")
 def test_new_numbers_do_not_recompile(caplog):
     wardrop.solve(river(), tolerance=1e-9)
     problem = random_town(3)

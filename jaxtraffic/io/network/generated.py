@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxtraffic.core.memory import BASE_BYTES, require_memory
 from jaxtraffic.errors import InputError
 from jaxtraffic.io.network.contents import Trips, ZonedNetwork
 from jaxtraffic.network import Network
@@ -17,12 +18,20 @@ _AVENUE_CAPACITY = 1800.0
 _SPREAD = 0.1
 # The demand is scaled until its vehicle-kilometres are this share of the network's capacity.
 _LOAD = 0.35
+# Generating the city and building a problem on it take this many bytes for each node, with its links, and each trip.
+_BYTES_PER_NODE = 2400
+_BYTES_PER_TRIP = 300
 
 
 def grid_city(columns: int, rows: int, zones: int, seed: int) -> tuple[ZonedNetwork, Trips]:
     """Return a city of `columns` × `rows` nodes, and its trips. Homes are everywhere, and jobs are mostly central."""
     if zones > columns * rows:
         raise InputError(f"a grid of {columns * rows} nodes cannot have {zones} zones. Ask for fewer.")
+    require_memory(
+        BASE_BYTES + _BYTES_PER_NODE * columns * rows + _BYTES_PER_TRIP * zones**2,
+        f"a network of {columns:,} × {rows:,} nodes with {zones:,} zones",
+        "Ask for a smaller grid, or fewer zones.",
+    )
     random = np.random.default_rng(seed)
     node = np.arange(columns * rows).reshape(columns, rows)
     i, j = (index.ravel() for index in np.indices(node.shape))

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from jaxtraffic import wardrop
 from jaxtraffic.core.arguments import check_demand
 from jaxtraffic.core.fields import layout_of
+from jaxtraffic.core.memory import require_memory_for_fields
 from jaxtraffic.errors import InputError, located
 from jaxtraffic.grid.lattice import node_counts
 from jaxtraffic.io.fields import Fields
@@ -94,6 +95,8 @@ def _from_list(trips: list[TripSection], fields: Fields, places: Places, distric
             end = f"{districts}:{end}"
         return places.shape_or_point(end)
 
+    densities = sum(isinstance(getattr(trip.destination, "density", None), str) for trip in trips)
+    require_memory_for_fields(densities, fields["x"].size)
     origins = []
     destinations = []
     for number, trip in enumerate(trips, start=1):
