@@ -108,13 +108,24 @@ def solve(
         def solution_of(run: Run) -> Any:
             return model.complete(replace(run_method(model, method, problem, run), problem=given), problem, run)
 
-        if monitor.checkpointer.is_doubtful:
-            # The resumed state may be of another cost. So its answer serves only as the start of a fresh solve.
-            with warnings.catch_warnings(action="ignore"):
-                options = model.start_at(solution_of(run), method, run.options)
-            monitor.checkpointer.forget()
-            run = model.restore(problem, run._replace(options=options))
+        if monitor.checkpointer.doubt:
+            return _resume_in_doubt(model, method, problem, run, solution_of)
         return solution_of(run)
+
+
+def _resume_in_doubt(model: Model, method: Method, problem: Any, run: Run, solution_of: Callable[[Run], Any]) -> Any:
+    """Finish a solve whose checkpoint may be of another function, and then solve afresh, starting from its answer."""
+    checkpointer = run.monitor.checkpointer
+    agrees_in_samples = checkpointer.doubt == "samples"
+    with warnings.catch_warnings(action="ignore"):
+        resumed = solution_of(run)
+        options = model.start_at(resumed, method, run.options)
+    checkpointer.forget()
+    fresh = solution_of(model.restore(problem, run._replace(options=options)))
+    is_confirmed = fresh.converged and abs(fresh.objective - resumed.objective) <= fresh.tolerance * abs(
+        fresh.objective
+    )
+    return resumed if agrees_in_samples and resumed.converged and is_confirmed else fresh
 
 
 def run_method(model: Model, method: Method, problem: Any, run: Run, subject: str = "") -> Any:

@@ -1,6 +1,6 @@
 """Keep a process that compiles many solvers below Linux's limit on memory maps, at which XLA aborts.
 
-Each compiled kernel holds several maps for as long as JAX caches it, and a solver with its gradient holds about 1,000.
+Each compiled kernel holds several maps for as long as JAX caches it, and a solver with its gradient up to 2,500.
 """
 
 import gc

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtraffic.core.hardware import Hardware
+from jaxtraffic.core.kernel_cache import make_room_for_kernels
 from jaxtraffic.core.monitor import Monitor
 from jaxtraffic.core.record import HasRecord
 from jaxtraffic.core.stopping import NO_LIMIT, StoppingCriteria, may_continue, should_continue
@@ -48,6 +49,7 @@ def iterate(
         monitor: Of this stage of the solve.
         donate: Whether to update the state in place, after which the one that was given can no longer be read.
     """
+    make_room_for_kernels()  # One solve may run many stages, each of a new size.
     hardware = monitor.hardware
     if is_traced((data, state, stopping)):
         return _chunk(step, data, state, stopping, NO_LIMIT, hardware, None)

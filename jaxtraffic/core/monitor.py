@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import jax
 from jax.typing import ArrayLike
@@ -29,10 +29,11 @@ class Checkpointer:
     padding at the end of an axis may depend on the number of devices.
 
     Attributes:
-        is_doubtful: Whether the states stem from a checkpoint whose functions may differ from the problem's.
+        doubt: Why the states may be of another function than the user's present one, or None. Older checkpoints know a
+            function only by "samples", and another version of JAX may trace the same one into other "operations".
     """
 
-    is_doubtful = False
+    doubt: Literal["samples", "operations"] | None = None
 
     def restore(self, name: str, fresh: Tree, donate: bool = False) -> Tree:
         """Return and track the checkpoint's state of that name; or `fresh`, if there is none or it has been used.

@@ -126,10 +126,9 @@ class _FileCheckpointer(Checkpointer):
         has_samples = header["format_version"] <= LAST_VERSION_WITH_SAMPLES
         current = summarise(self._fingerprint(True)) if has_samples else self._summary
         keys = differences(stored, current)
-        # Samples miss a change between them, and another version of JAX may trace a function into other operations.
-        self.is_doubtful = header.get("doubtful", False) or (has_samples and has_functions(self._summary))
+        self.doubt = header.get("doubt", "samples" if has_samples and has_functions(self._summary) else None)
         if keys and header.get("jax") != _VERSIONS["jax"] and not certain_differences(stored, current):
-            self.is_doubtful = True
+            self.doubt = "operations"
         elif keys:
             raise InputError(
                 "this checkpoint is of a different scenario: it has another "
@@ -164,7 +163,7 @@ class _FileCheckpointer(Checkpointer):
         self._tracked.pop(name, None)
 
     def forget(self) -> None:
-        self.is_doubtful = False
+        self.doubt = None
         self._stored.clear()
         self._tracked.clear()
 
@@ -206,7 +205,7 @@ class _FileCheckpointer(Checkpointer):
     def _write(self) -> None:
         streams = self._streams()
         header = {"format_version": CHECKPOINT_VERSION, **_VERSIONS, "identity": self._summary}
-        header |= {"doubtful": True} if self.is_doubtful else {}
+        header |= {"doubt": self.doubt} if self.doubt else {}
         started = time.monotonic()
         failure = None
         if self._hardware.is_leader:

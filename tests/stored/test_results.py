@@ -31,3 +31,13 @@ def test_a_stored_checkpoint_goes_on_to_the_stored_answer(name, tmp_path):
     solution = scenario.solve(checkpoints=checkpoints, progress=steps.append)
     assert steps[0].iterations > (100 if name == "wardrop" else 2)
     assert solution.objective == pytest.approx(jaxtraffic.open_result(STORED / f"{name}.nc").objective, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_cost_that_was_changed_between_the_samples_of_a_stored_checkpoint_gets_its_own_answer(tmp_path):
+    checkpoints = jaxtraffic.Checkpoints(shutil.copy(STORED / "wardrop.npz", tmp_path), resume=True)
+    cost = "1 + sqrt(intensity) + 0.1 * maximum(1 - abs(intensity - 7.5), 0)"
+    scenario = jaxtraffic.load(STORED / "wardrop.toml", {"cost": cost, "solver.tolerance": 1e-8})
+    solution, expected = scenario.solve(checkpoints=checkpoints), scenario.solve()
+    assert solution.objective == pytest.approx(expected.objective, rel=2e-8)
+    assert solution.objective != pytest.approx(jaxtraffic.open_result(STORED / "wardrop.nc").objective, rel=1e-4)
