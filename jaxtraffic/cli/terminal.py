@@ -99,10 +99,12 @@ def reporting_errors() -> Iterator[list[str]]:
 
 
 def _is_out_of_memory(error: Exception) -> bool:
-    """Return whether an allocation has failed: in Python, in a call of the system, or in XLA."""
+    """Return whether an allocation has failed: in Python, in a call of the system, in XLA, or in loading a library."""
     if isinstance(error, OSError):
         return error.errno == errno.ENOMEM
-    return isinstance(error, MemoryError) or bool(re.search("RESOURCE_EXHAUSTED|Out of memory", str(error)))
+    return isinstance(error, MemoryError) or bool(
+        re.search("RESOURCE_EXHAUSTED|Out of memory|failed to map segment", str(error))
+    )
 
 
 @contextmanager

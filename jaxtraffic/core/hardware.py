@@ -3,6 +3,7 @@
 The *wide* variant takes few large operations, as a GPU prefers. The *narrow* one takes many that stay in a CPU's cache.
 """
 
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -22,7 +23,7 @@ from jaxtraffic.numerics.pytrees import Tree, is_traced
 from jaxtraffic.numerics.xla import fusion_barrier
 
 # A CPU is divided into at most this many devices. Each needs threads of its own, and all must run at the same time.
-MAX_CPU_DEVICES = 256
+MAX_CPU_DEVICES = max(64, os.cpu_count() or 1)
 
 Devices = int | Sequence[Any] | Mesh | None
 

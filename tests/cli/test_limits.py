@@ -92,6 +92,7 @@ def test_many_small_areas_are_not_taken_for_large_ones(monkeypatch):
     "error",
     [
         MemoryError(),
+        ImportError("libopenblas.so: failed to map segment from shared object"),
         OSError(errno.ENOMEM, "Cannot allocate memory"),
         jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 8 bytes.\nBuffers: ..."),
     ],
@@ -112,7 +113,7 @@ def test_an_allocation_that_fails_exits_with_2(error, monkeypatch, tmp_path):
     [
         "run braess --devices 100000",
         "refine one-pair --devices 1000000000000000000000",
-        "selftest --devices 257",
+        "selftest --devices 5000",
         "refine one-pair --levels 100",
         "run braess --distributed --coordinator 127.0.0.1:1 --process-id 0 --processes 1000000",
         "run braess --distributed --coordinator 127.0.0.1:1 --process-id 0 --processes 2 --devices 1000000",
