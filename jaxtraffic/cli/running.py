@@ -203,7 +203,7 @@ def _warn_of_earlier_files(folder: Path, written: Collection[str]) -> None:
     names = sorted({name for name, _ in read_record(folder) if name not in written and not name.startswith("refine.")})
     if names:
         say(
-            f"warning: these files in {folder} show an earlier run: {', '.join(names)}. Export it again, or use "
-            "`jaxtraffic plot`, to renew exports or figures.",
+            f"warning: an earlier run has left {', '.join(names)} in {folder}. Export it again, or use `jaxtraffic "
+            "plot`, to renew exports or figures.",
             aside=True,
         )

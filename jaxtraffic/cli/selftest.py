@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from jaxtraffic.cli.cluster import Cluster
 from jaxtraffic.cli.runtime import configure_jax, hardware_of
-from jaxtraffic.cli.terminal import say, show_table
+from jaxtraffic.cli.terminal import is_out_of_memory, say, show_table
 from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.errors import ConvergenceWarning, InputError, InputWarning
 from jaxtraffic.io.pieces import fetch
@@ -93,6 +93,8 @@ def run_selftest(devices: int | None, wide: bool, cluster: Cluster | None) -> bo
         try:
             found = _answer(case, hardware)
         except (jax.errors.JaxRuntimeError, InputError) as error:
+            if is_out_of_memory(error):
+                raise
             say(f"{case.title} fails on the devices: {error}", aside=True)
             rows.append((case.title, "", "", "", "", "", "fails"))
             continue

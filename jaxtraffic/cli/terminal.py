@@ -81,7 +81,7 @@ def reporting_errors() -> Iterator[list[str]]:
         except InputError as error:
             fail(str(error), BAD_INPUT)
         except Exception as error:
-            if _is_out_of_memory(error):
+            if is_out_of_memory(error):
                 detail = f" ({str(error).splitlines()[0].rstrip('.')})" if str(error) else ""
                 fail(
                     f"there is too little memory{detail}. Make the problem smaller, or give the process more memory, "
@@ -98,7 +98,7 @@ def reporting_errors() -> Iterator[list[str]]:
             fail(" ".join([word, *getattr(stop, "__notes__", ())]), status)
 
 
-def _is_out_of_memory(error: Exception) -> bool:
+def is_out_of_memory(error: Exception) -> bool:
     """Return whether an allocation has failed: in Python, in a call of the system, in XLA, or in loading a library."""
     if isinstance(error, OSError):
         return error.errno == errno.ENOMEM

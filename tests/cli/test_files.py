@@ -188,7 +188,7 @@ def test_a_folder_of_version_0_2_can_be_run_and_then_drawn_and_exported_again(ha
         assert command(*RUN, "--no-plots").exit_code == 0
     before = contents(shutil.copytree(STORED / "folder_0.2", OUT, copy_function=shutil.copyfile, dirs_exist_ok=True))
     done = command(*RUN, "--no-plots", "--set", "demand_scale=2")
-    assert (done.exit_code, "earlier run: convergence.png, flows.png, links.geojson" in done.stderr) == (0, True)
+    assert (done.exit_code, "has left convergence.png, flows.png, links.geojson" in done.stderr) == (0, True)
     for arguments in ("plot", OUT), ("export", OUT, "--format", "omx"), ("export", OUT, "--format", "geojson"):
         assert command(*arguments).exit_code == 0
     assert not before.items() & contents(OUT).items()

@@ -20,7 +20,10 @@ from jaxtraffic.core import kernel_cache
 def work(size):
     return jax.jit(jax.grad(lambda metric: eikonal.distance(metric, [[0, 0]]).sum()))(np.ones((size, size)))
 
-count = kernel_cache._count_maps
+def count():  # Only the maps of code are counted, since those of threads come and go.
+    return Path("/proc/self/maps").read_text().count(" r-xp ")
+
+kernel_cache._count_maps = count
 work(4)
 before = count()
 expected = work(5)

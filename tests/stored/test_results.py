@@ -39,5 +39,5 @@ def test_a_cost_that_was_changed_between_the_samples_of_a_stored_checkpoint_gets
     cost = "1 + sqrt(intensity) + 0.1 * maximum(1 - abs(intensity - 7.5), 0)"
     scenario = jaxtraffic.load(STORED / "wardrop.toml", {"cost": cost, "solver.tolerance": 1e-8})
     solution, expected = scenario.solve(checkpoints=checkpoints), scenario.solve()
-    assert solution.objective == pytest.approx(expected.objective, rel=2e-8)
+    assert solution.objective == pytest.approx(float(expected.objective), rel=2e-8)
     assert solution.objective != pytest.approx(jaxtraffic.open_result(STORED / "wardrop.nc").objective, rel=1e-4)
