@@ -17,8 +17,10 @@ import jax, numpy as np
 from jaxtraffic import eikonal
 from jaxtraffic.core import kernel_cache
 
+gradient = jax.jit(jax.grad(lambda metric: eikonal.distance(metric, [[0, 0]]).sum()))
+
 def work(size):
-    return jax.jit(jax.grad(lambda metric: eikonal.distance(metric, [[0, 0]]).sum()))(np.ones((size, size)))
+    return gradient(np.ones((size, size)))
 
 def count():  # Only the maps of code are counted, since those of threads come and go.
     return Path("/proc/self/maps").read_text().count(" r-xp ")
@@ -27,6 +29,7 @@ kernel_cache._count_maps = count
 work(4)
 before = count()
 expected = work(5)
+assert count() > before
 limit = count() + int(2.5 * (count() - before))
 kernel_cache._MAX_MAPS = Path("limit")
 kernel_cache._MAX_MAPS.write_text(str(limit))
