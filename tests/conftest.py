@@ -6,6 +6,8 @@ from pathlib import Path
 import jax
 import pytest
 
+from jaxtraffic.core import kernel_cache
+
 # XLA's older code generator for CPUs compiles about a quarter faster. Dividing a program to compile it in parallel only
 # adds work, since the test workers fill the cores. XLA aborts on a flag that it no longer knows.
 if jax.__version_info__ < (0, 11):
@@ -46,13 +48,11 @@ def shared_compilation_cache(tmp_path_factory):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-@pytest.fixture(autouse=True)
-def room_for_kernels():
-    """Each compiled kernel holds many memory maps, and XLA aborts at Linux's limit of 65,530 for a process."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
-        jax.clear_caches()
-        gc.collect()
+@pytest.fixture
+def lasting_kernels(monkeypatch):
+    """For a test that counts compilations: JAX's caches are cleared before it, if at all, and not during it."""
+    kernel_cache.make_room_for_kernels()
+    monkeypatch.setattr(kernel_cache, "_MAPS", Path("no such file"))
 
 
 @pytest.fixture(scope="session")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import jax
 from jax.typing import ArrayLike
@@ -27,7 +27,13 @@ class Checkpointer:
     To resume, a solver's host code runs again from its start, and restores each state as it comes to it. The names, and
     those of the states' fields, are the checkpoint format: changing one needs an entry in `io/migrations.py`. Only the
     padding at the end of an axis may depend on the number of devices.
+
+    Attributes:
+        doubt: Why the states may be of another function than the user's present one, or None. Older checkpoints know a
+            function only by "samples", and another version of JAX may trace the same one into other "operations".
     """
+
+    doubt: Literal["samples", "operations"] | None = None
 
     def restore(self, name: str, fresh: Tree, donate: bool = False) -> Tree:
         """Return and track the checkpoint's state of that name; or `fresh`, if there is none or it has been used.
@@ -41,6 +47,9 @@ class Checkpointer:
 
     def discard(self, name: str) -> None:
         """Leave the state of that name out of the next checkpoint."""
+
+    def forget(self) -> None:
+        """Drop all states, so that the next stage starts afresh."""
 
     def save_if_due(self) -> None:
         """Write the tracked states if it is time or a signal has come. After a signal, end the solve."""

@@ -69,8 +69,8 @@ def test_a_radial_city_converges_to_the_solution_in_one_dimension():
 @pytest.mark.filterwarnings("ignore::jaxtraffic.grid.refinement.GridChangeWarning")
 def test_the_cost_along_trajectories_converges_to_the_potential():
     """The viscosity of Lax–Friedrichs blurs the potential far more than the trajectories, so this uses upwind."""
-    errors, starts = [], np.array([[10.0, 7.0], [9.0, 1.0], [1.0, 8.0], [7.0, 4.0]])
-    for spacing in 0.5, 0.25, 0.125:
+    errors, starts = [], np.array([(x, y) for x in range(12) for y in range(9) if np.hypot(x - 3.5, y - 3.5) > 2]) + 0.5
+    for spacing in 1.0, 0.5, 0.25:
         problem = town(spacing=spacing, dtype="float32", scheme="upwind")
         solution = pdue.solve(problem, tolerance=1e-4)
         cells = np.floor(starts / spacing).astype(int)
