@@ -55,7 +55,6 @@ nav:
       - Derivatives: derivatives.md
       - GPUs and clusters: clusters.md
       - Benchmarks: benchmarks.md
-      - Upgrading from 0.1: upgrading.md
   - Files:
       - Scenario files: files.md
       - Maps: maps.md

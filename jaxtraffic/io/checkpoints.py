@@ -20,7 +20,7 @@ from jaxtraffic.core.monitor import Checkpointer, Fingerprint
 from jaxtraffic.errors import InputError, located, warn
 from jaxtraffic.io.archive import DAMAGED, StoredArray, read_archive, require_no_other_file, write_archive
 from jaxtraffic.io.fingerprints import certain_differences, differences, has_functions, summarise
-from jaxtraffic.io.migrations import Stages, migrate
+from jaxtraffic.io.migrations import Stages, former_defaults, migrate
 from jaxtraffic.io.pieces import Stream, drain, partition
 from jaxtraffic.io.signals import deferred_signals
 from jaxtraffic.io.versions import CHECKPOINT_VERSION, LAST_VERSION_WITH_SAMPLES, require_known_version
@@ -133,7 +133,7 @@ class _FileCheckpointer(Checkpointer):
             raise InputError(
                 "this checkpoint is of a different scenario: it has another "
                 f"{'model' if 'model' in keys else ', '.join(keys)}. Restore what was changed, write to another "
-                "place, or start afresh without resuming."
+                f"place, or start afresh without resuming.{former_defaults(header['format_version'], stored, keys)}"
             )
 
     def _read_archive(self) -> tuple[dict[str, Any], dict[str, StoredArray]]:

@@ -4,7 +4,8 @@ A checkpoint stores each array under "stage/field.subfield". Whoever changes a s
 raises `CHECKPOINT_VERSION`, and adds a function to `_MIGRATIONS`. The checkpoints in `tests/stored` test them all.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -69,6 +70,30 @@ _FIELDS_OF_VERSION_1 = {
 }
 # Since version 3, Anderson's history in `pdue` has this many rows.
 _ANDERSON_ROWS_OF_VERSION_3 = 10
+# These defaults have changed since version 4. Under the key of the fingerprint that then differs is what restores each.
+_LAST_VERSION_WITH_FORMER_DEFAULTS = 4
+_FORMER_DEFAULTS = {
+    "grid": "grid.widen_walls = false",
+    "scheme": 'scheme = "lax-friedrichs"',
+    "add_paths": "add_paths = false",
+    "shares": 'baseline = "equal"',
+}
+
+
+def former_defaults(version: int, stored: Mapping[str, Any], keys: Sequence[str]) -> str:
+    """Return a sentence that names the settings with which an old checkpoint may resume, or "" if there are none.
+
+    `stored` is its fingerprint, and `keys` are those in which the present one differs.
+    """
+    # A scheme is in the fingerprint only if it was not the default.
+    changed = [key for key in _FORMER_DEFAULTS if key in keys and not (key == "scheme" and key in stored)]
+    if version > _LAST_VERSION_WITH_FORMER_DEFAULTS or "model" in keys or not changed:
+        return ""
+    settings = " and ".join(_FORMER_DEFAULTS[key] for key in changed)
+    return (
+        f" It was written by version 0.2 or earlier, whose defaults were different. To resume it, set {settings}, "
+        "except where you gave that key another value at the time."
+    )
 
 
 def migrate(stages: Stages, model: str, version: int) -> Stages:
