@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,10 +12,11 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike, NDArray
 
 from jaxtraffic.core.memory import require_memory
-from jaxtraffic.errors import InputError, counted, warn
+from jaxtraffic.errors import InputError, warn
 from jaxtraffic.grid.shapes import Shape
-from jaxtraffic.grid.thin_walls import leaks
-from jaxtraffic.numerics.pytrees import STATIC, is_traced
+from jaxtraffic.grid.thin_walls import NO_BOUNDARY, Segments
+from jaxtraffic.grid.widening import WidenedWalls, widen_walls
+from jaxtraffic.numerics.pytrees import is_traced
 
 # A node within this many cells of a shape's edge is inside the shape, since 24 × 0.025 exceeds 0.6 in floating point.
 EDGE_MARGIN = 1e-9
@@ -25,9 +27,16 @@ _BYTES_PER_NODE = 48
 # These limits let the kernels' indices fit in 32 bits.
 MAX_SIDE = 40_000
 MAX_NODES = 10**9
+# A node that stands for a thin wall lies within this many cells of it.
+_BESIDE_WALL = 1.001
 
 
-@jax.tree_util.register_dataclass
+@partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["spacing", "mask", "corner"],
+    meta_fields=["crs"],
+    drop_fields=["_walls"],  # They serve only to place the trips, and no kernel reads them.
+)
 @dataclass(frozen=True, eq=False)
 class Grid:
     """Nodes at `corner + (i, j) * spacing`, boundary included. Arrays on the grid are indexed [i, j].
@@ -43,7 +52,8 @@ class Grid:
     spacing: float
     mask: Bool[np.ndarray, "nx ny"]
     corner: Float[np.ndarray, "2"]
-    crs: str | None = field(default=None, metadata=STATIC)
+    crs: str | None = None
+    _walls: WidenedWalls | None = field(default=None, repr=False)
 
     @classmethod
     def build(
@@ -55,6 +65,7 @@ class Grid:
         obstacles: Iterable[Shape] = (),
         corner: Sequence[float] = (0.0, 0.0),
         crs: str | None = None,
+        widen_walls: bool = True,
     ) -> "Grid":
         """Make a grid with a node at each corner of each cell, as `wardrop` needs.
 
@@ -65,10 +76,11 @@ class Grid:
             obstacles: Shapes whose nodes are blocked.
             corner: The position of the city's south-west corner.
             crs: The projected coordinate reference system of the positions, if they have one.
+            widen_walls: Whether an obstacle that is thinner than a cell also blocks a row of nodes beside it. If it
+                does not, traffic steps over it.
         """
-        _require_concrete(size, spacing, mask, corner)
-        grid = cls._with_nodes(node_counts(size, spacing), spacing, mask, obstacles, np.array(corner, float))
-        return replace(grid, crs=crs)
+        boundary = NO_BOUNDARY if widen_walls else None
+        return make_grid(size, spacing, mask, obstacles, corner, crs, boundary, of_cells=False)
 
     @classmethod
     def of_cells(
@@ -80,47 +92,11 @@ class Grid:
         obstacles: Iterable[Shape] = (),
         corner: Sequence[float] = (0.0, 0.0),
         crs: str | None = None,
+        widen_walls: bool = True,
     ) -> "Grid":
         """Make a grid with a node in the middle of each cell, as `pdue` needs. The arguments are those of `build`."""
-        _require_concrete(size, spacing, mask, corner)
-        nx, ny = node_counts(size, spacing)
-        grid = cls._with_nodes((nx - 1, ny - 1), spacing, mask, obstacles, np.array(corner, float) + spacing / 2)
-        return replace(grid, crs=crs)
-
-    @classmethod
-    def _with_nodes(
-        cls, shape: tuple[int, int], spacing: float, mask: ArrayLike | None, obstacles: Iterable[Shape], first: NDArray
-    ) -> "Grid":
-        require_memory(_BYTES_PER_NODE * math.prod(shape), describe_shape(shape), "Use a larger spacing.")
-        if max(shape) > MAX_SIDE or math.prod(shape) > MAX_NODES:
-            raise InputError(
-                f"{describe_shape(shape)} is past the limit of {MAX_SIDE:,} along a side and {MAX_NODES:,} in all. "
-                "Use a larger spacing."
-            )
-        is_open = np.ones(shape, bool) if mask is None else np.asarray(mask) > 0.5
-        if is_open.shape != shape:
-            raise InputError(f"the mask has the shape {is_open.shape}. Give one value for each node: {shape}.")
-        grid = cls(float(spacing), is_open, first)
-        blocking = []
-        for obstacle in obstacles:
-            covered = grid.covered_by(obstacle)
-            if covered.any():
-                blocking.append(obstacle)
-            else:
-                warn(f"the obstacle {obstacle} covers no node and blocks nothing. Widen it, or use a smaller spacing.")
-            is_open &= ~covered
-        for obstacle in blocking:
-            if len(places := leaks(obstacle, is_open, first, float(spacing))):
-                warn(
-                    f"the obstacle {obstacle} is thinner than a cell, so traffic can cross it in "
-                    f"{counted(len(places), 'place')}, such as {describe_point(places[0])}. Widen it, or use a smaller "
-                    "spacing."
-                )
-        if not is_open.any():
-            raise InputError(
-                "every node is blocked. Check the obstacles, and that the mask is white (true) where open."
-            )
-        return grid
+        boundary = NO_BOUNDARY if widen_walls else None
+        return make_grid(size, spacing, mask, obstacles, corner, crs, boundary, of_cells=True)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -135,6 +111,60 @@ class Grid:
     def covered_by(self, shape: Shape) -> Bool[np.ndarray, "nx ny"]:
         """Return a mask of the nodes in a shape or on its edge, whether they are open or not."""
         return shape.contains(*self.coordinates(), margin=EDGE_MARGIN * float(self.spacing))
+
+
+def make_grid(
+    size: Sequence[float],
+    spacing: float,
+    mask: ArrayLike | None,
+    obstacles: Iterable[Shape],
+    corner: Sequence[float],
+    crs: str | None,
+    mask_boundary: Segments | None,
+    of_cells: bool,
+) -> Grid:
+    """Act as `Grid.build` or `Grid.of_cells`, for a mask whose true boundary is known. None widens no walls."""
+    _require_concrete(size, spacing, mask, corner)
+    shape = tuple(count - of_cells for count in node_counts(size, spacing))
+    require_memory(_BYTES_PER_NODE * math.prod(shape), describe_shape(shape), "Use a larger spacing.")
+    if max(shape) > MAX_SIDE or math.prod(shape) > MAX_NODES:
+        raise InputError(
+            f"{describe_shape(shape)} is past the limit of {MAX_SIDE:,} along a side and {MAX_NODES:,} in all. "
+            "Use a larger spacing."
+        )
+    is_open = np.ones(shape, bool) if mask is None else np.asarray(mask) > 0.5
+    if is_open.shape != shape:
+        raise InputError(f"the mask has the shape {is_open.shape}. Give one value for each node: {shape}.")
+    grid = Grid(float(spacing), is_open, np.array(corner, float) + of_cells * spacing / 2, crs)
+    obstacles = list(obstacles)
+    between_nodes = []
+    for obstacle in obstacles:
+        covered = grid.covered_by(obstacle)
+        is_open &= ~covered
+        if not covered.any():
+            between_nodes.append(obstacle)
+    if mask_boundary is not None:
+        boundary = np.concatenate([mask_boundary, *(obstacle._boundary(grid.spacing) for obstacle in obstacles)])
+        grid = _with_widened_walls(grid, boundary, rim=of_cells / 2)
+    x, y = positions(grid, np.argwhere(is_open & ~grid.mask)).T
+    for obstacle in between_nodes:
+        if not obstacle.contains(x, y, _BESIDE_WALL * grid.spacing).any():
+            warn(f"the obstacle {obstacle} covers no node and blocks nothing. Widen it, or use a smaller spacing.")
+    if not grid.mask.any():
+        raise InputError("every node is blocked. Check the obstacles, and that the mask is white (true) where open.")
+    return grid
+
+
+def _with_widened_walls(grid: Grid, boundary: Segments, rim: float) -> Grid:
+    walls = widen_walls((boundary - grid.corner) / grid.spacing, grid.mask, rim)
+    if len(walls.unresolved):
+        others = f", and in {len(walls.unresolved) - 1:,} more places" if len(walls.unresolved) > 1 else ""
+        raise InputError(
+            f"a wall that is thinner than a cell of {grid.spacing:g} cannot be made to block the grid without shutting "
+            f"a passage beside it, at {describe_point(positions(grid, walls.unresolved[0]))}{others}. Use a smaller "
+            "spacing. If traffic may cross such walls, set widen_walls to false (grid.widen_walls in a scenario)."
+        )
+    return replace(grid, mask=walls.mask, _walls=walls) if walls.widened.any() else grid
 
 
 def _require_concrete(*arguments: Any) -> None:

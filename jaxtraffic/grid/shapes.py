@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxtraffic.errors import InputError
+from jaxtraffic.grid.thin_walls import Segments, ring_segments
 from jaxtraffic.numerics.pytrees import is_traced
 
 # A side or a quarter circle of an outline is cut into a number of pieces between these two.
@@ -34,6 +35,10 @@ class Shape(ABC):
     def _outline(self, spacing: float) -> tuple[NDArray, NDArray, NDArray]:
         """Cut the edge into pieces no longer than `spacing`. Return their middles, outward normals and lengths."""
 
+    @abstractmethod
+    def _boundary(self, spacing: float) -> Segments:
+        """Return the edge as straight segments, which follow a curve to a small share of `spacing`."""
+
 
 @dataclass(frozen=True)
 class Box(Shape):
@@ -50,8 +55,13 @@ class Box(Shape):
         return (x >= west - margin) & (x <= east + margin) & (y >= south - margin) & (y <= north + margin)
 
     def _outline(self, spacing: float) -> tuple[NDArray, NDArray, NDArray]:
-        corners = [(self.x0, self.y0), (self.x1, self.y0), (self.x1, self.y1), (self.x0, self.y1)]
-        return Polygon(corners)._outline(spacing)
+        return self._polygon()._outline(spacing)
+
+    def _boundary(self, spacing: float) -> Segments:
+        return self._polygon()._boundary(spacing)
+
+    def _polygon(self) -> "Polygon":
+        return Polygon([(self.x0, self.y0), (self.x1, self.y0), (self.x1, self.y1), (self.x0, self.y1)])
 
 
 @dataclass(frozen=True)
@@ -79,6 +89,10 @@ class Disc(Shape):
             normals,
             np.full(count, 2 * np.pi * self.radius / count),
         )
+
+    def _boundary(self, spacing: float) -> Segments:
+        angles = np.linspace(0, 2 * np.pi, 16 * _pieces(np.pi / 2 * self.radius, spacing), endpoint=False)
+        return ring_segments([self.x, self.y] + self.radius * np.stack([np.cos(angles), np.sin(angles)], axis=1))
 
 
 @dataclass(frozen=True)
@@ -117,6 +131,9 @@ class Polygon(Shape):
             sides[:, ::-1] * ([1, -1] if is_anticlockwise else [-1, 1]) / np.where(lengths > 0, lengths, 1)[:, None]
         )
         return corners[side] + along[:, None] * sides[side], normals[side], (lengths / counts)[side]
+
+    def _boundary(self, spacing: float) -> Segments:
+        return ring_segments(np.asarray(self.vertices, float))
 
 
 def _pieces(length: float, spacing: float) -> int:

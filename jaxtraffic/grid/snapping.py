@@ -7,6 +7,7 @@ from jaxtyping import Float, Int
 
 from jaxtraffic.errors import InputError, warn
 from jaxtraffic.grid.lattice import EDGE_MARGIN, Grid, describe_point, positions
+from jaxtraffic.grid.thin_walls import crosses
 
 # A point is moved by at most this many cells. One on a rasterised shore may miss the land by a cell or two.
 SNAP_LIMIT = 2.5
@@ -16,6 +17,7 @@ _OFFSETS = np.stack(np.meshgrid(*[np.arange(-3, 4)] * 2, indexing="ij"), axis=-1
 def snap(grid: Grid, points: Float[np.ndarray, "point 2"], name: Callable[[int], str]) -> Int[np.ndarray, "point 2"]:
     """Return the open node nearest to each point. Warn of a move of over a cell, and refuse one over `SNAP_LIMIT`.
 
+    Beside a wall that has been widened, a point stays on its own side of the true wall, and moves without a warning.
     `name(k)` says what point k is, for messages.
     """
     mask = np.asarray(grid.mask)
@@ -33,6 +35,12 @@ def snap(grid: Grid, points: Float[np.ndarray, "point 2"], name: Callable[[int],
     candidates = np.clip(np.rint(cells).astype(int)[:, None] + _OFFSETS, 0, last)
     moves = np.linalg.norm(candidates - cells[:, None], axis=-1)
     moves[~mask[candidates[..., 0], candidates[..., 1]]] = np.inf
+    is_beside_wall = np.zeros(len(points), bool)
+    if (walls := grid._walls) is not None:
+        is_near = np.abs(candidates - cells[:, None]).max(axis=-1) <= 1
+        is_beside_wall = (is_near & walls.widened[candidates[..., 0], candidates[..., 1]]).any(axis=1)
+        for k in np.flatnonzero(is_beside_wall).tolist():
+            moves[k, crosses(walls.boundary, cells[k], candidates[k])] = np.inf
     move = moves.min(axis=1)
     # The first of the nearest is taken, so that rounding does not decide for a point midway between two nodes.
     is_nearest = moves <= move[:, None] + EDGE_MARGIN
@@ -40,7 +48,7 @@ def snap(grid: Grid, points: Float[np.ndarray, "point 2"], name: Callable[[int],
     # In the middle of a wall there is no telling which side was meant.
     is_ambiguous = np.any(is_nearest & (np.abs(candidates - nodes[:, None]).max(axis=-1) > 1), axis=1)
 
-    if np.any(refused := (move > SNAP_LIMIT) | is_ambiguous):
+    if np.any(refused := (move > SNAP_LIMIT) | (is_ambiguous & ~is_beside_wall)):
         k = int(refused.argmax())
         open_nodes = np.argwhere(mask)
         nearest = positions(grid, open_nodes[np.linalg.norm(open_nodes - cells[k], axis=1).argmin()])
@@ -48,7 +56,7 @@ def snap(grid: Grid, points: Float[np.ndarray, "point 2"], name: Callable[[int],
             f"{name(k)} {describe_point(points[k])} is blocked: it lies inside an obstacle or wall. "
             f"Move it to open ground; the nearest is {describe_point(nearest)}."
         )
-    moved = np.flatnonzero(move > 1 + EDGE_MARGIN)
+    moved = np.flatnonzero((move > 1 + EDGE_MARGIN) & ~is_beside_wall)
     if moved.size:
         k = int(moved[0])
         others = f", and so did {moved.size - 1} more" if moved.size > 1 else ""

@@ -1,64 +1,158 @@
-"""The places where traffic could step over blocked land, because that is thinner than a cell."""
+"""Find the edges of a grid on which traffic could step over blocked land, because that is thinner than a cell.
+
+The blocked land is given by its *boundary*, as straight segments [segment, end, 2]. Positions are in cells, so that
+node [i, j] lies at (i, j). Segments need not close a ring, and a wall may have no width. An edge that the boundary
+crosses need not lead through a wall, for it may only clip the corner of a thick shape. To tell the two apart, the cell
+on each side of the edge is searched for a way round, on a finer lattice.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
+from scipy import ndimage
 
-from jaxtraffic.grid.shapes import Shape
+Segments = Float[np.ndarray, "segment 2 2"]
+NO_BOUNDARY: Segments = np.zeros((0, 2, 2))
 
-# An edge between two nodes is tested against the obstacle at this many points.
-_SAMPLES = 17
+# The finer lattice divides the side of a cell into this many parts. A narrower gap in a wall may count as closed.
+PARTS = 16
+# Segments that come within this many steps of a lattice's edge cross it, so that rounding opens no gap between them.
+_TOUCH = 1e-9
+# This many segments or cells are taken at a time, to bound the memory.
+_BATCH = 4096
 
 
-def leaks(obstacle: Shape, is_open: NDArray, corner: NDArray, spacing: float) -> NDArray:
-    """Return the middles [edge, 2] of the edges between open nodes that lead through the obstacle.
+class Leaks(NamedTuple):
+    """The edges between open nodes that lead through a wall.
 
-    An edge that only cuts a corner of the obstacle is left out, since the other three sides of a cell go round it.
+    Attributes:
+        node: The indices [i, j] of the western or southern end of each.
+        axis: The axis along which it runs.
+        position: Where the wall crosses it, from 0 at that end to 1 at the other.
+        has_way_round: Whether the wall ends, or has a gap, within a cell of the edge.
     """
-    outline = (obstacle._outline(spacing / 2)[0] - corner) / spacing
-    cells = np.unique(np.floor(outline).astype(np.int64), axis=0)
 
-    def meets(start: NDArray, *steps: NDArray) -> NDArray:
-        """Return whether the path that takes these steps from each start touches the obstacle."""
-        is_met = np.zeros(len(start), bool)
-        for step in steps:
-            points = corner + spacing * (start[:, None] + np.linspace(0, 1, _SAMPLES)[:, None] * step)
-            is_met |= obstacle.contains(points[..., 0], points[..., 1]).any(axis=1)
-            start = start + step
-        return is_met
-
-    middles = []
-    for along, across in np.eye(2, dtype=int), np.eye(2, dtype=int)[::-1]:
-        start = np.unique(np.concatenate([cells, cells + across]), axis=0)
-        start = start[(start >= 0).all(axis=1) & (start + along < is_open.shape).all(axis=1)]
-        start = start[is_open[tuple(start.T)] & is_open[tuple((start + along).T)]]
-        start = start[meets(start, along)]
-        start = start[meets(start, across, along, -across) & meets(start, -across, along, across)]
-        middles.append(corner + spacing * (start + along / 2))
-    return np.concatenate(middles)
+    node: Int[np.ndarray, "leak 2"]
+    axis: Int[np.ndarray, " leak"]
+    position: Float[np.ndarray, " leak"]
+    has_way_round: Bool[np.ndarray, " leak"]
 
 
-def leaks_in_mask(along_x: NDArray, along_y: NDArray, is_open: NDArray) -> NDArray:
-    """Return the middles [edge, 2], in cells, of the edges between open nodes that lead through blocked land.
+def find_leaks(boundary: Segments, is_open: Bool[np.ndarray, "nx ny"]) -> Leaks:
+    """Return the edges that lead through a wall. The outermost nodes must be blocked.
 
-    `along_x` and `along_y` are the mask with further points on each edge along that axis. As in `leaks`, an edge is
-    left out if the other three sides of a cell go round what it cuts.
+    Those are the edges with no way round on either side, and the last edge that a wall crosses before it ends. That one
+    has a cell beside it which the wall divides without covering any of its nodes.
     """
-    cut_x = _cut_edges(along_x, is_open)
-    cut_y = _cut_edges(along_y.T, is_open.T).T
-    middles_x = np.argwhere(_lead_through(cut_x, cut_y, is_open)) + np.array([0.5, 0])
-    middles_y = np.argwhere(_lead_through(cut_y.T, cut_x.T, is_open.T).T) + np.array([0, 0.5])
-    return np.concatenate([middles_x, middles_y])
+    crossed, positions = _crossings(boundary, is_open.shape)
+    edges, edge_of_crossing = np.unique(crossed, return_inverse=True)
+    position = np.bincount(edge_of_crossing, positions) / np.bincount(edge_of_crossing)
+    i, j, axis = np.unravel_index(edges, (*is_open.shape, 2))
+    joins = is_open[i, j] & is_open[i + 1 - axis, j + axis]
+    i, j, axis, position = i[joins], j[joins], axis[joins], position[joins]
+
+    # The edge is the first side of the cell to its north or east, and the last side of the cell to its south or west.
+    cell_i = np.stack([i, i - axis])
+    cell_j = np.stack([j, j - 1 + axis])
+    cells = np.stack([cell_i.ravel(), cell_j.ravel()], axis=1)
+    parts = label_parts(boundary, is_open.shape, cells, size=(1, 1)).reshape(2, -1, 2, 2)
+    edge = np.arange(len(axis))
+    is_divided = np.stack(
+        [parts[0, :, 0, 0] != parts[0, edge, 1 - axis, axis], parts[1, :, 1, 1] != parts[1, edge, axis, 1 - axis]]
+    )
+    has_open_corners = np.all([is_open[cell_i + di, cell_j + dj] for di, dj in np.ndindex(2, 2)], axis=0)
+    is_leak = is_divided.all(axis=0) | (is_divided & has_open_corners).any(axis=0)
+
+    # A way through an oblique gap may need both cells.
+    has_way_round = ~(is_divided[0] & is_divided[1])
+    for along, size in enumerate([(1, 2), (2, 1)]):
+        chosen = np.flatnonzero(~has_way_round & (axis == along))
+        parts = label_parts(boundary, is_open.shape, cells[len(axis) + chosen], size)
+        has_way_round[chosen] = parts[:, along, 1 - along] == parts[:, 1, 1]
+    return Leaks(np.stack([i, j], axis=1)[is_leak], axis[is_leak], position[is_leak], has_way_round[is_leak])
 
 
-def _cut_edges(mask: NDArray, is_open: NDArray) -> NDArray:
-    """Return which edges along the first axis have a blocked node at an end, or a blocked point in between."""
-    between = mask[:-1].reshape(len(is_open) - 1, -1, is_open.shape[1])[:, 1:]
-    return ~(is_open[:-1] & between.all(axis=1) & is_open[1:])
+def _crossings(boundary: Segments, shape: tuple[int, ...]) -> tuple[NDArray, NDArray]:
+    """Return each crossing of an edge of a lattice, as the edge's flat index into [i, j, axis] and the place on it."""
+    edges = [np.zeros(0, np.int64)]
+    positions = [np.zeros(0)]
+    for batch in np.split(boundary, range(_BATCH, len(boundary), _BATCH)):
+        for axis in 0, 1:
+            along = batch[..., axis]
+            across = batch[..., 1 - axis]
+            first = np.ceil(across.min(axis=1) - _TOUCH).clip(0, None).astype(np.int64)
+            last = np.floor(across.max(axis=1) + _TOUCH).clip(None, shape[1 - axis] - 2).astype(np.int64)
+            counts = np.maximum(last - first + 1, 0)
+            segment = np.repeat(np.arange(len(batch)), counts)
+            line = np.arange(counts.sum()) + (first + counts - counts.cumsum())[segment]
+            rise = np.diff(across)[segment, 0]
+            share = np.clip((line - across[segment, 0]) / np.where(rise == 0, 1, rise), 0, 1)
+            place = along[segment, 0] + share * np.diff(along)[segment, 0]
+            before, after = (np.floor(place + margin).astype(np.int64) for margin in (-_TOUCH, _TOUCH))
+            for start, is_new in (before, True), (after, after > before):
+                kept = is_new & (start >= 0) & (start < shape[axis] - 1)
+                node = (line[kept], start[kept]) if axis else (start[kept], line[kept])
+                edges.append(2 * np.ravel_multi_index(node, shape) + axis)
+                positions.append((place - start)[kept].astype(np.float32))
+    return np.concatenate(edges), np.concatenate(positions)
 
 
-def _lead_through(cut_along: NDArray, cut_across: NDArray, is_open: NDArray) -> NDArray:
-    """Return which edges along the first axis join open nodes, and are cut, as are the ways round on both sides."""
-    is_side_cut = cut_across[:-1] | cut_across[1:]
-    above = np.pad(is_side_cut | cut_along[:, 1:], [(0, 0), (0, 1)])
-    below = np.pad(is_side_cut | cut_along[:, :-1], [(0, 0), (1, 0)])
-    return is_open[:-1] & is_open[1:] & cut_along & above & below
+def label_parts(
+    boundary: Segments, shape: tuple[int, ...], corners: Int[np.ndarray, "window 2"], size: tuple[int, int]
+) -> Int[np.ndarray, "window mx my"]:
+    """Label the nodes of some windows of `size` cells, which are given by their south-western nodes.
+
+    Two nodes of a window have the same label if a path within it joins them without crossing the boundary.
+    """
+    if not len(corners):
+        return np.zeros((0, size[0] + 1, size[1] + 1), int)
+    fine_shape = tuple(PARTS * count for count in shape)
+    stride = np.array([fine_shape[1], 1])
+    firsts, inverse = np.unique(PARTS * corners @ stride, return_inverse=True)
+    offsets = np.moveaxis(np.indices([PARTS * cells + 1 for cells in size]), 0, -1) @ stride
+    crossed = np.sort(_crossings(PARTS * boundary, fine_shape)[0])
+    within_window = np.pad(ndimage.generate_binary_structure(2, 1)[None], [(1, 1), (0, 0), (0, 0)])
+
+    def is_clear(edges: NDArray) -> NDArray:
+        return crossed.take(np.searchsorted(crossed, edges), mode="clip") != edges
+
+    labels = []
+    for batch in np.array_split(firsts, 1 + len(firsts) * size[0] * size[1] // _BATCH):
+        nodes = batch[:, None, None] + offsets
+        # This picture of a window has a pixel for each node of the finer lattice, and one for each edge between them.
+        picture = np.zeros((len(batch), *(2 * PARTS * cells + 1 for cells in size)), bool)
+        picture[:, ::2, ::2] = True
+        picture[:, 1::2, ::2] = is_clear(2 * nodes[:, :-1])
+        picture[:, ::2, 1::2] = is_clear(2 * nodes[:, :, :-1] + 1)
+        labels.append(ndimage.label(picture, within_window)[0][:, :: 2 * PARTS, :: 2 * PARTS].copy())
+    return np.concatenate(labels)[inverse]
+
+
+def crosses(boundary: Segments, start: Float[np.ndarray, "2"], ends: Float[np.ndarray, "line 2"]) -> NDArray:
+    """Return whether the straight line from a point to each of some others touches the boundary."""
+    reach = np.abs(ends - start).max() + 1
+    boundary = boundary - start
+    near = boundary[((boundary.min(axis=1) <= reach) & (boundary.max(axis=1) >= -reach)).all(axis=1)]
+    first, last = near[:, 0, :1] + 1j * near[:, 0, 1:], near[:, 1, :1] + 1j * near[:, 1, 1:]
+    lines = (ends - start) @ np.array([1, 1j])
+    with np.errstate(divide="ignore", invalid="ignore"):  # Parallel lines give NaN or ∞, and do not cross.
+        determinant = (lines.conj() * (last - first)).imag
+        on_line = (first.conj() * (last - first)).imag / determinant
+        on_segment = (first.conj() * lines).imag / determinant
+    return (np.maximum(np.abs(on_line - 0.5), np.abs(on_segment - 0.5)) <= 0.5 + _TOUCH).any(axis=0)
+
+
+def ring_segments(vertices: Float[np.ndarray, "vertex 2"]) -> Segments:
+    """Return the sides of the polygon through these vertices."""
+    return np.stack([vertices, np.roll(vertices, -1, axis=0)], axis=1)
+
+
+def pixel_boundary(is_open: Bool[np.ndarray, "mx my"], xs: NDArray, ys: NDArray) -> Segments:
+    """Return the sides that part open pixels from blocked ones. Pixel [i, j] reaches from xs[i] to xs[i + 1]."""
+    i, j = np.nonzero(is_open[:-1] != is_open[1:])
+    upright = np.stack([xs[i + 1], ys[j], xs[i + 1], ys[j + 1]], axis=1)
+    i, j = np.nonzero(is_open[:, :-1] != is_open[:, 1:])
+    level = np.stack([xs[i], ys[j + 1], xs[i + 1], ys[j + 1]], axis=1)
+    return np.concatenate([upright, level]).reshape(-1, 2, 2)

@@ -3,6 +3,7 @@
 import keyword
 from collections.abc import Mapping
 from copy import copy
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,6 @@ from jaxtraffic.errors import InputError, counted, located, warn
 from jaxtraffic.grid.lattice import EDGE_MARGIN, describe_point
 from jaxtraffic.io.formulas import FUNCTIONS, Formula
 from jaxtraffic.io.geo import geotiff
-from jaxtraffic.io.geo.frame import Frame
 from jaxtraffic.io.geo.geojson import split_reference
 from jaxtraffic.io.places import Places
 from jaxtraffic.io.rasters import SUFFIXES, Raster, read_raster
@@ -29,6 +29,7 @@ class Fields:
     """Evaluates fields at the nodes `xs` × `ys`. Formulas may use `x`, `y` and the `named` fields.
 
     `places` puts maps from a GIS on the grid, and `nodata` is the value of a field where such a map has none.
+    `stretch` lays a file over the whole grid even if it does not seem to belong there.
     """
 
     def __init__(
@@ -40,9 +41,12 @@ class Fields:
         of_cells: bool = False,
         places: Places | None = None,
         nodata: float | None = None,
+        stretch: bool = False,
     ) -> None:
-        self._axes = (xs, ys)
-        self._parts = (1, 1)
+        self.axes = (xs, ys)
+        self._points = self.axes
+        self._stretch = stretch
+        self.raster = cache(self._read_raster)
         self._named = named
         self._folder = folder
         self._of_cells = of_cells
@@ -78,7 +82,7 @@ class Fields:
 
     def evaluate(self, field: float | str) -> NDArray:
         """Return the field's values [nx, ny], or a scalar if it is the same everywhere."""
-        if _is_file(field):
+        if is_file(field):
             return self._from_file(str(field), smooth=True)
         formula = Formula.parse(field, self.names)
         with np.errstate(all="ignore"):  # The model checks the values, and only on open nodes.
@@ -86,33 +90,32 @@ class Fields:
 
     def mask(self, field: str) -> NDArray:
         """Return where a field exceeds one half, as the white of an image does."""
-        values = self._from_file(field, smooth=False) if _is_file(field) else self.evaluate(field)
+        values = self._from_file(field, smooth=False) if is_file(field) else self.evaluate(field)
         return self.everywhere(values) > 0.5
 
     def everywhere(self, values: NDArray) -> NDArray:
         """Return the values [nx, ny] of a field that may be a scalar."""
         return np.broadcast_to(values, self._values["x"].shape)
 
-    def subdivided(self, parts: tuple[int, int]) -> "Fields":
-        """Return the same fields at the points that divide each edge along x and along y into so many parts."""
-        finer = copy(self)
-        finer._parts = parts
-        finer._gaps = {}
-        axes = map(_subdivide, self._axes, parts)
-        finer._values = dict(zip("xy", np.meshgrid(*axes, indexing="ij", copy=False), strict=True))
-        return finer
+    def at(self, xs: NDArray, ys: NDArray) -> "Fields":
+        """Return the same fields at the points `xs` × `ys`, in place of the nodes."""
+        moved = copy(self)
+        moved._points = (xs, ys)
+        moved._gaps = {}
+        moved._values = dict(zip("xy", np.meshgrid(xs, ys, indexing="ij", copy=False), strict=True))
+        return moved
 
     @property
     def margin(self) -> float:
         """The distance within which a point is on the edge of a shape. Only nodes need one, and it is slow to test."""
-        return EDGE_MARGIN * self._places.frame.spacing if self._places and self._parts == (1, 1) else 0.0
+        return EDGE_MARGIN * self._places.frame.spacing if self._places and self._points is self.axes else 0.0
 
     def require_data(self, is_open: NDArray) -> None:
         """Raise an `InputError` if a map that has been read as a field has no data at an open node."""
         for name, has_gap in self._gaps.items():
             nodes = np.argwhere(has_gap & is_open)
             if len(nodes):
-                first = describe_point([axis[index] for axis, index in zip(self._axes, nodes[0], strict=True)])
+                first = describe_point([axis[index] for axis, index in zip(self.axes, nodes[0], strict=True)])
                 raise InputError(
                     f"{name} has no data at {counted(len(nodes), 'open node')}, such as {first}. Give the value to "
                     f"put there, as in grid.nodata = 0. Or, if they are outside the city, block them, as grid.mask = "
@@ -120,13 +123,13 @@ class Fields:
                 )
 
     def _from_file(self, name: str, smooth: bool) -> NDArray:
-        path = self._folder / name
         if self._places is not None and split_reference(name):
             values = self._places.field(name, self["x"], self["y"], self.margin)
-        elif self._places is not None and geotiff.is_geotiff(path):
-            values = self._from_geotiff(path, self._places.frame, smooth)
+        elif (raster := self.raster(name)) is not None:
+            return self._resample(self._folder / name, raster, smooth)
         else:
-            return self._resample(path, read_raster(path), smooth)
+            points = np.stack([self["x"], self["y"]], axis=-1)
+            values = geotiff.sample(self._folder / name, points, self._places and self._places.frame.crs, smooth)
         if not smooth:  # This is a mask, in which NoData is blocked.
             return values
         if self._nodata is not None:
@@ -134,24 +137,32 @@ class Fields:
         self._gaps[name] = np.isnan(values)
         return values
 
-    def _from_geotiff(self, path: Path, frame: Frame, smooth: bool) -> NDArray:
-        found = geotiff.extent_of(path)
-        if found is not None and frame.can_place(found[0]):
-            return geotiff.sample(path, np.stack([self["x"], self["y"]], axis=-1), frame.crs, smooth)
-        if found is not None:
-            low, high, grid_low, grid_high = map(describe_point, [*found[0].corners, *frame.corners])
-            warn(
-                f"{path} reaches from {low} to {high}, and does not meet the grid, from {grid_low} to {grid_high}. It "
-                "is stretched over the grid. To keep it in its place, give grid.corner, or leave out grid.size."
-            )
-        return self._resample(path, Raster(geotiff.read_whole(path), is_image=True), smooth)
+    def _read_raster(self, name: str) -> Raster | None:
+        """Return a file that is laid over the whole grid, or None for a GeoTIFF that has a place of its own on it."""
+        path = self._folder / name
+        if self._places is None or not geotiff.is_geotiff(path):
+            raster = read_raster(path)
+        else:
+            frame = self._places.frame
+            found = geotiff.extent_of(path)
+            if found is not None and frame.can_place(found[0]):
+                return None
+            if found is not None and not self._stretch:
+                low, high, grid_low, grid_high = map(describe_point, [*found[0].corners, *frame.corners])
+                raise InputError(
+                    f"{path} reaches from {low} to {high}, and does not meet the grid, from {grid_low} to "
+                    f"{grid_high}. To keep it in its place, give grid.corner, or leave out grid.size. To lay it over "
+                    "the whole grid, set grid.stretch = true."
+                )
+            raster = Raster(geotiff.read_whole(path), is_image=True)
+        if raster.axes is None and not self._stretch:
+            self._check_proportions(path, raster.values.shape)
+        return raster
 
     def _resample(self, path: Path, raster: Raster, smooth: bool) -> NDArray:
         values = raster.values
-        if raster.axes is None:
-            self._warn_if_distorted(path, values.shape)
         for axis in 0, 1:
-            place = _subdivide(self._in_samples(path, raster, axis), self._parts[axis])
+            place = np.interp(self._points[axis], self.axes[axis], self._in_samples(path, raster, axis))
             if not smooth:
                 place = np.floor(place + 0.5 + _ON_SAMPLE)
             place = np.clip(place, 0, values.shape[axis] - 1)
@@ -166,9 +177,20 @@ class Fields:
             values = np.where(np.isfinite(blend), blend, np.where(share + _ON_SAMPLE < 0.5, low, high))
         return values
 
+    def sample_positions(self, raster: Raster, axis: int) -> NDArray:
+        """Return the coordinates of a raster's samples along one axis."""
+        if raster.axes is not None:
+            return raster.axes[axis]
+        assert self._places is not None
+        low, high = self._places.frame.corners[:, axis]
+        count = raster.values.shape[axis]
+        if self._of_cells or (raster.is_image and count != len(self.axes[axis])):
+            return low + (np.arange(count) + 0.5) * (high - low) / count
+        return np.linspace(low, high, count)
+
     def _in_samples(self, path: Path, raster: Raster, axis: int) -> NDArray:
         """Return where each node falls along one axis of the raster, in samples."""
-        nodes = self._axes[axis]
+        nodes = self.axes[axis]
         count = raster.values.shape[axis]
         if raster.axes is not None:
             samples = raster.axes[axis]
@@ -185,19 +207,25 @@ class Fields:
             return np.linspace(-0.5, count - 0.5, len(nodes))
         return np.linspace(0, count - 1, len(nodes))
 
-    def _warn_if_distorted(self, path: Path, shape: tuple[int, ...]) -> None:
-        nx, ny = (len(axis) for axis in self._axes)
-        distortions = [(shape[0] - edge) * (ny - 1) / max((shape[1] - edge) * (nx - 1), 1) for edge in (0, 1)]
-        if not any(1 / _MAX_DISTORTION < distortion < _MAX_DISTORTION for distortion in distortions):
-            warn(
-                f"{path} is {shape[0]} wide and {shape[1]} high, and is stretched over a grid of {nx} by {ny} nodes. "
-                "Check its orientation: .npy is indexed [x, y], while images and tables are maps, north up."
+    def _check_proportions(self, path: Path, shape: tuple[int, ...]) -> None:
+        """Refuse a raster that would fit the grid if it were transposed, and warn of any other that is distorted."""
+        nx, ny = (len(axis) for axis in self.axes)
+
+        def fits(width: int, height: int) -> bool:
+            distortions = [(width - edge) * (ny - 1) / max((height - edge) * (nx - 1), 1) for edge in (0, 1)]
+            return any(1 / _MAX_DISTORTION < distortion < _MAX_DISTORTION for distortion in distortions)
+
+        if shape == (nx, ny) or fits(*shape):
+            return
+        sizes = f"{path} is {shape[0]} wide and {shape[1]} high, and the grid has {nx} by {ny} nodes"
+        if fits(*shape[::-1]):
+            raise InputError(
+                f"{sizes}. Check its orientation: .npy is indexed [x, y], while images and tables are maps, north up. "
+                "If it is right, and is to be stretched over the grid, set grid.stretch = true."
             )
+        warn(f"{sizes}. It is stretched over the grid. If that is meant, set grid.stretch = true.")
 
 
-def _subdivide(values: NDArray, parts: int) -> NDArray:
-    return np.interp(np.arange((len(values) - 1) * parts + 1) / parts, np.arange(len(values)), values)
-
-
-def _is_file(field: float | str) -> bool:
+def is_file(field: float | str) -> bool:
+    """Return whether a field is the path of a file, and not a number or a formula."""
     return isinstance(field, str) and (Path(field).suffix.lower() in SUFFIXES or bool(split_reference(field)))

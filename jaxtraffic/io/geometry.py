@@ -1,26 +1,21 @@
 """A scenario's grid, mask, obstacles and fields."""
 
 import math
-import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from jaxtraffic.errors import InputError, InputWarning, counted, located, warn
+from jaxtraffic.errors import InputError, located
 from jaxtraffic.grid import Grid
-from jaxtraffic.grid.lattice import describe_point, node_counts
-from jaxtraffic.grid.thin_walls import leaks_in_mask
+from jaxtraffic.grid.lattice import describe_point, make_grid, node_counts
+from jaxtraffic.grid.thin_walls import NO_BOUNDARY, Segments
 from jaxtraffic.io.fields import Fields
 from jaxtraffic.io.geo.crs import length_unit
 from jaxtraffic.io.geo.frame import find_frame
+from jaxtraffic.io.masks import mask_boundary, report_open_mask
 from jaxtraffic.io.places import Places
-
-# To find thin walls in a mask, each edge is divided into this many parts, or into fewer to stay within so many points.
-_MAX_PARTS = 16
-_MAX_POINTS = 2**21
 
 
 def locate_city(settings: Any, folder: Path, of_cells: bool = False) -> Places:
@@ -44,53 +39,33 @@ def build_grid(
     corner, size, spacing, crs, _ = places.frame
     steps = [np.arange(count - of_cells) + of_cells / 2 for count in node_counts(size, spacing)]
     xs, ys = (start + spacing * step for start, step in zip(corner, steps, strict=True))
-    fields = Fields(xs, ys, named, folder, of_cells, places, section.nodata)
-    masks = _masks(section, places)
+    fields = Fields(xs, ys, named, folder, of_cells, places, section.nodata, section.stretch)
     mask = fields.everywhere(np.array(True))
-    for key, evaluate in masks.items():
-        with located(key):
-            is_open = evaluate(fields)
-        if key == "grid.mask" and is_open.all() and section.size is not None:
-            warn("grid.mask blocks no node. In an image, only what is darker than mid-grey is blocked.")
-        mask = mask & is_open
+    boundaries = [NO_BOUNDARY]
+    if section.mask is not None:
+        with located("grid.mask"):
+            mask = fields.mask(section.mask)
+            boundaries.append(mask_boundary(section.mask, fields, places, folder))
+            if mask.all() and section.size is not None and not _meets_city(boundaries[-1], places):
+                report_open_mask(section.mask, fields)
+    if section.outline is not None:
+        with located("grid.outline"):
+            mask = mask & places.shape(section.outline).contains(fields["x"], fields["y"], fields.margin)
+            boundaries.append(places.boundary(section.outline, is_outline=True))
     shapes = []
     for number, obstacle in enumerate(
         [settings.obstacles] if isinstance(settings.obstacles, str) else settings.obstacles
     ):
         with located(f"obstacles.{number}"):
-            shapes.append(places.obstacle(obstacle))
-    make = Grid.of_cells if of_cells else Grid.build
+            shapes.append(places.obstacle(obstacle, section.widen_walls))
     wkt = None if crs is None else crs.to_wkt()
-    grid = make(size, spacing, mask=mask, obstacles=shapes, corner=corner.tolist(), crs=wkt)
-    for key, evaluate in masks.items():
-        with located(key):
-            _warn_of_leaks(key, evaluate, fields, grid)
-    return grid, fields
+    boundary = np.concatenate(boundaries) if section.widen_walls else None
+    return make_grid(size, spacing, mask, shapes, corner.tolist(), wkt, boundary, of_cells), fields
 
 
-def _masks(section: Any, places: Places) -> dict[str, Callable[[Fields], NDArray]]:
-    """Return, for each key of `[grid]` that blocks land, a function that says which points of some fields are open."""
-    masks: dict[str, Callable[[Fields], NDArray]] = {}
-    if section.mask is not None:
-        masks["grid.mask"] = lambda at: at.mask(section.mask)
-    if section.outline is not None:
-        masks["grid.outline"] = lambda at: places.shape(section.outline).contains(at["x"], at["y"], at.margin)
-    return masks
-
-
-def _warn_of_leaks(key: str, evaluate: Callable[[Fields], NDArray], fields: Fields, grid: Grid) -> None:
-    """Warn if the mask blocks land that lies between the nodes, such as a narrow river."""
-    parts = min(_MAX_PARTS, _MAX_POINTS // grid.mask.size)
-    if parts < 2 or min(grid.shape) < 2:
-        return
-    with warnings.catch_warnings(action="ignore", category=InputWarning):  # They were given at the nodes.
-        along_x, along_y = evaluate(fields.subdivided((parts, 1))), evaluate(fields.subdivided((1, parts)))
-    if len(middles := leaks_in_mask(along_x, along_y, grid.mask)):
-        warn(
-            f"some land that {key} blocks is thinner than a cell, so traffic can cross it in "
-            f"{counted(len(middles), 'place')}, such as {describe_point(grid.corner + grid.spacing * middles[0])}. "
-            "Widen it, or use a smaller spacing."
-        )
+def _meets_city(boundary: Segments, places: Places) -> bool:
+    low, high = places.frame.corners
+    return bool(((boundary.max(axis=1) > low) & (boundary.min(axis=1) < high)).all(axis=1).any())
 
 
 def _strings(value: Any) -> Iterator[str]:

@@ -108,6 +108,8 @@ class GridSection(Section):
     outline: str | None = None
     crs: Crs | None = None
     nodata: Number | None = None
+    widen_walls: bool = True
+    stretch: bool = False
 
 
 class UnitsSection(Section):

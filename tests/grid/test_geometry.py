@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from scipy import ndimage
 
 from jaxtraffic import InputError, InputWarning
 from jaxtraffic.grid import Box, Disc, Grid, Polygon
@@ -53,9 +52,10 @@ def test_a_point_midway_through_a_thin_wall_is_refused():
         snapped(0.2, 0.5, grid=Grid.build((1, 1), 0.1, obstacles=[Box(0, 0.5, 1, 0.5)]))
 
 
-def test_an_obstacle_between_the_nodes_is_reported():
+@pytest.mark.parametrize("obstacle", [Disc(0.55, 0.5, 0.02), Box(2, 0, 3, 1)])
+def test_an_obstacle_that_blocks_nothing_is_reported(obstacle):
     with pytest.warns(InputWarning, match="covers no node"):
-        Grid.build((1, 1), 0.1, obstacles=[Box(0, 0.52, 1, 0.58)])
+        assert Grid.build((1, 1), 0.1, obstacles=[obstacle]).mask.all()
 
 
 @pytest.mark.parametrize(
@@ -72,28 +72,3 @@ def test_an_obstacle_between_the_nodes_is_reported():
 def test_refuses_a_bad_grid(spacing, options, words):
     with pytest.raises(InputError, match=words):
         Grid.build((1, 1), spacing, **options)
-
-
-def river(width, slope):
-    return Polygon(
-        [(-1, 5.02 - slope), (11, 5.02 + 11 * slope), (11, 5.02 + 11 * slope + width), (-1, 5.02 - slope + width)]
-    )
-
-
-@pytest.mark.parametrize("make", [Grid.build, Grid.of_cells])
-@pytest.mark.parametrize("slope", [0.13, 0.45, -1.1])
-def test_an_obstacle_that_is_thinner_than_a_cell_is_reported_and_a_thicker_one_is_not(make, slope):
-    with pytest.warns(InputWarning, match="thinner than a cell"):
-        leaking = make((10, 10), 0.5, obstacles=[river(0.3, slope)])
-    assert ndimage.label(leaking.mask)[1] == 1
-    assert ndimage.label(make((10, 10), 0.5, obstacles=[river(0.6, slope)]).mask)[1] == 2
-
-
-def test_an_edge_that_only_cuts_the_rim_of_an_obstacle_is_no_leak():
-    discs = np.random.default_rng(0).uniform([0, 0, 0.5], [10, 10, 2], (50, 3))
-    assert all(not Grid.build((10, 10), 0.5, obstacles=[Disc(*disc)]).mask.all() for disc in discs)
-
-
-@pytest.mark.parametrize("wall", [Box(5, 0, 5, 8), Box(5, 5, 5, 5), Disc(5, 5, 0), Polygon([(5, 0), (5, 0), (5, 8)])])
-def test_an_obstacle_of_no_width_that_lies_on_nodes_is_no_leak(wall):
-    assert not Grid.build((10, 10), 0.5, obstacles=[wall]).mask[10, 10]

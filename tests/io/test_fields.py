@@ -69,10 +69,14 @@ def test_resampled_gaps_stay_within_their_own_mask(tmp_path):
     np.testing.assert_allclose(found["a"], np.where(found.mask("open.npy"), 2, np.nan))
 
 
-def test_a_transposed_array_is_reported(tmp_path):
+def test_a_transposed_array_is_refused_and_another_distorted_one_is_reported(tmp_path):
     np.save(tmp_path / "a.npy", X.T)
-    with pytest.warns(InputWarning, match="orientation"):
+    with pytest.raises(InputError, match=r"orientation.*grid\.stretch"):
         fields(tmp_path, a="a.npy")
+    np.testing.assert_allclose(Fields(XS, YS, {"a": "a.npy"}, tmp_path, stretch=True)["a"], 1.5 * Y, atol=1e-12)
+    np.save(tmp_path / "a.npy", X[:, :2])
+    with pytest.warns(InputWarning, match="stretched"):
+        np.testing.assert_allclose(fields(tmp_path, a="a.npy")["a"], X)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from PIL import Image
 
 import jaxtraffic
 from jaxtraffic import InputError
@@ -80,6 +81,15 @@ def test_names_the_line_of_a_syntax_error_and_of_a_bad_trip(tmp_path):
 def test_a_mask_that_blocks_nothing_is_reported():
     with pytest.warns(jaxtraffic.InputWarning, match="blocks no node"):
         jaxtraffic.load("one-pair", {"grid.mask": "0.8"})
+
+
+def test_a_drawing_that_is_too_light_to_block_is_refused_with_a_mask_that_does(tmp_path):
+    image = Image.new("RGB", (50, 50), "white")
+    image.paste("lightblue", (20, 0, 30, 20))
+    image.save(path := str(tmp_path / "river.png"))
+    with pytest.raises(InputError, match=r'grid\.mask = "land > 0\.90"'):
+        jaxtraffic.load("one-pair", {"grid.mask": path})
+    assert not jaxtraffic.load("one-pair", {"fields.land": path, "grid.mask": "land > 0.90"}).problem.grid.mask[50, 90]
 
 
 def test_suggests_an_example():

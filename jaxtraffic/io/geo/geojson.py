@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from jaxtraffic.errors import InputError, located, suggestion
 from jaxtraffic.grid.shapes import Polygon, Shape
+from jaxtraffic.grid.thin_walls import NO_BOUNDARY, Segments, ring_segments
 from jaxtraffic.io.geo.crs import LONGITUDE_LATITUDE, Extent, could_be_degrees, parse_crs, transform
 from jaxtraffic.io.geo.extra import library
 from jaxtraffic.io.text import read_text
@@ -60,12 +61,16 @@ class Layer(NamedTuple):
 
     def geometry(self, name: str | None) -> Any:
         """Return the union of the features of that name, or of all."""
+        return _shapely().union_all(self.features(name))
+
+    def features(self, name: str | None) -> NDArray:
+        """Return the geometries of the features of that name, or of all."""
         is_chosen = [name is None or label(name) in names for names in self.names]
         if not any(is_chosen):
             known = set().union(*self.names)
             remedy = suggestion(str(name), known) if known else "Give its features the property name."
             raise InputError(f"{self.path} has no feature named {name!r}. {remedy}")
-        return _shapely().union_all(self.geometries[is_chosen])
+        return self.geometries[is_chosen]
 
     def values(self, name: str) -> NDArray:
         """Return a property of every feature as a number, with NaN where it is null."""
@@ -135,6 +140,10 @@ class Region(Shape):
                 pieces.append((middles, -normals if number else normals, lengths))
         middles, normals, lengths = map(np.concatenate, zip(*pieces, strict=True))
         return middles, normals, lengths
+
+    def _boundary(self, spacing: float) -> Segments:
+        rings = [ring for polygon in polygons_of(self.geometry) for ring in (polygon.exterior, *polygon.interiors)]
+        return np.concatenate([NO_BOUNDARY, *(ring_segments(np.array(ring.coords)[:-1]) for ring in rings)])
 
 
 def polygons_of(geometry: Any) -> list[Any]:

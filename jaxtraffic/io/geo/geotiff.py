@@ -13,6 +13,7 @@ from PIL import TiffImagePlugin
 
 from jaxtraffic.core.memory import require_memory
 from jaxtraffic.errors import InputError, warn
+from jaxtraffic.grid.thin_walls import NO_BOUNDARY, Segments, pixel_boundary
 from jaxtraffic.io.geo.crs import Extent, parse_crs, transform
 from jaxtraffic.io.geo.extra import library
 
@@ -25,6 +26,8 @@ _ON_PIXEL = 1e-6
 # These are the weights of red, green and blue in the brightness of a picture, as for other images.
 _LUMA = np.array([0.299, 0.587, 0.114])
 _BYTES_PER_PIXEL = 32
+# A mask is taken to reach this share of a pixel beyond its edge, so that the nodes on that edge are within it.
+_BEYOND_EDGE = 1e-2
 
 
 def is_geotiff(path: Path) -> bool:
@@ -95,6 +98,25 @@ def sample(path: Path, points: NDArray, crs: Any, smooth: bool) -> NDArray:
     values = np.full(is_covered.shape, np.nan)
     values[is_covered] = found
     return values
+
+
+def mask_boundary(path: Path, around: NDArray, crs: Any) -> Segments:
+    """Return the boundary of the pixels above ½ in a CRS, as far as it lies within the ring of points `around`."""
+    with _opened(path) as raster:
+        own_crs = parse_crs(raster.crs.to_wkt()) if raster.crs else None
+        to_map, to_pixels = (np.reshape(affine, (3, 3))[:2] for affine in (raster.transform, ~raster.transform))
+        place = np.nan_to_num(transform(around, crs, own_crs), posinf=1e30) @ to_pixels[:, :2].T + to_pixels[:, 2]
+        size = raster.width, raster.height
+        first = np.clip(np.floor(place.min(axis=0)) - 1, 0, size).astype(int).tolist()
+        stop = np.clip(np.ceil(place.max(axis=0)) + 1, 0, size).astype(int).tolist()
+        if first[0] == stop[0] or first[1] == stop[1]:
+            return NO_BOUNDARY
+        is_open = _read(path, raster, ((first[1], stop[1]), (first[0], stop[0]))).T > 0.5
+    edges = [
+        np.r_[low - 1, low - _BEYOND_EDGE, low + 1 : high, high + _BEYOND_EDGE, high + 1]
+        for low, high in zip(first, stop, strict=True)
+    ]
+    return transform(pixel_boundary(np.pad(is_open, 1), *edges) @ to_map[:, :2].T + to_map[:, 2], own_crs, crs)
 
 
 def _read(path: Path, raster: Any, window: tuple[tuple[int, int], ...] | None) -> NDArray:

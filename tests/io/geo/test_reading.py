@@ -81,10 +81,11 @@ def test_nodata_on_an_open_node_is_refused_unless_it_is_given_a_value(tmp_path):
     assert not jaxtraffic.load(path, {"grid.mask": "speed.tif"}).problem.grid.mask[0, 0]
 
 
-def test_a_map_that_does_not_meet_the_grid_is_stretched_with_a_warning(tmp_path):
+def test_a_map_that_does_not_meet_the_grid_is_stretched_only_on_request(tmp_path):
     plain = {"grid.size": [20, 12], "grid.spacing": 1, "trips.0.origin": [2, 10], "trips.0.destination": [18, 9]}
-    with pytest.warns(InputWarning, match="does not meet the grid"):
-        problem = jaxtraffic.load(write_city(tmp_path), plain).problem
+    with pytest.raises(InputError, match=r"does not meet the grid.*grid\.stretch"):
+        jaxtraffic.load(write_city(tmp_path), plain)
+    problem = jaxtraffic.load(write_city(tmp_path), plain | {"grid.stretch": True}).problem
     assert problem.grid.crs is None
     np.testing.assert_array_equal(speed_of(problem)[IS_OPEN], SPEED[IS_OPEN])
 
