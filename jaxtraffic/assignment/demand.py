@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from jaxtraffic.errors import InputError
@@ -60,7 +60,18 @@ class Demand:
 
     def at(self, cost: Float[Array, " trip"]) -> Float[Array, " trip"]:
         """Return g(τ), the trips that are made at a cost. A negative expected perceived cost counts as 0."""
-        return self.volume * jnp.clip(self._share(jnp.maximum(cost, 0)), 0, 1) if self.is_elastic else self.volume
+        if not self.is_elastic:
+            return self.volume
+        share = self._raw_share(jnp.maximum(cost, 0))
+        # The share of a trip with no volume is its derivative with respect to that, but need not be finite or smooth.
+        is_regular = (self.volume > 0) | ((cost > 0) & jnp.isfinite(share))
+        share = jnp.where(is_regular, share, lax.stop_gradient(jnp.nan_to_num(share)))
+        # `clip` would halve the derivative of a share that is exactly 0 or 1.
+        return self.volume * jnp.where(share < 0, 0, jnp.where(share > 1, 1, share))
+
+    def is_idle(self) -> Bool[Array, " trip"]:
+        """Return which trips are not made at any cost, since their volume or their share is 0."""
+        return self.at(jnp.zeros_like(self.volume)) == 0
 
     def slope(self, cost: Float[Array, " trip"]) -> Float[Array, " trip"]:
         """Return g′(τ)."""
@@ -83,7 +94,8 @@ class Demand:
         zero = jnp.zeros_like(share)
         cost = self._cost(bisect(lambda fraction: self._share(self._cost(fraction)) >= share, zero, zero + 1))
         _, slope = jax.jvp(self._share, (cost,), (jnp.ones_like(cost),))
-        return cost, safe_divide(1, -self.volume * slope)
+        # If more travel than would at no cost, the cost stays 0 until enough have stayed at home.
+        return cost, jnp.where(share > self._share(zero), 0, safe_divide(1, -self.volume * slope))
 
     def violations(self) -> ShareViolations:
         """Return the trips whose travel share is invalid, by sampling it over the whole range of costs."""
@@ -104,8 +116,11 @@ class Demand:
         return self.typical_cost * jnp.expm1(_LOG_MAX_COST * fraction)
 
     def _share(self, cost: Array) -> Array:
+        return jnp.where(self.volume > 0, self._raw_share(cost), 0)
+
+    def _raw_share(self, cost: Array) -> Array:
         assert self.share is not None
         share = jnp.asarray(self.share(cost, self.parameters), cost.dtype)
         if share.shape not in ((), cost.shape):
             raise InputError(f"the travel share has the shape {share.shape}. Return one for each trip: {cost.shape}.")
-        return jnp.where(self.volume > 0, share, 0)
+        return share

@@ -106,14 +106,23 @@ def linearise(solution: Solution, discrete: DiscreteProblem, result: Result) -> 
             objective_tangent, point, problem, solution.flow, solution._arc_flow, solution.od_cost
         ),
         envelope_fields=("objective",),
-        may_fill={"flow": masks.is_open, "destination_flow": masks.is_open[:, None], "od_flow": masks.is_routed}
-        | ({} if masks.arcs is None else _fillable_by_class_and_turn(masks)),
+        may_fill=_fillable(masks),
+        zero_shares={"share_parameters": _has_zero_share(discrete.demand)},
     )
 
 
-def _fillable_by_class_and_turn(masks: Masks) -> dict[str, Any]:
-    assert masks.arcs is not None
-    return {"class_flow": masks.arcs.is_link_allowed & masks.is_open, "turn_flow": masks.arcs.is_turn_allowed}
+def _fillable(masks: Masks) -> dict[str, Any]:
+    """Return the entries of each field that the first travellers of a trip might raise from 0."""
+    entries = dict.fromkeys(["flow", "travel_time", "cost", "marginal_toll"], masks.is_open)
+    entries |= {"destination_flow": masks.is_open[:, None], "od_flow": masks.is_routed, "od_cost": masks.is_routed}
+    if masks.arcs is None:
+        return entries
+    return entries | {"class_flow": masks.arcs.is_link_allowed & masks.is_open, "turn_flow": masks.arcs.is_turn_allowed}
+
+
+@jax.jit
+def _has_zero_share(demand: Demand) -> Bool[Array, ""]:
+    return (demand.is_idle() & (demand.volume > 0)).any()
 
 
 @jax.jit

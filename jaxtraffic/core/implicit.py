@@ -25,7 +25,7 @@ from jaxtraffic.numerics.pytrees import (
     outside_traces_unless,
     without_derivatives,
 )
-from jaxtraffic.numerics.tangents import drop_non_finite
+from jaxtraffic.numerics.tangents import drop_non_finite, nan_unless
 
 
 class DerivativeRule(NamedTuple):
@@ -43,6 +43,7 @@ class DerivativeRule(NamedTuple):
         envelope_fields: The names of the fields whose tangents that one gives.
         undefined: For each field that has no derivative, what to tell a user who asks for one.
         may_fill: For some fields, the entries that a trip of no demand might raise from 0, if it were given some.
+        zero_shares: For some fields of the problem, whether they hold a share at 0 that might do the same.
     """
 
     tangents: Partial
@@ -52,6 +53,7 @@ class DerivativeRule(NamedTuple):
     envelope_fields: tuple[str, ...] = ()
     undefined: Mapping[str, str] = {}
     may_fill: Mapping[str, Any] = {}
+    zero_shares: Mapping[str, Any] = {}
 
 
 def second_derivative_refusal(of_objective: bool) -> str:
@@ -118,12 +120,14 @@ class _Point(NamedTuple):
         problem: The problem without its layout.
         values: The fields whose tangents it gives.
         may_fill: As in `DerivativeRule`.
+        zero_shares: Likewise.
     """
 
     tangents: Partial
     problem: Any
     values: dict[str, Any]
     may_fill: dict[str, Any]
+    zero_shares: dict[str, Any]
 
 
 def _apply_rule(rule: DerivativeRule, problem: Any, solution: Any, tangent: Any) -> dict[str, Any]:
@@ -135,7 +139,7 @@ def _apply_rule(rule: DerivativeRule, problem: Any, solution: Any, tangent: Any)
         values = {name: getattr(solution, name) for name in names if getattr(solution, name) is not None}
         if not values:
             return {}
-        point = _Point(function, problem, without_derivatives(values), dict(rule.may_fill))
+        point = _Point(function, problem, without_derivatives(values), dict(rule.may_fill), dict(rule.zero_shares))
         return linear_map(_forward, partial(_transposed, types), point, tangent, values, refusal)
 
     tangents = apply(rule.tangents, rule.fields, rule.refusal)
@@ -161,8 +165,8 @@ def _transposed(types: tuple[Any, Any], point: _Point, cotangents: dict[str, Any
 def _gradient(types: tuple[Any, Any], point: _Point, cotangents: dict[str, Any]) -> Any:
     """Return the gradient with respect to the problem, given each field's cotangent, or None where it has none.
 
-    A cotangent that is not finite is dropped where its field is 0 or ∞. Only a trip that has no demand could change the
-    field there, so the derivative with respect to such a demand is then unknown.
+    A cotangent that is not finite is dropped where its field is 0 or ∞. Only a demand or a share of 0 could change the
+    field there, so the derivative with respect to that is then unknown.
     """
 
     def having_cotangents(fields: dict[str, Any]) -> Any:
@@ -173,12 +177,15 @@ def _gradient(types: tuple[Any, Any], point: _Point, cotangents: dict[str, Any])
         lambda tangent: having_cotangents(point.tangents(tangent)), structure.unflatten(leaves)
     )
     (gradient,) = transpose(jax.tree.map(drop_non_finite, cotangents, having_cotangents(point.values)))
+    is_dropped = jnp.array(False)
     for name, may_fill in point.may_fill.items():
-        if cotangents.get(name) is not None and gradient.demand is not None:
+        if cotangents.get(name) is not None:
             values = point.values[name]
-            is_dropped = (
+            is_dropped |= (
                 jnp.broadcast_to(may_fill, values.shape) & (values == 0) & ~jnp.isfinite(cotangents[name])
             ).any()
-            is_unknown = is_dropped & (point.problem.demand == 0)
-            gradient = replace(gradient, demand=jnp.where(is_unknown, jnp.nan, gradient.demand))
-    return gradient
+    zero_inputs = {"demand": point.problem.demand == 0, **point.zero_shares} if point.may_fill else {}
+    unknown = {
+        name: nan_unless(~(is_dropped & is_zero), getattr(gradient, name)) for name, is_zero in zero_inputs.items()
+    }
+    return replace(gradient, **unknown)

@@ -33,6 +33,8 @@ from jaxtraffic.wardrop.solution import Solution, arrays_by_origin
 
 # At a full node, g is differentiated below the capacity by a share that is this power of the rounding error.
 _BELOW_CAPACITY = 2 / 3
+# The linear system is solved at least to this relative residual, since its error can be a hundred times as large.
+_MAX_RESIDUAL = 1e-4
 _FIELDS = ("total_cost", "od_cost", "metric", "intensity", "queue_delay", "distance", "flux")
 # The objective's tangent is a function of these fields.
 _ENVELOPE_READS = ("lower_bound", "total_cost", "od_cost", "intensity", "queue_delay")
@@ -46,7 +48,7 @@ def linearise(solution: Solution, discrete: DiscreteProblem, result: Result) -> 
             "'osher-sethian', with any method but 'adjoint-state'."
         )
     # The fields are accurate to about the square root of the gap.
-    accuracy = jnp.sqrt(jnp.minimum(solution.criterion_value, solution.tolerance))
+    accuracy = jnp.minimum(jnp.sqrt(jnp.minimum(solution.criterion_value, solution.tolerance)), _MAX_RESIDUAL)
     point = discrete, result.bounds.dual.intensity, jnp.asarray(solution.converged)
 
     def envelope(problem: Problem, solution: Solution) -> Partial:
@@ -66,7 +68,7 @@ def linearise(solution: Solution, discrete: DiscreteProblem, result: Result) -> 
         refusal=second_derivative_refusal(of_objective=True),
         envelope=envelope,
         envelope_fields=("objective", "lower_bound"),
-        may_fill=dict.fromkeys(["intensity", "flux"], discrete.mask),
+        may_fill=dict.fromkeys(["intensity", "flux", "metric"], discrete.mask),
     )
 
 
@@ -108,6 +110,9 @@ def solution_tangents(
     induced = scale * solve_sensitivity_system(
         hessian, scale, scale * excess, linear_tolerance(accuracy), discrete.hardware.agree
     )
+    # A trip of no demand may bring traffic to an empty node. Its metric then rises, which affects no other traffic.
+    empty_slope = discrete.law.slope_at(jnp.full_like(intensity, min_intensity(discrete)))
+    induced += jnp.where(discrete.mask & (loading.intensity == 0) & (empty_slope > 0), empty_slope, 0) * excess
     d_loading = jax.tree.map(jnp.add, direct, jvp(discrete.spacing * induced, jnp.zeros_like(d_load)))
 
     d_od_cost = layout.od_costs(d_loading.distance)

@@ -1,5 +1,9 @@
 """`solve`, and the description of this model for the driver."""
 
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
 import optax
 from jax.typing import ArrayLike
 
@@ -32,6 +36,11 @@ from jaxtraffic.wardrop.sensitivity import linearise
 from jaxtraffic.wardrop.solution import Solution, make_solution
 
 METHODS = by_name(AUTO, ADMM, LBFGS, ADAM, SUBGRADIENT, ADJOINT_STATE)
+# The default gap is what gradients need. Rounding can keep float32 from it under heavy congestion, so a solve in
+# float32 also ends at a looser gap, once the gap has not halved in this many iterations.
+_DEFAULT_GAP = 1e-6
+_FLOAT32_GAP = 1e-3
+_FLOAT32_PATIENCE = 300
 
 
 def solve(
@@ -54,8 +63,8 @@ def solve(
         method: "auto" (ADMM, then L-BFGS where J is differentiable), "admm", "lbfgs", "adam", "subgradient"
             (Benmansour et al.), "adjoint-state" (Luo et al.), or any optax optimiser.
         stencil: "osher-sethian" (the default) or "rouy-tourin". "adjoint-state" always uses "factored".
-        tolerance: The relative duality gap to reach: by default 1e-6 in float64 and 1e-3 in float32. For
-            "adjoint-state", which has no gap, it bounds the relative norm of the gradient.
+        tolerance: The relative duality gap to reach, by default 1e-6. If rounding keeps float32 from that default,
+            1e-3 is accepted. For "adjoint-state", which has no gap, it bounds the relative norm of the gradient.
         max_iterations: By default 20,000 for "auto" and "admm", 2,000 for "adjoint-state" and 5,000 otherwise.
         start: A solution on any grid of the same rectangle, or its `intensity`, to start from.
         devices: A number, a list or a `Mesh`. They share the origins, or in ADMM the grid if the origins are fewer.
@@ -82,6 +91,8 @@ def solve(
         stencil=_choose_stencil(chosen, stencil),
         start=None if start is None else check_start(start, "intensity", "mx my", float_dtype(problem.demand)),
     )
+    if tolerance is None and chosen is not ADJOINT_STATE and float_dtype(problem.demand) == np.float32:
+        chosen = chosen._replace(run=partial(_run_towards_default_gap, chosen))
     return driver.solve(
         MODEL,
         chosen,
@@ -94,6 +105,16 @@ def solve(
         checkpoints=checkpoints,
         progress=progress,
     )
+
+
+def _run_towards_default_gap(method: Method, discrete: DiscreteProblem, run: Run[Options]) -> Result:
+    """Run a method on past the tolerance, until it reaches the default gap or makes no more progress."""
+    aim = np.float32(_DEFAULT_GAP)
+    stopping = run.stopping._replace(tolerance=aim).with_switch(
+        at=_FLOAT32_GAP, not_before=0, patience=_FLOAT32_PATIENCE
+    )
+    discrete = replace(discrete, tolerance=discrete.tolerance * (aim / _FLOAT32_GAP))
+    return method.run(discrete, run._replace(stopping=stopping))
 
 
 def _choose_method(method: str | optax.GradientTransformation) -> Method:
@@ -143,8 +164,8 @@ def _diagnose(solution: Solution, discrete: DiscreteProblem, result: Result) -> 
 MODEL = driver.Model(
     name="wardrop",
     tolerances={
-        "float64": Tolerances(default=1e-6, smallest=1e-12),
-        "float32": Tolerances(default=1e-3, smallest=1e-5),
+        "float64": Tolerances(default=_DEFAULT_GAP, smallest=1e-12),
+        "float32": Tolerances(default=_FLOAT32_GAP, smallest=1e-5),
     },
     fingerprint=fingerprint,
     sample_functions=sample_functions,

@@ -42,6 +42,8 @@ _PERTURBATION_POWER = 0.4
 _TIED = 0.05
 # The swaps count as equilibrated if their cost differences are no more than this share of the costs on them.
 _EQUILIBRATED = 1e-4
+# Tied paths come apart if the changes of their costs differ by more than this share of the largest change on a link.
+_APART = 1e-2
 
 
 class ActiveSet(NamedTuple):
@@ -52,6 +54,8 @@ class ActiveSet(NamedTuple):
         is_complete: Whether the matrix had room for all of them.
         slope: The slopes of the totals' costs.
         trees: Shortest paths that keep to links in use wherever they can.
+        cost: The class arcs' costs, at which paths are tied.
+        is_empty: Which class arcs lie on links with no flow.
         is_degenerate: Whether a path over an empty link is as cheap as those in use, so that there is a kink.
     """
 
@@ -59,6 +63,8 @@ class ActiveSet(NamedTuple):
     is_complete: Bool[Array, ""]
     slope: Float[Array, " total"]
     trees: Trees
+    cost: Float[Array, " class_arc"]
+    is_empty: Bool[Array, " class_arc"]
     is_degenerate: Bool[Array, ""]
 
 
@@ -115,7 +121,9 @@ def find_active_set(discrete: DiscreteProblem, iterate: Iterate, pool: PathPool)
     trees = trees_at(cost, _TIED * size)
     gains_by_empty_links = trees_at(cost, -size).od_cost < trees.od_cost - size / 2
     is_degenerate = (gains_by_empty_links & (discrete.demand.at(trees.od_cost) > 0)).any()
-    return ActiveSet(*_all_swaps(discrete, last.pool), slope, trees, is_degenerate)
+    return ActiveSet(
+        *_all_swaps(discrete, last.pool), slope, trees, jnp.maximum(cost[:arcs], min_cost), is_empty, is_degenerate
+    )
 
 
 def flow_tangents(
@@ -139,8 +147,11 @@ def flow_tangents(
             discrete, active.swaps, active.slope, cost + _cost_change(discrete, active.slope, flow), accuracy
         )
         cost += _cost_change(discrete, active.slope, flow + change)
-        response = jnp.concatenate([flow + change, path_sums(discrete, active.trees, cost[:arcs])])
-        return nan_unless(is_solved & active.is_complete, response)
+        d_od_cost = path_sums(discrete, active.trees, cost[:arcs])
+        on_empty_links = jnp.where(active.is_empty, flow[:arcs], 0)
+        is_unknown = _splits_idle_trips(discrete, active, _normalised(cost[:arcs]) + _normalised(on_empty_links))
+        response = jnp.concatenate([flow + change, jnp.where(is_unknown, jnp.nan, d_od_cost)])
+        return nan_unless(is_solved & active.is_complete & ~(is_unknown & (volume != 0)).any(), response)
 
     tangents = jnp.concatenate([jnp.pad(d_cost, (0, elements - arcs)), d_made])
     d_flow, d_forgone, d_od_cost = jnp.split(apply_self_adjoint(respond, tangents), [arcs, elements])
@@ -150,6 +161,31 @@ def flow_tangents(
     )
     d_od_flow = d_made - d_forgone if discrete.demand.is_elastic else d_made
     return FlowTangents(d_flow, d_od_cost, d_od_flow, undefined if by_destination else None)
+
+
+def _splits_idle_trips(
+    discrete: DiscreteProblem, active: ActiveSet, d_cost: Float[Array, " class_arc"]
+) -> Bool[Array, " trip"]:
+    """Return the trips with no travellers that have tied paths whose costs change by different amounts.
+
+    The first travellers would divide among those paths in a way that is not linear in the change.
+    """
+    is_idle = discrete.demand.is_idle() & (active.trees.od_cost > 0)
+    size = discrete.epsilon**_PERTURBATION_POWER * discrete.costs.typical
+
+    def least_change(sign: Array) -> Array:
+        trees = shortest_trees(discrete, jnp.maximum(active.cost + sign * size * d_cost, active.cost / 2))
+        return path_sums(discrete, trees, d_cost)
+
+    def compare() -> Array:
+        lowest, highest = lax.map(least_change, jnp.array([1, -1], d_cost.dtype))
+        return is_idle & (highest - lowest > _APART)
+
+    return lax.cond(is_idle.any(), compare, lambda: is_idle)
+
+
+def _normalised(values: Array) -> Array:
+    return safe_divide(values, jnp.abs(values).max())
 
 
 def _cost_change(discrete: DiscreteProblem, slope: Array, change: Float[Array, " element"]) -> Float[Array, " element"]:
