@@ -31,6 +31,7 @@ class Options(NamedTuple):
     """The arguments of `solve` that only this model has, and the weight of the external cost in this solve.
 
     `users_start` is the start of the users' equilibrium that is solved beside a system optimum.
+    `has_default_tolerance` says that the user gave none.
     """
 
     by_destination: bool
@@ -38,6 +39,7 @@ class Options(NamedTuple):
     external_weight: float | None
     start: Start | None = None
     users_start: Start | None = None
+    has_default_tolerance: bool = False
 
 
 class Coefficients(NamedTuple):

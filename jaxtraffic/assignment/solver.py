@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
 from jaxtraffic.assignment.deterministic.frank_wolfe import FRANK_WOLFE
-from jaxtraffic.assignment.deterministic.path_newton import PATH_NEWTON
+from jaxtraffic.assignment.deterministic.path_newton import FLOAT32_GAP, PATH_NEWTON
 from jaxtraffic.assignment.discretisation import DiscreteProblem, Options, discretise
 from jaxtraffic.assignment.fingerprint import fingerprint, sample_functions
 from jaxtraffic.assignment.memory import estimate_memory
@@ -66,7 +66,8 @@ def solve(
         problem: From `Problem.build`.
         method: "auto", which is "newton"; for a deterministic choice "frank-wolfe"; for a stochastic one "msa", or
             "msa-newton", which switches from the one to the other at a gap of 0.1.
-        tolerance: The gap to reach: by default 1e-8 in float64, and 1e-4 in float32 or for "frank-wolfe".
+        tolerance: The gap to reach: by default 1e-8 in float64, and 1e-4 in float32 or for "frank-wolfe". By
+            default, a deterministic "newton" in float32 goes on past that as far as rounding allows.
         max_iterations: By default 1,000 for "newton", 10,000 for "frank-wolfe" and 20,000 otherwise.
         start: An earlier solution with the same network and list of trips, to start from. All its numbers may differ.
             For a deterministic choice, "newton" starts from its paths, so it must be of that method.
@@ -98,7 +99,9 @@ def solve(
         MODEL,
         chosen,
         problem,
-        Options(by_destination, pool_scale, external_weight_of(problem), *starts),
+        Options(
+            by_destination, pool_scale, external_weight_of(problem), *starts, has_default_tolerance=tolerance is None
+        ),
         tolerance=tolerance,
         max_iterations=max_iterations,
         devices=devices,
@@ -211,7 +214,7 @@ MODEL = driver.Model(
     name="assignment",
     tolerances={
         "float64": Tolerances(default=1e-8, smallest=1e-15),
-        "float32": Tolerances(default=1e-4, smallest=1e-6),
+        "float32": Tolerances(default=FLOAT32_GAP, smallest=1e-6),
     },
     fingerprint=fingerprint,
     sample_functions=sample_functions,

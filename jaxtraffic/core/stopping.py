@@ -54,6 +54,13 @@ class StoppingCriteria(NamedTuple):
             switch_value=np.float32(at), switch_iterations=np.int32(not_before), switch_patience=np.int32(patience)
         )
 
+    def aiming_at(self, aim: float, *, accepted: float, patience: int) -> "StoppingCriteria":
+        """Return criteria that go on to an `aim` which rounding may not let a method reach.
+
+        They also stop at the `accepted` value, once the criterion has not halved in `patience` iterations.
+        """
+        return self._replace(tolerance=np.float32(aim)).with_switch(at=accepted, not_before=0, patience=patience)
+
     def with_patience(self, iterations: ArrayLike) -> "StoppingCriteria":
         """Return criteria that also stop when the criterion has not halved within `iterations` iterations."""
         return self._replace(patience=iterations if is_traced(iterations) else np.asarray(iterations, np.int32))

@@ -16,7 +16,7 @@ from jaxtraffic.core.monitor import CheckpointSettings, ProgressCallback
 from jaxtraffic.core.outcome import Status
 from jaxtraffic.core.precision import Tolerances, float_dtype
 from jaxtraffic.eikonal.stencils import ROUY_TOURIN, STENCILS
-from jaxtraffic.errors import InputError, require_choice, warn
+from jaxtraffic.errors import InputError, require_choice
 from jaxtraffic.grid.refinement import warn_of_grid_change
 from jaxtraffic.numerics.pytrees import is_traced
 from jaxtraffic.wardrop import validation
@@ -62,7 +62,7 @@ def solve(
         problem: From `Problem.build`.
         method: "auto" (ADMM, then L-BFGS where J is differentiable), "admm", "lbfgs", "adam", "subgradient"
             (Benmansour et al.), "adjoint-state" (Luo et al.), or any optax optimiser.
-        stencil: "osher-sethian" (the default) or "rouy-tourin". "adjoint-state" always uses "factored".
+        stencil: "osher-sethian" (the default) or "rouy-tourin". "adjoint-state" has only "factored".
         tolerance: The relative duality gap to reach, by default 1e-6. If rounding keeps float32 from that default,
             1e-3 is accepted. For "adjoint-state", which has no gap, it bounds the relative norm of the gradient.
         max_iterations: By default 20,000 for "auto" and "admm", 2,000 for "adjoint-state" and 5,000 otherwise.
@@ -109,11 +109,8 @@ def solve(
 
 def _run_towards_default_gap(method: Method, discrete: DiscreteProblem, run: Run[Options]) -> Result:
     """Run a method on past the tolerance, until it reaches the default gap or makes no more progress."""
-    aim = np.float32(_DEFAULT_GAP)
-    stopping = run.stopping._replace(tolerance=aim).with_switch(
-        at=_FLOAT32_GAP, not_before=0, patience=_FLOAT32_PATIENCE
-    )
-    discrete = replace(discrete, tolerance=discrete.tolerance * (aim / _FLOAT32_GAP))
+    stopping = run.stopping.aiming_at(_DEFAULT_GAP, accepted=_FLOAT32_GAP, patience=_FLOAT32_PATIENCE)
+    discrete = replace(discrete, tolerance=discrete.tolerance * (_DEFAULT_GAP / _FLOAT32_GAP))
     return method.run(discrete, run._replace(stopping=stopping))
 
 
@@ -129,7 +126,10 @@ def _choose_stencil(method: Method, stencil: str | None) -> str:
         require_choice("stencil", stencil, [*STENCILS, "factored"])
     if method is ADJOINT_STATE:
         if stencil not in (None, "factored"):
-            warn(f"the method 'adjoint-state' uses the factored stencil, not {stencil!r}.")
+            raise InputError(
+                f"the method 'adjoint-state' has only the factored stencil, and cannot solve in {stencil!r}. Set the "
+                "stencil (solver.stencil) to 'factored', or use another method."
+            )
         return "factored"
     if stencil == "factored":
         raise InputError(

@@ -45,6 +45,11 @@ from jaxtraffic.numerics.pytrees import is_traced
 _PATIENCE = 100
 # Newton's method takes at most this many swaps at once.
 _MAX_SWAPS = 2**14
+# This is the default tolerance in float32. A derivative needs all the paths that are in use, and that gap leaves some
+# unfound. So the method aims at a smaller one, until the gap has not halved in a few iterations.
+FLOAT32_GAP = 1e-4
+_FLOAT32_AIM = 1e-7
+_FLOAT32_PATIENCE = 5
 
 
 class State(NamedTuple):
@@ -58,6 +63,9 @@ class State(NamedTuple):
 
 def run(discrete: DiscreteProblem, run: Run[Options]) -> Result:
     """Iterate until the criteria say to stop, and keep the paths for a derivative."""
+    if run.options.has_default_tolerance and discrete.dtype == np.float32:
+        stopping = run.stopping.aiming_at(_FLOAT32_AIM, accepted=FLOAT32_GAP, patience=_FLOAT32_PATIENCE)
+        run = run._replace(stopping=stopping)
     state = _iterate_and_grow(discrete, run._replace(monitor=run.monitor.stage("newton")))
     return final_result(discrete, state.iterate, state.record, run.stopping.tolerance)._replace(
         destination_flow=path_pool.destination_flows(discrete, state.pool) if run.options.by_destination else None,

@@ -4,7 +4,7 @@ import numpy as np
 import optax
 import pytest
 
-from jaxtraffic import ConvergenceWarning, InputWarning, Status, wardrop
+from jaxtraffic import ConvergenceWarning, InputError, Status, wardrop
 from jaxtraffic.grid import Grid
 
 OPTIMA = {"osher-sethian": 0.6464166372, "rouy-tourin": 0.6754424335}
@@ -48,8 +48,9 @@ def test_a_method_that_falls_short_says_so(problem):
 
 @pytest.mark.slow
 def test_the_adjoint_state_method_descends_and_claims_no_certificate(problem):
-    with pytest.warns(InputWarning, match="factored"):
-        solution = wardrop.solve(problem, method="adjoint-state", stencil="rouy-tourin", tolerance=1e-2)
+    with pytest.raises(InputError, match="only the factored stencil"):
+        wardrop.solve(problem, method="adjoint-state", stencil="rouy-tourin")
+    solution = wardrop.solve(problem, method="adjoint-state", tolerance=1e-2)
     assert (solution.gap, solution.lower_bound, solution.status) == (None, None, Status.CONVERGED)
     assert (solution.criterion, solution.stencil) == ("gradient", "factored")
     assert solution.criterion_value <= 1e-2
