@@ -110,9 +110,11 @@ def solution_tangents(
     induced = scale * solve_sensitivity_system(
         hessian, scale, scale * excess, linear_tolerance(accuracy), discrete.hardware.agree
     )
-    # A trip of no demand may bring traffic to an empty node. Its metric then rises, which affects no other traffic.
-    empty_slope = discrete.law.slope_at(jnp.full_like(intensity, min_intensity(discrete)))
-    induced += jnp.where(discrete.mask & (loading.intensity == 0) & (empty_slope > 0), empty_slope, 0) * excess
+    if d_coefficients.demand is not None:
+        # A trip of no demand may bring traffic to an empty node. Its metric then rises, which affects no other traffic.
+        slope = discrete.law.slope_at(jnp.full_like(intensity, min_intensity(discrete)))
+        new_traffic = jvp(jnp.zeros_like(d_step_cost), d_load).intensity
+        induced += jnp.where(discrete.mask & (loading.intensity == 0) & (slope > 0), slope, 0) * new_traffic
     d_loading = jax.tree.map(jnp.add, direct, jvp(discrete.spacing * induced, jnp.zeros_like(d_load)))
 
     d_od_cost = layout.od_costs(d_loading.distance)

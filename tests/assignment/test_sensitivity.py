@@ -54,6 +54,39 @@ def test_a_trip_with_no_demand_has_its_marginal_cost_under_jit_and_vmap(choice):
     assert np.isnan(slopes[1])
 
 
+def scaled_exponential(cost, factor):
+    return factor * jnp.exp(-0.03 * cost)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("choice", [None, Logit(1.0)])
+def test_an_elastic_trip_with_no_demand_or_no_share_has_its_marginal_cost(choice):
+    problem = town(choice=choice, travel_share=scaled_exponential, share_parameters=jnp.ones(36))
+
+    def solved(point):
+        demand, shares = problem.demand.at[4].set(point[0]), problem.share_parameters.at[3].set(point[1])
+        return assignment.solve(replace(problem, demand=demand, share_parameters=shares), tolerance=1e-13)
+
+    zero = jnp.zeros(2)
+    differences = [(solved(step).total_cost - solved(zero).total_cost) / 1e-5 for step in 1e-5 * jnp.eye(2)]
+    np.testing.assert_allclose(jax.grad(lambda point: solved(point).total_cost)(zero), differences, rtol=1e-4)
+
+    trips, pullback = jax.vjp(lambda point: solved(point).od_flow, zero)
+    assert np.isnan(pullback(jnp.where(trips == 0, jnp.nan, 1.0))[0]).all()
+
+
+@pytest.mark.slow
+def test_a_gradient_at_the_default_tolerance_is_right_in_float32():
+    def gradient(precision):
+        problem = jaxtraffic.load("grid-city", {"solver.precision": precision}).problem
+        return jax.grad(lambda tolls: assignment.solve(replace(problem, fixed_cost=tolls)).total_travel_time)(
+            problem.fixed_cost
+        )
+
+    exact = gradient("float64")
+    assert np.linalg.norm(gradient("float32") - exact) <= 0.03 * np.linalg.norm(exact)
+
+
 def linear(flow, columns):
     return columns["base"] + columns["slope"] * flow
 
@@ -75,6 +108,18 @@ def parallel_pairs(base, slope):
 def test_a_symmetric_network_moves_in_ways_that_its_paths_do_not():
     jacobian = jax.jacrev(parallel_pairs([1] * 8, [1] * 8))(jnp.zeros(8))
     np.testing.assert_allclose(jacobian, np.kron(np.eye(4), [[-0.5, 0.5], [0.5, -0.5]]), atol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_trip_with_no_demand_and_tied_paths_has_a_derivative_only_where_their_shares_do_not_matter():
+    links = {"from_node_id": [0, 0, 1, 1], "to_node_id": [1, 1, 2, 2], "base": 1.0, "slope": 1.0}
+    problem = assignment.Problem.build(Network.build(links), [0, 1], [1, 2], [0.0, 2.0], cost=linear)
+
+    def gradient(functional):
+        return jax.grad(lambda demand: functional(assignment.solve(replace(problem, demand=demand))))(problem.demand)
+
+    np.testing.assert_allclose(gradient(lambda found: found.total_cost), [1, 3])
+    np.testing.assert_allclose(gradient(lambda found: found.flow[0] + found.flow[2]), [np.nan, 0.5])
 
 
 @pytest.mark.slow

@@ -62,6 +62,34 @@ def test_no_traffic_and_nan_on_obstacles_leave_the_gradient_finite():
     assert (gradient[0] > 0).all()
 
 
+def test_a_trip_with_no_demand_raises_the_costs_where_there_was_no_traffic():
+    problem = river(free=1.0, weight=0.1, power=1.0, demand=(1.0, 0, 0, 0))
+
+    def costs(volume):
+        return wardrop.solve(replace(problem, demand=problem.demand.at[3].set(volume)), tolerance=1e-9).od_cost.sum()
+
+    assert float(jax.grad(costs)(0.0)) == pytest.approx(float(costs(1e-4) - costs(0.0)) / 1e-4, rel=2e-3)
+
+
+@pytest.mark.slow
+def test_a_gradient_at_the_default_tolerance_is_right_in_float32():
+    def gradient(dtype, **options):
+        problem = river(free=1.0, weight=0.15 / 3**4, power=4.0, toll=0.1)
+        problem = jax.tree.map(
+            lambda leaf: np.asarray(leaf, dtype) if np.asarray(leaf).dtype == float else leaf, problem
+        )
+
+        def crowding(parameters):
+            found = wardrop.solve(replace(problem, parameters=problem.parameters | parameters), **options)
+            return (found.intensity**2).sum()
+
+        return jax.grad(crowding)({name: problem.parameters[name] for name in ("free", "toll", "weight")})
+
+    single, double = gradient(np.float32), gradient(np.float64, tolerance=1e-9)
+    for name, exact in double.items():
+        assert np.linalg.norm(single[name] - exact) <= 0.03 * np.linalg.norm(exact)
+
+
 @pytest.mark.slow
 def test_what_has_no_derivative_gives_no_number():
     with pytest.warns(ConvergenceWarning):

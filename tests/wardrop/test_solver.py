@@ -119,8 +119,9 @@ def test_float32_has_its_own_tolerances():
     solution = wardrop.solve(single)
     assert solution.converged
     assert solution.tolerance == np.float32(1e-3)
+    assert solution.gap <= 1e-6
     assert solution.metric.dtype == solution.objective.dtype == np.float32
-    assert solution.lower_bound < wardrop.solve(river()).objective < solution.objective
+    assert float(solution.objective) == pytest.approx(float(wardrop.solve(river()).objective), rel=2e-6)
     with pytest.raises(InputError, match="jax_enable_x64"):
         wardrop.solve(single, tolerance=1e-6)
 
