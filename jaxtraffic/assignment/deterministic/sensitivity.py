@@ -37,7 +37,8 @@ _SWAPS_PER_ELEMENT = 4
 # At most this many random perturbations of the costs look for tied paths that the pool lacks.
 _MAX_PERTURBATIONS = 64
 # A perturbation changes a cost by about this power of the rounding error, as a share of a typical link's cost.
-_PERTURBATION_POWER = 0.4
+# In float32 it must be nearer to rounding, or a large network has many paths that only seem to be tied.
+_PERTURBATION_POWER = {"float64": 0.4, "float32": 0.5}
 # A path that then saves this share of the perturbation was tied with those in use.
 _TIED = 0.05
 # The swaps count as equilibrated if their cost differences are no more than this share of the costs on them.
@@ -89,7 +90,7 @@ def find_active_set(discrete: DiscreteProblem, iterate: Iterate, pool: PathPool)
     flow = totals_of(discrete, iterate.flow)
     is_empty = on_elements(discrete, flow)[:arcs] == 0
     _, slope = total_costs(discrete, iterate.capacity_margin, flow)
-    size = discrete.epsilon**_PERTURBATION_POWER * typical
+    size = _perturbation_size(discrete)
     min_cost = MIN_COST_ROUNDINGS * discrete.epsilon * iterate.max_od_cost
 
     def trees_at(cost: Array, surcharge: Array) -> Trees:
@@ -171,7 +172,7 @@ def _splits_idle_trips(
     The first travellers would divide among those paths in a way that is not linear in the change.
     """
     is_idle = discrete.demand.is_idle() & (active.trees.od_cost > 0)
-    size = discrete.epsilon**_PERTURBATION_POWER * discrete.costs.typical
+    size = _perturbation_size(discrete)
 
     def least_change(sign: Array) -> Array:
         trees = shortest_trees(discrete, jnp.maximum(active.cost + sign * size * d_cost, active.cost / 2))
@@ -182,6 +183,10 @@ def _splits_idle_trips(
         return is_idle & (highest - lowest > _APART)
 
     return lax.cond(is_idle.any(), compare, lambda: is_idle)
+
+
+def _perturbation_size(discrete: DiscreteProblem) -> Array:
+    return discrete.epsilon ** _PERTURBATION_POWER[discrete.costs.typical.dtype.name] * discrete.costs.typical
 
 
 def _normalised(values: Array) -> Array:
