@@ -15,6 +15,7 @@ from jaxtraffic.core.method import Method, Run, by_name
 from jaxtraffic.core.monitor import CheckpointSettings, ProgressCallback
 from jaxtraffic.core.outcome import Status
 from jaxtraffic.core.precision import Tolerances, float_dtype
+from jaxtraffic.core.record import HasRecord
 from jaxtraffic.eikonal.stencils import ROUY_TOURIN, STENCILS
 from jaxtraffic.errors import InputError, require_choice
 from jaxtraffic.grid.refinement import warn_of_grid_change
@@ -107,7 +108,7 @@ def solve(
     )
 
 
-def _run_towards_default_gap(method: Method, discrete: DiscreteProblem, run: Run[Options]) -> Result:
+def _run_towards_default_gap(method: Method, discrete: DiscreteProblem, run: Run[Options]) -> HasRecord:
     """Run a method on past the tolerance, until it reaches the default gap or makes no more progress."""
     stopping = run.stopping.aiming_at(_DEFAULT_GAP, accepted=_FLOAT32_GAP, patience=_FLOAT32_PATIENCE)
     discrete = replace(discrete, tolerance=discrete.tolerance * (_DEFAULT_GAP / _FLOAT32_GAP))

@@ -82,7 +82,7 @@ def test_thick_shapes_block_only_the_nodes_that_they_cover(make):
 
 def test_walls_that_leave_no_room_for_the_passage_between_them_are_refused():
     walls = [Box(0, y, 30, y) for y in (0.5, 1.5)]
-    with pytest.raises(InputError, match="without shutting a passage.*smaller spacing.*widen_walls"):
+    with pytest.raises(InputError, match=r"without shutting a passage.*smaller spacing.*widen_walls"):
         Grid.build((30, 2), 1, obstacles=[Box(5, y, 25, y) for y in (0.5, 1.5)])
     assert parts(Grid.build((30, 2), 0.2, obstacles=walls)) == 3
 
