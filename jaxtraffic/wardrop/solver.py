@@ -1,5 +1,9 @@
 """`solve`, and the description of this model for the driver."""
 
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
 import optax
 from jax.typing import ArrayLike
 
@@ -11,8 +15,9 @@ from jaxtraffic.core.method import Method, Run, by_name
 from jaxtraffic.core.monitor import CheckpointSettings, ProgressCallback
 from jaxtraffic.core.outcome import Status
 from jaxtraffic.core.precision import Tolerances, float_dtype
+from jaxtraffic.core.record import HasRecord
 from jaxtraffic.eikonal.stencils import ROUY_TOURIN, STENCILS
-from jaxtraffic.errors import InputError, require_choice, warn
+from jaxtraffic.errors import InputError, require_choice
 from jaxtraffic.grid.refinement import warn_of_grid_change
 from jaxtraffic.numerics.pytrees import is_traced
 from jaxtraffic.wardrop import validation
@@ -32,6 +37,11 @@ from jaxtraffic.wardrop.sensitivity import linearise
 from jaxtraffic.wardrop.solution import Solution, make_solution
 
 METHODS = by_name(AUTO, ADMM, LBFGS, ADAM, SUBGRADIENT, ADJOINT_STATE)
+# The default gap is what gradients need. Rounding can keep float32 from it under heavy congestion, so a solve in
+# float32 also ends at a looser gap, once the gap has not halved in this many iterations.
+_DEFAULT_GAP = 1e-6
+_FLOAT32_GAP = 1e-3
+_FLOAT32_PATIENCE = 300
 
 
 def solve(
@@ -53,9 +63,9 @@ def solve(
         problem: From `Problem.build`.
         method: "auto" (ADMM, then L-BFGS where J is differentiable), "admm", "lbfgs", "adam", "subgradient"
             (Benmansour et al.), "adjoint-state" (Luo et al.), or any optax optimiser.
-        stencil: "osher-sethian" (the default) or "rouy-tourin". "adjoint-state" always uses "factored".
-        tolerance: The relative duality gap to reach: by default 1e-6 in float64 and 1e-3 in float32. For
-            "adjoint-state", which has no gap, it bounds the relative norm of the gradient.
+        stencil: "osher-sethian" (the default) or "rouy-tourin". "adjoint-state" has only "factored".
+        tolerance: The relative duality gap to reach, by default 1e-6. If rounding keeps float32 from that default,
+            1e-3 is accepted. For "adjoint-state", which has no gap, it bounds the relative norm of the gradient.
         max_iterations: By default 20,000 for "auto" and "admm", 2,000 for "adjoint-state" and 5,000 otherwise.
         start: A solution on any grid of the same rectangle, or its `intensity`, to start from.
         devices: A number, a list or a `Mesh`. They share the origins, or in ADMM the grid if the origins are fewer.
@@ -82,6 +92,8 @@ def solve(
         stencil=_choose_stencil(chosen, stencil),
         start=None if start is None else check_start(start, "intensity", "mx my", float_dtype(problem.demand)),
     )
+    if tolerance is None and chosen is not ADJOINT_STATE and float_dtype(problem.demand) == np.float32:
+        chosen = chosen._replace(run=partial(_run_towards_default_gap, chosen))
     return driver.solve(
         MODEL,
         chosen,
@@ -96,6 +108,13 @@ def solve(
     )
 
 
+def _run_towards_default_gap(method: Method, discrete: DiscreteProblem, run: Run[Options]) -> HasRecord:
+    """Run a method on past the tolerance, until it reaches the default gap or makes no more progress."""
+    stopping = run.stopping.aiming_at(_DEFAULT_GAP, accepted=_FLOAT32_GAP, patience=_FLOAT32_PATIENCE)
+    discrete = replace(discrete, tolerance=discrete.tolerance * (_DEFAULT_GAP / _FLOAT32_GAP))
+    return method.run(discrete, run._replace(stopping=stopping))
+
+
 def _choose_method(method: str | optax.GradientTransformation) -> Method:
     if isinstance(method, optax.GradientTransformation):
         return optax_method("optax", method, is_users=True)
@@ -108,7 +127,10 @@ def _choose_stencil(method: Method, stencil: str | None) -> str:
         require_choice("stencil", stencil, [*STENCILS, "factored"])
     if method is ADJOINT_STATE:
         if stencil not in (None, "factored"):
-            warn(f"the method 'adjoint-state' uses the factored stencil, not {stencil!r}.")
+            raise InputError(
+                f"the method 'adjoint-state' has only the factored stencil, and cannot solve in {stencil!r}. Set the "
+                "stencil (solver.stencil) to 'factored', or use another method."
+            )
         return "factored"
     if stencil == "factored":
         raise InputError(
@@ -143,8 +165,8 @@ def _diagnose(solution: Solution, discrete: DiscreteProblem, result: Result) -> 
 MODEL = driver.Model(
     name="wardrop",
     tolerances={
-        "float64": Tolerances(default=1e-6, smallest=1e-12),
-        "float32": Tolerances(default=1e-3, smallest=1e-5),
+        "float64": Tolerances(default=_DEFAULT_GAP, smallest=1e-12),
+        "float32": Tolerances(default=_FLOAT32_GAP, smallest=1e-5),
     },
     fingerprint=fingerprint,
     sample_functions=sample_functions,
