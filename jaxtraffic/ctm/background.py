@@ -5,17 +5,21 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 from jaxtraffic.ctm.clock import Clock, check_flow, check_shares
 from jaxtraffic.ctm.inputs import Background, Split
 from jaxtraffic.ctm.links import LinkIds
-from jaxtraffic.errors import InputError, located, warn
+from jaxtraffic.errors import InputError, located
 from jaxtraffic.network import Network
 from jaxtraffic.network.ids import NodeIds, list_some
 from jaxtraffic.network.roads import describe_link
 
 # This takes the place of a link's index for a turn that leaves the network.
 EXIT = -1
+# In `link_volumes`, this share of the traffic leaves after each link, so that a ring without an exit has a volume.
+_LEAKAGE = 1e-3
 
 
 class Turning(NamedTuple):
@@ -48,8 +52,6 @@ def background_rates(network: Network, background: Sequence[Background], clock: 
 def find_turns(network: Network, splits: Sequence[Split], starts: Sequence[int], clock: Clock) -> Turning:
     """Return the turns that traffic can take from the approaches where it `starts`, or raise an `InputError`."""
     given = _given_splits(network, splits, clock)
-    if given and not starts:
-        warn("there is no background traffic, so the splits have no effect.")
     turns = []
     columns = []
     seen = set(starts)
@@ -63,6 +65,14 @@ def find_turns(network: Network, splits: Sequence[Split], starts: Sequence[int],
                 seen.add(target)
                 pending.append(target)
     return Turning(turns, np.array(columns).reshape(len(turns), clock.steps).T)
+
+
+def link_volumes(network: Network, entering: NDArray, turning: Turning) -> NDArray:
+    """Return about how many vehicles pass each link, given those that enter each approach, at the mean splits."""
+    start, end = np.array(turning.turns, int).reshape(-1, 2).T
+    shares = (1 - _LEAKAGE) * turning.splits.mean(axis=0)
+    onward = sparse.csc_array((shares[end != EXIT], (end[end != EXIT], start[end != EXIT])), (len(entering),) * 2)
+    return spsolve(sparse.eye_array(len(entering), format="csc") - onward, entering)[: len(network.link_id)]
 
 
 def _given_splits(network: Network, splits: Sequence[Split], clock: Clock) -> dict[int, dict[int, NDArray]]:
@@ -83,7 +93,7 @@ def _given_splits(network: Network, splits: Sequence[Split], clock: Clock) -> di
                         f"{describe_link(network, target)} does not lead on from {_describe(network, approach)}. Give "
                         "links that do."
                     )
-            shares = clock.sample(check_shares([*split.to.values(), split.exit], "splits"), split.period)
+            shares = clock.period_means(check_shares([*split.to.values(), split.exit], "splits"), split.period)
             given[approach] = {
                 to: values for to, values in zip([*targets, EXIT], shares.T, strict=True) if values.any()
             }

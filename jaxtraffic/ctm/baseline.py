@@ -1,6 +1,7 @@
 """What drivers do without advice: split equally, take the shortest path, or settle into a dynamic user equilibrium."""
 
 from dataclasses import replace
+from itertools import islice
 from typing import NamedTuple
 
 import jax
@@ -13,20 +14,22 @@ from numpy.typing import NDArray
 from jaxtraffic.core.arguments import require_concrete
 from jaxtraffic.core.fields import check_fields, layout_of
 from jaxtraffic.ctm.discretisation import DiscreteProblem, discretise
-from jaxtraffic.ctm.evaluation import Advice, unadvised_shares
+from jaxtraffic.ctm.evaluation import Advice, evaluate, unadvised_shares
+from jaxtraffic.ctm.memory import require_memory_for_simulation
 from jaxtraffic.ctm.methods.projected_gradient import project_advice
-from jaxtraffic.ctm.problem import Problem
-from jaxtraffic.ctm.travel_times import travel_times
+from jaxtraffic.ctm.new_paths import candidate_paths, ends_of, joined, used_paths, with_paths
+from jaxtraffic.ctm.problem import BASELINES, Problem, apply_baseline
+from jaxtraffic.ctm.simulation import simulate
+from jaxtraffic.ctm.travel_times import TravelTimes, travel_times
 from jaxtraffic.ctm.validation import require_valid
 from jaxtraffic.errors import ConvergenceWarning, require_choice, warn
+from jaxtraffic.network.alternatives import Alternatives, Path
 from jaxtraffic.numerics.pytrees import tree_where
-
-BASELINES = ("equal", "shortest", "equilibrium")
 
 # The search for an equilibrium ends at this gap, or after this many simulations.
 _TOLERANCE = 1e-3
 _MAX_ITERATIONS = 500
-# The user is warned if the gap that it reaches is above this.
+# The user is warned if the gap that it reaches is above this. New paths are added if they raise the gap by as much.
 _MAX_GAP = 1e-2
 # A share first moves by this times the relative excess of its path's time. The step grows by the next factor whenever
 # the gap is the least so far, up to the last number.
@@ -39,6 +42,7 @@ _MAX_RISE = 2.0
 _PATIENCE = 30
 
 
+@apply_baseline.register
 def with_baseline(problem: Problem, baseline: str) -> Problem:
     """Return the problem with the `shares` that drivers follow when they get no advice.
 
@@ -48,7 +52,8 @@ def with_baseline(problem: Problem, baseline: str) -> Problem:
         problem: From `Problem.build`.
         baseline: "equal" splits each trip equally among its paths. "shortest" takes the quickest at free flow, or
             splits equally among those that tie. "equilibrium" is the dynamic user equilibrium over the paths on a day
-            without the incidents: at each time of departure, the paths in use take the least time.
+            without the incidents: at each time of departure, the paths in use take the least time. Trips whose paths
+            are generated get more of them while drivers would gain by that.
 
     Warns:
         ConvergenceWarning: If the equilibrium's gap stays above 1%.
@@ -58,51 +63,102 @@ def with_baseline(problem: Problem, baseline: str) -> Problem:
     problem = replace(problem, _layout=replace(layout_of(problem), baseline=baseline))
     if not layout_of(problem).paths:
         return problem
-    discrete = _without_incidents(problem)
-    is_set = _is_set_by_baseline(problem)
-    shares = _free_flow_shares(discrete, is_set, baseline == "equal")
-    if baseline == "equilibrium":
-        shares, gap = _user_equilibrium(discrete, is_set, shares)
-        if gap > _MAX_GAP:
-            warn(
-                f"the baseline is not an equilibrium: its gap is {float(gap):.2%}. The roads may be near gridlock. "
-                "Lower "
-                'the demand, lengthen the horizon, or use baseline = "shortest".',
-                ConvergenceWarning,
-            )
-    return replace(problem, shares=jnp.swapaxes(shares, 1, 2))
-
-
-def baseline_of(problem: Problem) -> str:
-    """Return one of `BASELINES`, or "given" if no trip has a choice of paths that its own shares do not settle."""
-    layout = layout_of(problem)
-    if layout.baseline is not None:
-        return layout.baseline
-    is_path = np.asarray(layout.cells.is_path)
-    count = is_path.sum(axis=1)
-    is_equal = np.isclose(problem.shares, (is_path / count[:, None])[None]).all(axis=(0, 2))
-    return "equal" if (is_equal & (count > 1) & ~layout.has_own_shares).any() else "given"
+    require_memory_for_simulation(problem, with_adjoint=True)
+    require_valid(check_fields(problem))
+    problem = _with_shares(problem, _free_flow_shares(_normal(problem), _is_set(problem), baseline == "equal"))
+    if baseline != "equilibrium" or not _has_choice(problem):
+        return problem
+    problem, gap = _equilibrate(problem)
+    if gap > _MAX_GAP:
+        warn(
+            f"the baseline is not an equilibrium: its gap is {gap:.2%}. The roads may be near gridlock. Lower the "
+            'demand, lengthen the horizon, or use baseline = "shortest".',
+            ConvergenceWarning,
+        )
+    return problem
 
 
 def baseline_gap(problem: Problem) -> float:
     """Return the share of their time that unadvised drivers could save by changing paths, without the incidents."""
-    if not layout_of(problem).paths:
-        return 0.0
-    discrete = _without_incidents(problem)
-    return float(travel_times(discrete, unadvised_shares(discrete), _is_set_by_baseline(problem)).gap)
+    return float(_search(problem, iterations=1)[1].gap) if _has_choice(problem) else 0.0
 
 
-def _is_set_by_baseline(problem: Problem) -> NDArray:
+def normal_objective(problem: Problem) -> float:
+    """Return the objective without advice, on a day without the incidents."""
+    discrete = discretise(_without_incidents(problem))
+    return float(evaluate(discrete, unadvised_shares(discrete)).objective)
+
+
+def _equilibrate(problem: Problem) -> tuple[Problem, float]:
+    """Return the problem in equilibrium, with the new paths that drivers take there, and its gap."""
+    first_paths = layout_of(problem).paths
+    shares, times = _search(problem)
+    problem = _with_shares(problem, shares)
+    while (wider := _with_quicker_paths(problem, times)) and baseline_gap(wider) > times.gap + _MAX_GAP:
+        shares, wider_times = _search(wider)
+        wider = _with_shares(wider, shares)
+        wider = with_paths(wider, used_paths(wider, wider.shares, first_paths))
+        # Paths are only ever added, so the loop ends.
+        if layout_of(wider).paths == layout_of(problem).paths:
+            return wider, float(wider_times.gap)
+        problem, times, first_paths = wider, wider_times, layout_of(wider).paths
+    return problem, float(times.gap)
+
+
+def _with_quicker_paths(problem: Problem, times: TravelTimes) -> Problem | None:
+    """Return the problem with new paths that may be quicker than the present ones, or None if there are none."""
+    layout = layout_of(problem)
+    slowest = np.where(problem.demand > 0, times.least, 0).max(axis=0)
+    limits = np.where(layout.takes_new_paths, slowest / (1 + _MAX_GAP), 0)
+    if (limits <= 1 + np.asarray(layout.cells.path_cells)[:, 0]).all():
+        return None
+    normal = _without_incidents(problem)
+    paths = joined(layout.paths, candidate_paths(normal, simulate(normal), limits, limits))
+    if paths == layout.paths:
+        return None
+    wider = with_paths(problem, paths)
+    require_memory_for_simulation(wider, with_adjoint=True)
+    return wider
+
+
+def _search(problem: Problem, iterations: int = _MAX_ITERATIONS) -> tuple[Advice, TravelTimes]:
+    return _user_equilibrium(_normal(problem), _is_set(problem), np.int32(iterations))
+
+
+def _with_shares(problem: Problem, shares: Advice) -> Problem:
+    return replace(problem, shares=jnp.swapaxes(shares, 1, 2))
+
+
+def _is_set(problem: Problem) -> NDArray:
+    """Return whether the baseline sets each trip's shares."""
     has_own_shares = layout_of(problem).has_own_shares
     return ~has_own_shares | has_own_shares.all()
 
 
-def _without_incidents(problem: Problem) -> DiscreteProblem:
+def _has_choice(problem: Problem) -> bool:
+    """Return whether any trip that the baseline sets has, or may get, a second path."""
+    layout = layout_of(problem)
+    alternatives = Alternatives(layout.network, layout.cell_counts)
+
+    def has_choice(paths: list[Path], takes_new_paths: bool) -> bool:
+        ends = ends_of(layout.network, paths[0])
+        return len(paths) > 1 or (takes_new_paths and len(list(islice(alternatives.in_order(*ends), 2))) > 1)
+
+    return any(
+        has_choice(layout.paths[trip], layout.takes_new_paths[trip]) for trip in np.flatnonzero(_is_set(problem))
+    )
+
+
+def _without_incidents(problem: Problem) -> Problem:
     problem = check_fields(problem)
-    require_valid(problem)
     layout = layout_of(problem)
     normal = layout.normal_capacity.astype(problem.capacity.dtype)[None]
-    return discretise(replace(problem, capacity=jnp.where(layout.has_incident, normal, problem.capacity)))
+    return replace(problem, capacity=jnp.where(layout.has_incident, normal, problem.capacity))
+
+
+def _normal(problem: Problem) -> DiscreteProblem:
+    """Return the day without incidents as the kernels take it. Drivers heed no cost but their time."""
+    return discretise(_without_incidents(replace(problem, running_cost=None, terminal_cost=None, parameters=None)))
 
 
 @jax.jit
@@ -122,8 +178,7 @@ class _Search(NamedTuple):
     Attributes:
         shares: The shares to try next.
         best: Those with the least merit so far.
-        best_excess: The relative excess of each path's time there.
-        best_gap: Their gap.
+        best_times: The travel times there.
         best_merit: Their gap plus the share of the vehicles that do not arrive, since a gridlock has no gap.
         step: The step size.
         since_best: The number of iterations since the best shares were found or gone back to.
@@ -132,8 +187,7 @@ class _Search(NamedTuple):
 
     shares: Advice
     best: Advice
-    best_excess: Advice
-    best_gap: Float[Array, ""]
+    best_times: TravelTimes
     best_merit: Float[Array, ""]
     step: Float[Array, ""]
     since_best: Int[Array, ""]
@@ -141,30 +195,30 @@ class _Search(NamedTuple):
 
 
 @jax.jit
-def _user_equilibrium(discrete: DiscreteProblem, is_set: Bool[Array, " trip"], start: Advice) -> tuple[Advice, Array]:
-    """Return the shares nearest to equilibrium that the projection method finds, and their gap."""
+def _user_equilibrium(
+    discrete: DiscreteProblem, is_set: Bool[Array, " trip"], max_iterations: Int[Array, ""]
+) -> tuple[Advice, TravelTimes]:
+    """Return the shares nearest to equilibrium that the projection method finds from the problem's, and their times."""
+    start = unadvised_shares(discrete)
     is_path = discrete.cells.is_path.T[None]
 
     def iterate(search: _Search) -> _Search:
         times = travel_times(discrete, search.shares, is_set)
         merit = times.gap + times.unfinished
         is_best = merit < search.best_merit
-        best, best_excess, best_gap, best_merit = tree_where(
-            is_best, (search.shares, times.excess, times.gap, merit), search[1:5]
-        )
+        best, best_times, best_merit = tree_where(is_best, (search.shares, times, merit), search[1:4])
         goes_back = ~is_best & ((merit > _MAX_RISE * best_merit) | (search.since_best >= _PATIENCE))
         step = jnp.minimum(search.step * jnp.where(is_best, _STEP_GROWTH, jnp.where(goes_back, 0.5, 1)), _MAX_STEP)
-        shares, excess = tree_where(goes_back, (best, best_excess), (search.shares, times.excess))
+        shares, excess = tree_where(goes_back, (best, best_times.excess), (search.shares, times.excess))
         shares = jnp.where(is_set[None, None], project_advice(shares - step * excess, is_path), shares)
         since_best = jnp.where(is_best | goes_back, 0, search.since_best + 1)
-        return _Search(shares, best, best_excess, best_gap, best_merit, step, since_best, search.iterations + 1)
+        return _Search(shares, best, best_times, best_merit, step, since_best, search.iterations + 1)
 
     def continues(search: _Search) -> Array:
-        return (search.best_gap > _TOLERANCE) & (search.iterations < _MAX_ITERATIONS)
+        return (search.best_times.gap > _TOLERANCE) & (search.iterations < max_iterations)
 
     unknown = jnp.asarray(jnp.inf, discrete.dtype)
     step = jnp.asarray(_FIRST_STEP, discrete.dtype)
-    last = lax.while_loop(
-        continues, iterate, _Search(start, start, start, unknown, unknown, step, *jnp.zeros(2, jnp.int32))
-    )
-    return last.best, last.best_gap
+    times = TravelTimes(start, start[:, 0], unknown, unknown)
+    last = lax.while_loop(continues, iterate, _Search(start, start, times, unknown, step, *jnp.zeros(2, jnp.int32)))
+    return last.best, last.best_times

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy import optimize, sparse
 
 from jaxtraffic.core.fields import layout_of
+from jaxtraffic.core.memory import require_memory
 from jaxtraffic.ctm.background import EXIT
 from jaxtraffic.ctm.discretisation import DiscreteProblem
 from jaxtraffic.ctm.problem import Problem, has_own_cost
@@ -24,6 +25,8 @@ BOUNDS = ("auto", "lp", "free-flow")
 MAX_VARIABLES = 60_000
 # Unless it is asked for, it is also given up after this many seconds.
 _MAX_SECONDS = 60.0
+# Its matrices and HiGHS take at least this many bytes for each variable.
+_BYTES_PER_VARIABLE = 1000
 # The program's bound is reported unless it is below that of free flow by more than this share, its own accuracy.
 _PROGRAM_ACCURACY = 1e-6
 
@@ -51,6 +54,9 @@ def best_lower_bound(problem: Problem, discrete: DiscreteProblem, kind: str) -> 
         return "free-flow", free_flow
     connectors = _connectors(problem)
     size = layout_of(problem).clock.steps * (connectors.places + len(connectors.start))
+    if kind == "lp":
+        what = f"the linear program of {size:,} variables"
+        require_memory(_BYTES_PER_VARIABLE * size, what, 'Set bound to "free-flow".')
     value = linear_program_bound(problem, is_patient=kind == "lp") if kind == "lp" or size <= MAX_VARIABLES else None
     if value is None:
         warn(

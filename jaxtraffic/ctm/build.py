@@ -1,80 +1,123 @@
 """The work of `Problem.build` on the host: cutting the network into cells and the time into steps."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtraffic.ctm.background import background_rates, find_turns
+from jaxtraffic.ctm.background import Turning, background_rates, find_turns, link_volumes
 from jaxtraffic.ctm.clock import Clock
 from jaxtraffic.ctm.inputs import Background, Incident, Origin, Split, Trip
 from jaxtraffic.ctm.layout import CellNetwork, Layout
-from jaxtraffic.ctm.links import LinkIds, capacities, cell_counts, fundamental_diagrams
+from jaxtraffic.ctm.links import capacities, cell_counts, free_flow_times, fundamental_diagrams, incidents_by_link
 from jaxtraffic.ctm.memory import require_memory_for_tables
-from jaxtraffic.ctm.routes import Path, find_routes
+from jaxtraffic.ctm.routes import find_paths, spread_demand, trip_volumes
+from jaxtraffic.ctm.time_step import Journeys, choose_time_step, first_without_period, require_fine_step
 from jaxtraffic.ctm.topology import build_topology
-from jaxtraffic.errors import InputError, located
+from jaxtraffic.errors import InputError, located, warn
 from jaxtraffic.network import Network
+from jaxtraffic.network.alternatives import Path
 from jaxtraffic.network.ids import NodeIds
+
+# In the search for paths, times are rounded to this many digits, so that rounding errors do not decide between equals.
+_TIME_DIGITS = 10
+
+
+class _BackgroundTraffic(NamedTuple):
+    """The background's flow in each step, by the index of the node where it enters, and its turns."""
+
+    rates: dict[int, NDArray]
+    turning: Turning
+
+    @classmethod
+    def of(
+        cls, network: Network, sources: Sequence[Background], splits: Sequence[Split], density: NDArray, clock: Clock
+    ) -> "_BackgroundTraffic":
+        rates = background_rates(network, sources, clock)
+        starts = [*np.flatnonzero(density).tolist(), *(len(density) + node for node in rates)]
+        return cls(rates, find_turns(network, splits, starts, clock))
+
+    def volumes(self, network: Network, density: NDArray, clock: Clock) -> tuple[float, NDArray]:
+        """Return the number of vehicles, and how many of them pass each link."""
+        entering = np.pad(np.maximum(density, 0) * network.columns["length"], (0, len(network.node_id)))
+        for node, rates in self.rates.items():
+            entering[len(density) + node] = clock.time_step * rates.sum()
+        return entering.sum(), link_volumes(network, entering, self.turning)
 
 
 def build_layout(
     network: Network,
     trips: Sequence[Trip],
-    clock: Clock,
     *,
+    time_step: float | None,
+    horizon: float,
     incidents: Sequence[Incident],
     background: Sequence[Background],
     splits: Sequence[Split],
     origins: Sequence[Origin],
     path_count: int,
+    add_paths: bool,
+    round_lengths: bool,
     fifo_buffers: int,
     dtype: np.dtype,
 ) -> tuple[Layout, dict[str, NDArray]]:
     """Return the layout, and the problem's array fields by name. `Problem.build` describes the arguments."""
-    links = len(network.link_id)
+    without_period = first_without_period(trips, background, splits)
+    if time_step is None and without_period:
+        raise InputError(f"{without_period} has no period, and there is no time_step. Say how long each entry lasts.")
+    if time_step is None and round_lengths:
+        raise InputError("round_lengths needs the time_step to which the links are to be rounded. Give one.")
+    # Until a step has been chosen, the whole horizon serves as one.
+    clock = Clock.of(horizon if time_step is None else time_step, horizon)
     diagrams = fundamental_diagrams(network)
-    counts = cell_counts(network, diagrams.speed, clock.time_step)
-    require_memory_for_tables(clock.steps, int(counts.sum()), len(trips) * path_count, dtype)
-    capacity = capacities(diagrams.capacity, incidents, LinkIds(network), clock)
-    routes = find_routes(network, trips, counts, clock, path_count)
-    rates = background_rates(network, background, clock)
-    background_starts = [*np.flatnonzero(diagrams.initial_density).tolist(), *(links + node for node in rates)]
-    turning = find_turns(network, splits, background_starts, clock)
-    if not (trips or background_starts):
+    times = free_flow_times(network, diagrams.speed)
+    counts = cell_counts(times, clock.time_step)
+    require_memory_for_tables(clock.steps, int(counts.sum()), len(trips), dtype)
+    on_links = incidents_by_link(network, diagrams.capacity, incidents, horizon)
+    obstructed = frozenset(
+        link for link, own in on_links.items() if min(one.capacity for one in own) < diagrams.capacity[link]
+    )
+    cost = counts if round_lengths else _path_costs(times)
+    paths = find_paths(network, trips, cost, path_count, obstructed if add_paths else frozenset())
+    others = _BackgroundTraffic.of(network, background, splits, diagrams.initial_density, clock)
+    if not (trips or others.turning.turns):
         raise InputError("there is no traffic. Give trips, background or an initial_density.")
+    if splits and not others.turning.turns:
+        warn("there is no background traffic, so the splits have no effect.")
 
-    trip_nodes = np.array([network.from_node[paths[0][0]] for paths in routes.paths], int)
-    nodes = np.union1d(trip_nodes, np.array(list(rates), int))
+    volumes = others.volumes(network, diagrams.initial_density, clock)
+    journeys = Journeys.of(times, paths, trip_volumes(trips, clock), *volumes)
+    if time_step is None:
+        clock = Clock.of(choose_time_step(journeys, horizon), horizon)
+        counts = cell_counts(times, clock.time_step)
+    elif not round_lengths:
+        require_fine_step(journeys, time_step, has_periods=not without_period)
+    require_memory_for_tables(clock.steps, int(counts.sum()), len(trips) * max(map(len, paths), default=0), dtype)
+    if time_step is None:
+        others = _BackgroundTraffic.of(network, background, splits, diagrams.initial_density, clock)
+    capacity = capacities(diagrams.capacity, on_links, clock)
+
+    trip_nodes = np.array([network.from_node[own[0][0]] for own in paths], int)
+    nodes = np.union1d(trip_nodes, np.array(list(others.rates), int))
     origin_capacity, origin_priority, onward_capacity = _buffers(network, origins, nodes, diagrams.capacity, capacity)
-    # The kernels number an origin by its place among the nodes that have buffers.
-    turns = [
-        (approach if approach < links else links + int(np.searchsorted(nodes, approach - links)), link)
-        for approach, link in turning.turns
-    ]
-    approach_node = np.concatenate([network.to_node, nodes])
-    trip_origin = np.searchsorted(nodes, trip_nodes)
     buffer_flow = np.minimum(onward_capacity, np.where(origin_capacity > 0, origin_capacity, np.inf))
-    path_cells = _path_cells(routes.paths, counts)
     cells = CellNetwork(
-        topology=build_topology(counts, approach_node, routes.paths, trip_origin, turns, fifo_buffers),
-        cell_link=jax.device_put(np.repeat(np.arange(links, dtype=np.int32), counts)),
+        cell_link=jax.device_put(np.repeat(np.arange(len(counts), dtype=np.int32), counts)),
         top_speed=jax.device_put(diagrams.speed),
         buffer_size=jax.device_put(clock.time_step * buffer_flow),
         typical_capacity=jax.device_put(clock.time_step * np.median(diagrams.capacity)),
         time_step=jax.device_put(np.array(clock.time_step)),
-        is_path=jax.device_put(path_cells > 0),
-        path_cells=jax.device_put(path_cells),
         steps=clock.steps,
+        **_route_cells(network, counts, nodes, others.turning.turns, paths, fifo_buffers),
     )
-    inflows = np.array([rates.get(node, np.zeros(clock.steps)) for node in nodes]).reshape(-1, clock.steps)
-    arrays = diagrams._asdict() | {
-        "demand": routes.demand,
-        "shares": routes.shares,
-        "controlled_share": routes.controlled_share,
+    inflows = np.array([others.rates.get(node, np.zeros(clock.steps)) for node in nodes]).reshape(-1, clock.steps)
+    arrays = diagrams._asdict() | spread_demand(trips, paths, clock)._asdict()
+    arrays |= {
         "background": inflows.T,
-        "splits": turning.splits,
+        "splits": others.turning.splits,
         "capacity": capacity,
         "origin_capacity": origin_capacity,
         "origin_priority": origin_priority,
@@ -84,24 +127,67 @@ def build_layout(
         clock=clock,
         cell_counts=counts,
         cell_length=diagrams.speed * clock.time_step,
-        paths=routes.paths,
+        paths=paths,
         origins=nodes,
-        turns=turning.turns,
+        turns=others.turning.turns,
         cells=cells,
         normal_capacity=diagrams.capacity,
         has_incident=capacity != diagrams.capacity,
         has_own_shares=np.array([trip.shares is not None for trip in trips], bool),
+        takes_new_paths=np.array([add_paths and trip.paths is None for trip in trips], bool),
+        free_flow_error=journeys.error(clock.time_step),
     )
     return layout, arrays
+
+
+def layout_with_paths(layout: Layout, paths: list[list[Path]]) -> Layout:
+    """Return the layout in which the same trips have these paths. It holds no tracer, even under `jit`."""
+    buffers = layout.cells.topology.buffers
+    with jax.core.eval_context():
+        routed = _route_cells(layout.network, layout.cell_counts, layout.origins, layout.turns, paths, buffers)
+    return replace(layout, paths=paths, cells=replace(layout.cells, **routed))
+
+
+def _route_cells(
+    network: Network,
+    counts: NDArray,
+    origins: NDArray,
+    turns: list[tuple[int, int]],
+    paths: list[list[Path]],
+    fifo_buffers: int,
+) -> dict[str, Any]:
+    """Return the attributes of a `CellNetwork` that depend on the paths, by name."""
+    links = len(counts)
+    # The kernels number an origin by its place among the nodes that have buffers.
+    turns = [
+        (approach if approach < links else links + int(np.searchsorted(origins, approach - links)), link)
+        for approach, link in turns
+    ]
+    trip_origin = np.searchsorted(origins, [network.from_node[own[0][0]] for own in paths])
+    approach_node = np.concatenate([network.to_node, origins])
+    path_cells = _path_cells(paths, counts)
+    return {
+        "topology": build_topology(counts, approach_node, paths, trip_origin, turns, fifo_buffers),
+        "is_path": jax.device_put(path_cells > 0),
+        "path_cells": jax.device_put(path_cells),
+    }
+
+
+def _path_costs(times: NDArray) -> NDArray:
+    """Return the free-flow times as positive costs for the search for paths."""
+    digits = _TIME_DIGITS - int(np.ceil(np.log10(times.max() or 1)))
+    return np.maximum(np.round(times, digits), 10.0**-digits)
 
 
 def _buffers(
     network: Network, origins: Sequence[Origin], nodes: NDArray, normal_capacity: NDArray, capacity: NDArray
 ) -> tuple[NDArray, NDArray, NDArray]:
     """Return, for each of the `nodes`, its buffer's capacity and priority, and the most that its links can take."""
-    leaves_node = network.from_node == nodes[:, None]
+    widest = np.zeros(len(network.node_id))
+    np.maximum.at(widest, network.from_node, normal_capacity)
+    onward = np.bincount(network.from_node, np.maximum(normal_capacity, capacity.max(axis=0)), len(widest))
     limit = np.full(len(nodes), np.inf)
-    priority = (leaves_node * normal_capacity).max(axis=1)
+    priority = widest[nodes]
     ids = NodeIds(network.node_id)
     for number, origin in enumerate(origins, start=1):
         with located(f"origin {number}"):
@@ -113,7 +199,7 @@ def _buffers(
         limit[index] = origin.capacity
         if origin.priority is not None:
             priority[index] = origin.priority
-    return limit, priority, leaves_node @ np.maximum(normal_capacity, capacity.max(axis=0))
+    return limit, priority, onward[nodes]
 
 
 def _path_cells(paths: list[list[Path]], link_cells: NDArray) -> NDArray:

@@ -25,7 +25,7 @@ class Clock(NamedTuple):
     @classmethod
     def of(cls, time_step: float, horizon: float) -> "Clock":
         """Return the clock, or raise an `InputError`. A horizon between two steps is rounded up."""
-        for name, value in ("time_step", time_step), ("horizon", horizon):
+        for name, value in ("horizon", horizon), ("time_step", time_step):
             if not 0 < value < math.inf:
                 raise InputError(f"{name} is {value}. Give a positive number.")
         if not 1 - _ON_A_STEP <= horizon / time_step <= _MAX_STEPS:
@@ -35,10 +35,17 @@ class Clock(NamedTuple):
             )
         return cls(float(time_step), math.ceil(horizon / time_step - _ON_A_STEP))
 
-    def between(self, start: float, end: float) -> NDArray:
-        """Return whether start ≤ t < end at each step."""
-        step = np.arange(self.steps) + _ON_A_STEP
-        return (step >= start / self.time_step) & (step < end / self.time_step)
+    def means(self, times: ArrayLike, values: NDArray) -> NDArray:
+        """Return the mean in each step, [step, column], of `values` [entry, column] that change at the rising `times`.
+
+        Each entry holds from its time on, and the first time is 0.
+        """
+        starts = np.minimum(_in_steps(times, self.time_step), self.steps)
+        cuts = np.union1d(starts, np.arange(self.steps + 1))
+        entry = np.searchsorted(starts, cuts[:-1], side="right") - 1
+        means = np.zeros((self.steps, values.shape[1]))
+        np.add.at(means, cuts[:-1].astype(int), np.diff(cuts)[:, None] * values[entry])
+        return means
 
     def overlaps(self, count: int, period: float | None, start: float) -> tuple[NDArray, NDArray, NDArray]:
         """Cut the time at the ends of the steps and of `count` periods. Return each piece's step, period and length."""
@@ -46,8 +53,7 @@ class Clock(NamedTuple):
             raise InputError(f"the period is {period}. Give a positive time.")
         if not 0 <= start < math.inf:
             raise InputError(f"the start is {start}. Give a time of 0 or more.")
-        ends = (start + (period or self.time_step) * np.arange(count + 1)) / self.time_step
-        ends = np.where(np.abs(ends - np.round(ends)) < _ON_A_STEP * np.maximum(ends, 1), np.round(ends), ends)
+        ends = _in_steps(start + (period or self.time_step) * np.arange(count + 1), self.time_step)
         first, last = np.minimum(ends[[0, -1]], self.steps)
         cuts = np.unique(np.clip(np.concatenate([ends, np.arange(math.ceil(first), last)]), first, last))
         return cuts[:-1].astype(int), np.searchsorted(ends, cuts[:-1], side="right") - 1, np.diff(cuts)
@@ -63,12 +69,16 @@ class Clock(NamedTuple):
             warn("some demand comes after the horizon, and is left out. Lengthen the horizon.")
         return rates[:, 0] if parts is None else rates
 
-    def sample(self, values: NDArray, period: float | None) -> NDArray:
-        """Return the values [period, column] at the start of each step. The last period's hold to the horizon."""
+    def period_means(self, values: NDArray, period: float | None) -> NDArray:
+        """Return the mean of the values [period, column] in each step. The last period's hold to the horizon."""
         if period is not None and not 0 < period < math.inf:
             raise InputError(f"the period is {period}. Give a positive time.")
-        entry = (np.arange(self.steps) + _ON_A_STEP) * self.time_step / (period or self.time_step)
-        return values[np.minimum(entry, len(values) - 1).astype(int)]
+        return self.means((period or self.time_step) * np.arange(len(values)), values)
+
+
+def _in_steps(times: ArrayLike, time_step: float) -> NDArray:
+    steps = np.asarray(times) / time_step
+    return np.where(np.abs(steps - np.round(steps)) < _ON_A_STEP * np.maximum(steps, 1), np.round(steps), steps)
 
 
 def check_flow(flow: ArrayLike, period: float | None) -> NDArray:

@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from jaxtraffic.core.record import Record
 from jaxtraffic.ctm.discretisation import DiscreteProblem
+from jaxtraffic.ctm.problem import Problem
 from jaxtraffic.ctm.simulation import cost_of, total_travel_time, traffic_of
 from jaxtraffic.ctm.traffic import Traffic
 
@@ -34,6 +35,7 @@ class Result(NamedTuple):
     """What a method returns.
 
     Attributes:
+        problem: The problem with any new paths that were tried last. The advice and its evaluation are for these.
         advice: The best that it found.
         initial: The evaluation without advice.
         final: The evaluation with it.
@@ -42,6 +44,7 @@ class Result(NamedTuple):
         is_advised: Whether the method has chosen the advice, and not kept the problem's own shares.
     """
 
+    problem: Problem
     advice: Advice
     initial: Evaluation
     final: Evaluation
@@ -63,7 +66,12 @@ def overall_shares(discrete: DiscreteProblem, advice: Advice) -> Advice:
 
 def cost_of_advice(discrete: DiscreteProblem, advice: Advice) -> Float[Array, ""]:
     """Return the objective J(x(u)) of the optimisation problem (18)."""
-    return cost_of(discrete, traffic_of(discrete, _entering(discrete, overall_shares(discrete, advice))))
+    return cost_of(discrete, traffic_of(discrete, departures(discrete, advice)))
+
+
+def departures(discrete: DiscreteProblem, advice: Advice) -> Float[Array, "step path trip"]:
+    """Return the vehicles that set out on each path in each step."""
+    return _entering(discrete, overall_shares(discrete, advice))
 
 
 @jax.jit

@@ -15,11 +15,11 @@ class Trip:
         origin: The node where it starts.
         destination: The node where it ends.
         flow: Vehicles per unit of time: a list, each entry of which lasts one `period`, with none after the last.
-        period: The time that each entry of the flow lasts, by default one step.
+        period: The time that each entry of the flow lasts, by default the `time_step` that is given.
         start: When the first period starts.
-        paths: Lists of links. By default a few short and distinct ones are found.
+        paths: Lists of links. By default they are generated.
         shares: For each path, the share of the vehicles that take it without advice: a number, or one for each period.
-            By default they are equal, and `with_baseline` sets them otherwise.
+            By default the baseline sets them.
         controlled_share: The share of the vehicles that follow advice. The rest keep to `shares`.
     """
 
@@ -41,7 +41,7 @@ class Background:
     Attributes:
         origin: The node where it enters the network.
         flow: Vehicles per unit of time: a list, each entry of which lasts one `period`, with none after the last.
-        period: The time that each entry of the flow lasts, by default one step.
+        period: The time that each entry of the flow lasts, by default the `time_step` that is given.
         start: When the first period starts.
     """
 
@@ -61,7 +61,7 @@ class Split:
         origin: The node whose buffer the traffic leaves.
         to: The share that takes each link: a number, or a list with one for each `period`, the last of which holds on.
         exit: The share that leaves the network there, as a number or such a list.
-        period: The time that each entry of a list lasts, by default one step.
+        period: The time that each entry of a list lasts, by default the `time_step` that is given.
     """
 
     link: Any = None
@@ -74,6 +74,8 @@ class Split:
 @dataclass(frozen=True)
 class Incident:
     """A change of a link's capacity for a while. Where incidents overlap, the lowest capacity holds.
+
+    A step that an incident covers in part has the mean capacity over that step.
 
     Attributes:
         link: The id of the link.

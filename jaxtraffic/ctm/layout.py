@@ -9,9 +9,9 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 
 from jaxtraffic.ctm.clock import Clock
-from jaxtraffic.ctm.routes import Path
 from jaxtraffic.ctm.topology import Topology
 from jaxtraffic.network import Network
+from jaxtraffic.network.alternatives import Path
 from jaxtraffic.numerics.pytrees import STATIC
 
 
@@ -67,7 +67,9 @@ class Layout:
         normal_capacity: Each link's capacity without its incidents.
         has_incident: Whether an incident holds on each link in each step.
         has_own_shares: Whether each trip lists its shares without advice.
-        baseline: The argument with which `with_baseline` has set the shares, or None if it has not.
+        takes_new_paths: Whether more paths may be found for each trip.
+        free_flow_error: The share by which the cells change the free-flow time, as in `time_step.Journeys`.
+        baseline: The baseline that has set the shares, or "given" if all are the trips' own.
     """
 
     network: Network
@@ -81,4 +83,6 @@ class Layout:
     normal_capacity: NDArray
     has_incident: NDArray
     has_own_shares: NDArray
-    baseline: str | None = None
+    takes_new_paths: NDArray
+    free_flow_error: float
+    baseline: str = "given"

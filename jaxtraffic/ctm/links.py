@@ -15,9 +15,7 @@ from jaxtraffic.network.roads import describe_link, numeric_column
 
 # Waves go at this share of the speed on a link that gives neither a wave speed nor a jam density.
 _WAVE_SHARE = 0.25
-# A link whose length is changed by more than this share, to fit its cells, is warned of.
-_COARSE = 0.25
-# A link whose diagram peaks below this share of its capacity is warned of too.
+# A link whose diagram peaks below this share of its capacity is warned of.
 _SHORTFALL = 0.9
 # A network of more cells is refused, since its units are probably mixed.
 _MAX_CELLS = 10**7
@@ -77,29 +75,31 @@ def fundamental_diagrams(network: Network) -> FundamentalDiagrams:
     )
 
 
-def cell_counts(network: Network, speed: NDArray, time_step: float) -> NDArray:
+def free_flow_times(network: Network, speed: NDArray) -> NDArray:
+    """Return the time that each link takes at its speed. That of a connector, which has no length, is 0."""
+    length = numeric_column(network, "length", "the cell transmission model")
+    for link in np.flatnonzero(~((length >= 0) & (length < np.inf)))[:1]:
+        raise InputError(f"{describe_link(network, link)} has a length of {length[link]:g}. Give 0 or more.")
+    return length / speed
+
+
+def cell_counts(times: NDArray, time_step: float) -> NDArray:
     """Return the number of cells of each link. A cell is as long as a vehicle goes in a step, by Remark 3."""
-    exact = _positive(network, "length") / (speed * time_step)
+    exact = times / time_step
     if exact.sum() > _MAX_CELLS:
         raise InputError(
-            f"the links would have {exact.sum():.3g} cells, and the limit is {_MAX_CELLS:,}. Use a longer time_step, "
-            "and check that it, the lengths and the speeds are in consistent units."
+            f"at a time_step of {time_step:g} the links would have {exact.sum():.3g} cells, and the limit is "
+            f"{_MAX_CELLS:,}. Use a longer one, and check that it, the lengths and the speeds are in consistent units."
         )
-    counts = np.maximum(np.round(exact), 1).astype(int)
-    change = counts / exact - 1
-    if (coarse := np.abs(change) > _COARSE).any():
-        link = int(np.abs(change).argmax())
-        others = f", and {coarse.sum() - 1:,} more by over {_COARSE:.0%}" if coarse.sum() > 1 else ""
-        warn(
-            f"the length of {describe_link(network, link)} is changed by {change[link]:+.0%} to fit cells of speed × "
-            f"time_step{others}. A time_step of {exact[link] * time_step:.3g}, or a whole fraction of it, fits it."
-        )
-    return counts
+    return np.maximum(np.round(exact), 1).astype(int)
 
 
-def capacities(normal: NDArray, incidents: Sequence[Incident], links: LinkIds, clock: Clock) -> NDArray:
-    """Return each link's capacity in each step, [step, link], with the incidents."""
-    during = np.full((clock.steps, len(normal)), np.inf)
+def incidents_by_link(
+    network: Network, normal: NDArray, incidents: Sequence[Incident], horizon: float
+) -> dict[int, list[Incident]]:
+    """Check the incidents, and return those that come before the horizon by the index of their link."""
+    links = LinkIds(network)
+    by_link = dict[int, list[Incident]]()
     for number, incident in enumerate(incidents, start=1):
         with located(f"incident {number}"):
             link = links[incident.link]
@@ -107,16 +107,29 @@ def capacities(normal: NDArray, incidents: Sequence[Incident], links: LinkIds, c
                 raise InputError(f"the capacity is {incident.capacity:g}. Give a flow of 0 or more.")
             if not incident.start < incident.end:
                 raise InputError(f"it starts at {incident.start:g} and ends at {incident.end:g}. Let it end later.")
-        steps = clock.between(incident.start, incident.end)
-        if not steps.any():
-            warn(f"incident {number} covers no step before the horizon, and has no effect. Check its times.")
         if incident.capacity > normal[link]:
             warn(
                 f"incident {number} raises the capacity from {normal[link]:g} to {incident.capacity:g}. Check that it "
                 "is for the scenario's unit of time."
             )
-        during[steps, link] = np.minimum(during[steps, link], incident.capacity)
-    return np.where(during < np.inf, during, normal)
+        if incident.start < horizon and incident.end > 0:
+            by_link.setdefault(link, []).append(incident)
+        else:
+            warn(f"incident {number} is not between the time 0 and the horizon, and has no effect. Check its times.")
+    return by_link
+
+
+def capacities(normal: NDArray, incidents: dict[int, list[Incident]], clock: Clock) -> NDArray:
+    """Return each link's mean capacity in each step, [step, link], with the incidents of `incidents_by_link`."""
+    capacity = np.tile(normal, (clock.steps, 1))
+    for link, own in incidents.items():
+        spans = np.clip([(incident.start, incident.end) for incident in own], 0, clock.steps * clock.time_step)
+        times = np.union1d(spans, [0])
+        lowest = np.full(len(times), np.inf)
+        for incident, (first, last) in zip(own, np.searchsorted(times, spans), strict=True):
+            lowest[first:last] = np.minimum(lowest[first:last], incident.capacity)
+        capacity[:, link] = clock.means(times, np.where(lowest < np.inf, lowest, normal[link])[:, None])[:, 0]
+    return capacity
 
 
 def _positive(network: Network, name: str) -> NDArray:

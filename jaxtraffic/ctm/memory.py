@@ -8,9 +8,12 @@ import numpy as np
 from jaxtraffic.core.fields import ProblemBase, layout_of
 from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.core.memory import MemoryEstimate, available_bytes, require_memory
+from jaxtraffic.core.precision import float_dtype
 from jaxtraffic.ctm.layout import CellNetwork, Layout
 
-_REMEDY = "Use a longer time_step (twice as long needs a quarter), a shorter horizon, or fewer trips or paths."
+_REMEDY = (
+    "Use a longer time_step (twice as long needs a quarter), a shorter horizon, or fewer trips, paths or fifo_buffers."
+)
 # A run and its result keep this many arrays over the steps and the cells or paths at their peak.
 _TABLES = 16
 # On a CPU a batch of starts takes at most this many bytes, since more would fall out of the cache.
@@ -25,6 +28,14 @@ def require_memory_for_tables(steps: int, cells: int, paths: int, dtype: np.dtyp
     """Raise an `InputError` if the host cannot hold a run of these sizes, before there is a problem."""
     what = f"a run of {steps:,} steps with {cells:,} cells and about {paths:,} paths"
     require_memory(_table_bytes(steps, cells, paths, dtype), what, _REMEDY)
+
+
+def require_memory_for_simulation(problem: ProblemBase[Layout], with_adjoint: bool) -> None:
+    """Raise an `InputError` if the default device cannot hold a simulation outside `solve`."""
+    cells = layout_of(problem).cells
+    floats = gradient_floats(cells) if with_adjoint else _simulation_floats(cells)
+    what = f"a simulation of {cells.steps:,} steps with {sum(map(len, layout_of(problem).paths)):,} paths"
+    require_memory(floats * float_dtype(problem.demand).itemsize, what, _REMEDY, Hardware())
 
 
 def choose_batch_size(problem: ProblemBase[Layout], hardware: Hardware, starts: int) -> int:
@@ -53,11 +64,21 @@ def estimate_memory(
 
 def gradient_floats(cells: CellNetwork) -> int:
     """Return about how many floats a simulation and its adjoint need at their peak."""
+    state, per_step = step_floats(cells)
+    return (2 * sum(cells.segments) + 8) * state + math.prod(cells.segments) * per_step
+
+
+def step_floats(cells: CellNetwork) -> tuple[int, int]:
+    """Return the floats of the state, and about how many more a simulation and its adjoint keep of each step."""
     topology = cells.topology
     commodities = len(topology.commodity_origin)
     state = topology.layers * len(topology.row_cell) + topology.buffers * commodities + len(topology.is_last)
-    per_step = 8 * len(topology.is_last) + 5 * topology.turns.target.size + 10 * commodities
-    return (2 * sum(cells.segments) + 8) * state + math.prod(cells.segments) * per_step
+    return state, 8 * len(topology.is_last) + 5 * topology.turns.target.size + 10 * commodities
+
+
+def _simulation_floats(cells: CellNetwork) -> int:
+    state, per_step = step_floats(cells)
+    return 8 * state + math.prod(cells.segments) * per_step // 2
 
 
 def _table_bytes(steps: int, cells: int, paths: int, dtype: np.dtype) -> int:

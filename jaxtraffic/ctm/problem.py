@@ -1,6 +1,7 @@
 """Roads, demand, incidents, and who follows advice."""
 
 from collections.abc import Callable, Sequence
+from functools import singledispatch
 from typing import Any
 
 import jax
@@ -28,15 +29,16 @@ from jaxtraffic.core.fields import (
 from jaxtraffic.core.precision import requested_dtype, to_device
 from jaxtraffic.ctm.background import EXIT
 from jaxtraffic.ctm.build import build_layout
-from jaxtraffic.ctm.clock import Clock
 from jaxtraffic.ctm.inputs import Background, Incident, Origin, Split, Trip
 from jaxtraffic.ctm.layout import Layout
 from jaxtraffic.ctm.traffic import Traffic
-from jaxtraffic.errors import require_count, require_kind
+from jaxtraffic.errors import require_choice, require_count, require_kind
 from jaxtraffic.network import Network
 
 # A cost takes the `Traffic` of one step and the parameters.
 Cost = Callable[[Any, Any], Float[Array, ""]]
+
+BASELINES = ("equal", "shortest", "equilibrium")
 
 # Larger values of `path_count` and `fifo_buffers` are taken to be mistakes.
 _MAX_PATHS = 100
@@ -108,33 +110,42 @@ class Problem(ProblemBase[Layout]):
         network: Network,
         trips: Sequence[Trip],
         *,
-        time_step: float,
+        time_step: float | None = None,
         horizon: float,
         incidents: Sequence[Incident] = (),
         background: Sequence[Background] = (),
         splits: Sequence[Split] = (),
         origins: Sequence[Origin] = (),
+        baseline: str | None = None,
         path_count: int = 3,
+        add_paths: bool = True,
+        round_lengths: bool = False,
         fifo_buffers: int = 1,
         running_cost: Cost | None = None,
         terminal_cost: Cost | None = None,
         parameters: Any = None,
         dtype: DTypeLike | None = None,
     ) -> "Problem":
-        """Cut the links into cells and the time into steps, and check the result.
+        """Cut the links into cells and the time into steps, find the paths and the traffic without advice.
 
         Args:
             network: Its links need the columns `length`, `speed` and `capacity`. They may have `wave_speed` and
                 `jam_density` (by default those of a triangular diagram, whose waves go at a quarter of the speed if
                 neither is given), `priority` (by default the capacity) and `initial_density`.
             trips: The traffic that has paths.
-            time_step: A link has the whole number of cells, each speed × time_step long, nearest to its length.
+            time_step: A link has the whole number of cells, each speed × time_step long, nearest to its length. A
+                step that changes the trips' free-flow time by more than 2% is refused. By default one is chosen.
             horizon: The time to simulate.
             incidents: Changes of capacity.
             background: The traffic that follows `splits`, as that of the initial densities does.
             splits: Needed wherever it has a choice of links.
             origins: Any buffers that are not to have the default capacity and priority.
-            path_count: The most paths to find for a trip that lists none.
+            baseline: How drivers choose without advice, as in `with_baseline`. By default the trips that have no
+                `shares` are in "equilibrium".
+            path_count: The number of short paths to start with, for a trip that lists none.
+            add_paths: Whether such a trip also gets the ways round the incidents, and any other paths that the
+                equilibrium or the advice needs.
+            round_lengths: Whether the links are meant to be as long as their cells, so that any time step is accepted.
             fifo_buffers: The length of the chain of buffers at each origin (the paper's Appendix E). Each but the last
                 holds what can leave in one step. With 1, all who wait are mixed.
             running_cost: A JAX function of one step's `Traffic` and `parameters`. The objective is its sum over the
@@ -150,17 +161,21 @@ class Problem(ProblemBase[Layout]):
         require_kind("network", network, Network)
         require_count("path_count", path_count, most=_MAX_PATHS)
         require_count("fifo_buffers", fifo_buffers, most=_MAX_BUFFERS)
-        clock = Clock.of(time_step, horizon)
+        if baseline is not None:
+            require_choice("baseline", baseline, BASELINES)
         precision = requested_dtype(dtype)
         layout, arrays = build_layout(
             network,
             trips,
-            clock,
+            time_step=time_step,
+            horizon=horizon,
             incidents=incidents,
             background=background,
             splits=splits,
             origins=origins,
             path_count=path_count,
+            add_paths=add_paths,
+            round_lengths=round_lengths,
             fifo_buffers=fifo_buffers,
             dtype=precision,
         )
@@ -172,7 +187,9 @@ class Problem(ProblemBase[Layout]):
             _layout=layout,
         )
         check_new_problem(problem)
-        return problem
+        if baseline is None and layout.has_own_shares.all():
+            return problem
+        return apply_baseline(problem, baseline or "equilibrium")
 
     @property
     def network(self) -> Network:
@@ -225,6 +242,12 @@ class Problem(ProblemBase[Layout]):
             "origin": len(layout.origins),
             "turn": len(layout.turns),
         }
+
+
+@singledispatch
+def apply_baseline(problem: Any, baseline: str) -> Problem:
+    """Call `with_baseline`. That registers itself here, since it imports `Problem` and cannot be imported by it."""
+    raise NotImplementedError(f"no baseline is registered for {type(problem).__name__}.")
 
 
 def has_own_cost(problem: Problem) -> bool:

@@ -12,55 +12,73 @@ from jaxtraffic.ctm.inputs import Trip
 from jaxtraffic.ctm.links import LinkIds
 from jaxtraffic.errors import InputError, located
 from jaxtraffic.network import Network
-from jaxtraffic.network.alternatives import Alternatives
+from jaxtraffic.network.alternatives import Alternatives, Path
 from jaxtraffic.network.ids import NodeIds
 from jaxtraffic.network.roads import describe_link
 
-Path = tuple[int, ...]
 
-
-class Routes(NamedTuple):
-    """The paths and the demand of all trips.
+class Demand(NamedTuple):
+    """The demand of all trips, under the names of the problem's fields.
 
     Attributes:
-        paths: Each trip's paths, as indices of links.
         demand: The flow [step, trip], up to the last step that has any.
-        shares: The paths' shares [step, trip, path] without advice.
+        shares: The paths' shares [step, trip, path] without advice. They are equal where a trip gives none.
         controlled_share: The share of each trip that follows advice.
     """
 
-    paths: list[list[Path]]
     demand: NDArray
     shares: NDArray
     controlled_share: NDArray
 
 
-def find_routes(network: Network, trips: Sequence[Trip], cells: NDArray, clock: Clock, path_count: int) -> Routes:
-    """Check each trip's paths or find some, and spread its flow over the steps."""
+def find_paths(
+    network: Network, trips: Sequence[Trip], cost: NDArray, path_count: int, obstructed: frozenset[int]
+) -> list[list[Path]]:
+    """Check each trip's paths; or find a few short ones by the links' `cost`, and the ways round `obstructed` links."""
     links = LinkIds(network)
     nodes = NodeIds(network.node_id)
-    alternatives = Alternatives(network, cells)
+    alternatives = Alternatives(network, cost)
     paths = []
-    rates = []
-    idle_shares = []
     for number, trip in enumerate(trips, start=1):
-        with located(f"trip {number} ({trip.origin} → {trip.destination})"):
+        with located(_describe(number, trip)):
             origin = nodes[trip.origin]
             destination = nodes[trip.destination]
             if origin == destination:
                 raise InputError("it ends where it starts. Give it another destination.")
-            if not 0 <= trip.controlled_share <= 1:
-                raise InputError(f"controlled_share is {trip.controlled_share:g}. Give a share between 0 and 1.")
             if trip.paths is not None:
                 paths.append(_check_paths(network, links, trip.paths, origin, destination))
             elif trip.shares is not None:
                 raise InputError("it has shares but no paths. List the paths that they belong to.")
             else:
-                paths.append(alternatives.between(origin, destination, path_count))
+                short = alternatives.between(origin, destination, path_count)
+                ways_round = alternatives.ways_round(origin, destination, obstructed) if obstructed else []
+                paths.append(list(dict.fromkeys(short + ways_round)))
             if not paths[-1]:
-                raise _no_path_error(network, cells, origin, destination)
+                raise _no_path_error(network, cost, origin, destination)
+    return paths
+
+
+def trip_volumes(trips: Sequence[Trip], clock: Clock) -> NDArray:
+    """Return the number of vehicles of each trip that set out before the horizon."""
+    volumes = np.zeros(len(trips))
+    for number, trip in enumerate(trips, start=1):
+        with located(_describe(number, trip)):
             flow = check_flow(trip.flow, trip.period)
-            shares = _shares(trip, len(paths[-1]), len(flow))
+            _, entry, length = clock.overlaps(len(flow), trip.period, trip.start)
+            volumes[number - 1] = clock.time_step * length @ flow[entry]
+    return volumes
+
+
+def spread_demand(trips: Sequence[Trip], paths: list[list[Path]], clock: Clock) -> Demand:
+    """Spread each trip's flow over the steps and its paths."""
+    rates = []
+    idle_shares = []
+    for number, (trip, own) in enumerate(zip(trips, paths, strict=True), start=1):
+        with located(_describe(number, trip)):
+            if not 0 <= trip.controlled_share <= 1:
+                raise InputError(f"controlled_share is {trip.controlled_share:g}. Give a share between 0 and 1.")
+            flow = check_flow(trip.flow, trip.period)
+            shares = _shares(trip, len(own), len(flow))
             rates.append(clock.rates(flow, trip.period, trip.start, shares))
             idle_shares.append(shares.mean(axis=0))
 
@@ -72,11 +90,15 @@ def find_routes(network: Network, trips: Sequence[Trip], cells: NDArray, clock: 
         shares[:, trip_index, : len(idle)] = idle
     demand = by_path.sum(axis=2, keepdims=True)
     np.divide(by_path, demand, out=shares, where=demand > 0)
-    return Routes(paths, demand[..., 0], shares, np.array([trip.controlled_share for trip in trips], float))
+    return Demand(demand[..., 0], shares, np.array([trip.controlled_share for trip in trips], float))
 
 
-def _no_path_error(network: Network, cells: NDArray, origin: int, destination: int) -> InputError:
-    if Alternatives(replace(network, passable=np.ones_like(network.passable)), cells).connects(origin, destination):
+def _describe(number: int, trip: Trip) -> str:
+    return f"trip {number} ({trip.origin} → {trip.destination})"
+
+
+def _no_path_error(network: Network, cost: NDArray, origin: int, destination: int) -> InputError:
+    if Alternatives(replace(network, passable=np.ones_like(network.passable)), cost).connects(origin, destination):
         return InputError(
             "there is no path but through a zone. Allow that with through_zones=true, or remove the trip."
         )

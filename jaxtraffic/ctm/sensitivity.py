@@ -9,6 +9,8 @@ The advice itself has no derivative, and nor has the traffic that follows it.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,16 +19,19 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxtraffic.core.fields import without_layout
 from jaxtraffic.core.implicit import DerivativeRule
 from jaxtraffic.ctm.bounds import free_flow_bound, relative_gap
-from jaxtraffic.ctm.discretisation import DiscreteProblem
-from jaxtraffic.ctm.evaluation import Advice, Result, cost_of_advice, outcome_of, unadvised_shares
+from jaxtraffic.ctm.discretisation import DiscreteProblem, discretise
+from jaxtraffic.ctm.evaluation import Advice, Result, departures, outcome_of, unadvised_shares
 from jaxtraffic.ctm.layout import CellNetwork
 from jaxtraffic.ctm.methods.projected_gradient import project_advice
 from jaxtraffic.ctm.problem import Problem, has_own_cost
+from jaxtraffic.ctm.simulation import cost_of, traffic_of
 from jaxtraffic.ctm.solution import Solution
-from jaxtraffic.numerics.arrays import safe_divide
+from jaxtraffic.numerics.arrays import pad_to, safe_divide
 from jaxtraffic.numerics.indexing import fold
+from jaxtraffic.numerics.pytrees import Tree
 from jaxtraffic.numerics.tangents import directional_derivative, nan_unless, restrict_to_varying
 
 # The mean gradient is taken over this many steps. In each, a share moves by this times the relative excess of its
@@ -53,10 +58,10 @@ _NO_SECOND_DERIVATIVE = (
 )
 
 
-def linearise(solution: Solution, discrete: DiscreteProblem, result: Result) -> DerivativeRule:
+def linearise(solution: Solution, problem: Problem, result: Result) -> DerivativeRule:
     """Return the rule that takes a tangent of the problem to those of the solution's fields."""
-    point = discrete.cells, jnp.asarray(solution.converged)
-    problem = discrete.problem
+    point = discretise(result.problem).cells, jnp.asarray(solution.converged)
+    problem = without_layout(problem)
     fields: tuple[str, ...] = _OBJECTIVE
     if not has_own_cost(problem):
         fields = (*fields, "total_travel_time")
@@ -77,11 +82,25 @@ def _optimum_tangents(
     cells: CellNetwork, converged: Array, advice: Advice, objective: Array, problem: Problem, tangent: Any
 ) -> dict[str, Array]:
     """Return the tangents of the least objective, under each of its names, and of its gap."""
-    with_values, values, tangents = restrict_to_varying(lambda own: DiscreteProblem(own, cells), problem, tangent)
-    gradient = _mean_gradient(lambda values, advice: cost_of_advice(with_values(values), advice), values, advice)
+    with_values, values, tangents = restrict_to_varying(partial(_on_cells, cells), problem, tangent)
+
+    def cost(arguments: tuple[list[Array], Advice], advice: Advice) -> Array:
+        values, more_vehicles = arguments
+        discrete = with_values(values)
+        return cost_of(discrete, traffic_of(discrete, departures(discrete, advice) + more_vehicles))
+
+    def advised_vehicles(values: list[Array]) -> Array:
+        discrete = with_values(values)
+        return discrete.time_step * discrete.problem.demand * discrete.problem.controlled_share[None]
+
+    gradient, marginal_cost = _mean_gradient(cost, (values, jnp.zeros_like(advice)), advice)
     d_objective: Any = sum(
         (slope * leaf).sum().astype(objective.dtype) for slope, leaf in zip(gradient, tangents, strict=True)
     )
+    # Where nobody follows the advice it is arbitrary. The first who did would be sent on the path that costs least.
+    vehicles, d_vehicles = jax.jvp(advised_vehicles, (values,), (tangents,))
+    least = jnp.where(cells.is_path.T[None], marginal_cost, jnp.inf).min(axis=1)
+    d_objective += (jnp.where(vehicles == 0, least - (advice * marginal_cost).sum(axis=1), 0) * d_vehicles).sum()
 
     def gap(objective: Array, values: list[Array]) -> Array:
         return relative_gap(objective, free_flow_bound(with_values(values)))
@@ -92,7 +111,12 @@ def _optimum_tangents(
     )
 
 
-def _mean_gradient(cost: Callable[[list[Array], Advice], Array], values: list[Array], best: Advice) -> list[Array]:
+def _on_cells(cells: CellNetwork, problem: Problem) -> DiscreteProblem:
+    """Return the discrete problem on cells that may have new paths after each trip's own."""
+    return DiscreteProblem(replace(problem, shares=pad_to(problem.shares, cells.is_path.shape[1], axis=2)), cells)
+
+
+def _mean_gradient(cost: Callable[[Tree, Advice], Array], values: Tree, best: Advice) -> Tree:
     """Return the cost's mean gradient with respect to the values, along short descent steps from the best advice.
 
     A path that is not used stays so, since the cost may jump at its first vehicle.
@@ -101,15 +125,15 @@ def _mean_gradient(cost: Callable[[list[Array], Advice], Array], values: list[Ar
     largest = jnp.where(is_used, jnp.abs(jax.grad(cost, 1)(values, best)), 0).max(axis=1, keepdims=True)
     step_size = safe_divide(_STEP, largest)
 
-    def step(state: tuple[Advice, list[Array]], weight: Array) -> tuple[Advice, list[Array]]:
+    def step(state: tuple[Advice, Tree], weight: Array) -> tuple[Advice, Tree]:
         advice, mean = state
         by_values, by_advice = jax.grad(cost, (0, 1))(values, advice)
-        mean = [total + weight.astype(total.dtype) * term for total, term in zip(mean, by_values, strict=True)]
+        mean = jax.tree.map(lambda total, term: total + weight.astype(total.dtype) * term, mean, by_values)
         return project_advice(advice - step_size * by_advice, is_used), mean
 
     # With a Hann window, the mean of an oscillation converges far faster than with equal weights.
     window = np.sin(np.pi * (np.arange(_STEPS) + 0.5) / _STEPS) ** 2
-    return fold(step, (best, list(map(jnp.zeros_like, values))), jnp.asarray(window / window.sum(), best.dtype))[1]
+    return fold(step, (best, jax.tree.map(jnp.zeros_like, values)), jnp.asarray(window / window.sum(), best.dtype))[1]
 
 
 @jax.jit
@@ -117,7 +141,7 @@ def _unadvised_tangents(cells: CellNetwork, converged: Array, problem: Problem, 
     """Return the tangents of the fields if all keep to the problem's own shares. JAX can differentiate this too."""
 
     def fields(problem: Problem) -> dict[str, Any]:
-        discrete = DiscreteProblem(problem, cells)
+        discrete = _on_cells(cells, problem)
         outcome = outcome_of(discrete, unadvised_shares(discrete))
         lower_bound = free_flow_bound(discrete)
         return outcome | {

@@ -5,20 +5,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxtraffic.core.fields import check_fields
 from jaxtraffic.ctm.discretisation import DiscreteProblem, discretise, origin_buffers, scheme_inputs
+from jaxtraffic.ctm.memory import require_memory_for_simulation
 from jaxtraffic.ctm.problem import Problem, has_own_cost
 from jaxtraffic.ctm.scheme.derivatives import trajectory_of
+from jaxtraffic.ctm.scheme.limits import reaches
 from jaxtraffic.ctm.scheme.step import run_steps, sum_at_origins
 from jaxtraffic.ctm.traffic import Traffic
 from jaxtraffic.ctm.validation import is_valid, require_valid
 from jaxtraffic.errors import InputError
+from jaxtraffic.numerics.linear_maps import linear_map
 from jaxtraffic.numerics.pytrees import is_traced, outside_traces_unless, without_derivatives
-from jaxtraffic.numerics.tangents import nan_unless, with_finite_cotangents
+from jaxtraffic.numerics.tangents import drop_non_finite, nan_unless
 
 
 def simulate(problem: Problem, shares: ArrayLike | None = None) -> Traffic:
@@ -93,7 +96,46 @@ def cost_of(discrete: DiscreteProblem, traffic: Traffic) -> Float[Array, ""]:
     return total + call(problem.terminal_cost, jax.tree.map(lambda rows: rows[-1], traffic))
 
 
+def guard_empty_places(discrete: DiscreteProblem, traffic: Traffic) -> Traffic:
+    """Return the traffic. In reverse mode, a cotangent that is not finite is dropped where the traffic is 0.
+
+    Only an input at the edge of its range could bring vehicles there: one that is 0, or a speed at which they pass a
+    cell in a single step. The derivative with respect to those is then NaN, since it would lack the dropped terms.
+    """
+    problem = discrete.problem
+    has_splits = discrete.has_splits()
+    links = len(problem.speed)
+    may_fill = [
+        (problem.demand, problem.demand == 0),
+        (problem.shares, (problem.shares == 0) & discrete.cells.is_path[None] & (problem.demand > 0)[..., None]),
+        (problem.background, (problem.background == 0) & has_splits[None, links:-1]),
+        (problem.initial_density, (problem.initial_density == 0) & has_splits[:links]),
+        *((values, values == 0) for values in (problem.splits, problem.capacity, problem.origin_capacity)),
+        (problem.speed, reaches(problem.speed, discrete.top_speed)),
+    ]
+    return _drop_non_finite_cotangents(traffic, sum(jnp.where(mask, values, 0).sum() for values, mask in may_fill))
+
+
+@jax.custom_jvp
+def _drop_non_finite_cotangents(traffic: Traffic, witness: Array) -> Traffic:
+    """Return the traffic. The cotangent of the `witness` is NaN if any of the traffic's is dropped, and 0 if not."""
+    return traffic
+
+
+@_drop_non_finite_cotangents.defjvp
+def _drop_non_finite_cotangents_jvp(primals: tuple[Traffic, Array], tangents: tuple[Any, Any]) -> tuple[Traffic, Any]:
+    def transposed(field: Array, bar: Array) -> tuple[Array, Array]:
+        is_dropped = (~jnp.isfinite(bar) & (field == 0)).any()
+        return drop_non_finite(bar, field), jnp.where(is_dropped, jnp.nan, 0).astype(bar.dtype)
+
+    def tangent_of(field: Array, tangent: Array) -> Array:
+        return linear_map(lambda _, pair: pair[0], transposed, lax.stop_gradient(field), (tangent, tangents[1]), field)
+
+    return _drop_non_finite_cotangents(*primals), jax.tree.map(tangent_of, primals[0], tangents[0])
+
+
 def _discretise_with(problem: Problem, shares: Any) -> DiscreteProblem:
+    require_memory_for_simulation(problem, with_adjoint=is_traced((problem, shares)))
     problem = check_fields(problem if shares is None else replace(problem, shares=shares))
     if not is_traced(constant := without_derivatives(problem)):
         with outside_traces_unless(constant):
@@ -104,14 +146,14 @@ def _discretise_with(problem: Problem, shares: Any) -> DiscreteProblem:
 @jax.jit(static_argnames="is_plain")
 def _simulate(discrete: DiscreteProblem, is_plain: bool = False) -> Traffic:
     traffic = nan_unless(is_valid(discrete, any_sum=True), traffic_of(discrete, _entering(discrete), is_plain))
-    return traffic if is_plain else with_finite_cotangents(traffic)
+    return traffic if is_plain else guard_empty_places(discrete, traffic)
 
 
 @jax.jit
 def _objective(discrete: DiscreteProblem) -> Float[Array, ""]:
     traffic = traffic_of(discrete, _entering(discrete))
     if has_own_cost(discrete.problem):
-        traffic = with_finite_cotangents(traffic)
+        traffic = guard_empty_places(discrete, traffic)
     return nan_unless(is_valid(discrete, any_sum=True), cost_of(discrete, traffic))
 
 

@@ -1,6 +1,6 @@
 """The best advice that was found, and what it saves."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -8,13 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from jaxtraffic.core.fields import layout_of
 from jaxtraffic.core.method import Run
 from jaxtraffic.core.outcome import Outcome
 from jaxtraffic.ctm.bounds import best_lower_bound, relative_gap
-from jaxtraffic.ctm.discretisation import DiscreteProblem, Options
+from jaxtraffic.ctm.discretisation import Options, discretise
 from jaxtraffic.ctm.evaluation import Result
+from jaxtraffic.ctm.new_paths import by_new_paths, move_shares, used_paths, with_paths
 from jaxtraffic.ctm.problem import Problem
 from jaxtraffic.ctm.traffic import Traffic
+from jaxtraffic.network.alternatives import Path
 from jaxtraffic.numerics.pytrees import STATIC
 
 
@@ -28,7 +31,7 @@ class Solution(Outcome):
 
     Attributes:
         initial_objective: The objective without advice.
-        lower_bound: No advice has a lower objective than this. It is None for a cost of your own.
+        lower_bound: No advice on these paths has a lower objective. It is None for a cost of your own.
         bound: Where it comes from: "lp", "free-flow" or "none".
         total_cost: The same as `objective`.
         total_travel_time: The time that all vehicles spend in the network and in its buffers, up to the horizon.
@@ -39,7 +42,7 @@ class Solution(Outcome):
         traffic: The traffic with the advice.
         initial_traffic: The traffic without it.
         curve: If it was asked for, the columns "controlled_share", "objective" and "converged".
-        problem: The problem that was solved.
+        problem: The problem that was solved, with any new paths that the advice takes after each trip's own.
     """
 
     initial_objective: Float[Array, ""]
@@ -55,15 +58,15 @@ class Solution(Outcome):
     initial_traffic: Traffic
     curve: dict[str, Array] | None
     problem: Problem
+    # The driver sets `problem` to the one that was given. `with_own_problem` then gives it these paths.
+    _paths: tuple[tuple[Path, ...], ...] | None = field(default=None, metadata=STATIC)
 
 
-def make_solution(
-    problem: Problem, discrete: DiscreteProblem, result: Result, run: Run[Options], **outcome: Any
-) -> Solution:
-    """Return the solution, with its lower bound."""
+def make_solution(problem: Problem, _: Problem, result: Result, run: Run[Options], **outcome: Any) -> Solution:
+    """Return the solution, with its lower bound. New paths that the advice does not take are left out."""
     objective = result.final.objective
-    bound, lower_bound = best_lower_bound(problem, discrete, run.options.bound)
-    return Solution(
+    bound, lower_bound = best_lower_bound(result.problem, discretise(result.problem), run.options.bound)
+    solution = Solution(
         gap=None if lower_bound is None else relative_gap(objective, lower_bound),
         initial_objective=result.initial.objective,
         lower_bound=lower_bound,
@@ -72,7 +75,25 @@ def make_solution(
         advice=jnp.swapaxes(result.advice, 1, 2),
         initial_traffic=result.initial.traffic,
         curve=result.curve,
-        problem=problem,
+        problem=result.problem,
         **result.final._asdict(),
         **outcome,
     )
+    own, tried = layout_of(problem).paths, layout_of(result.problem).paths
+    if tried == own:
+        return solution
+    paths = used_paths(result.problem, solution.shares, own)
+    return replace(
+        solution,
+        advice=move_shares(solution.advice, tried, paths),
+        shares=move_shares(solution.shares, tried, paths),
+        marginal_cost=by_new_paths(solution.marginal_cost, tried, paths, jnp.nan),
+        _paths=tuple(map(tuple, paths)),
+    )
+
+
+def with_own_problem(solution: Solution) -> Solution:
+    """Return the solution whose problem has the paths that its advice is for."""
+    if solution._paths is None:
+        return solution
+    return replace(solution, problem=with_paths(solution.problem, list(map(list, solution._paths))), _paths=None)

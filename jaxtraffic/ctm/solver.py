@@ -1,5 +1,6 @@
 """`solve`, and the description of this model for the driver."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,21 +18,26 @@ from jaxtraffic.core.outcome import Status
 from jaxtraffic.core.precision import Tolerances, float_dtype
 from jaxtraffic.core.stopping import NO_LIMIT
 from jaxtraffic.ctm.bounds import BOUNDS
-from jaxtraffic.ctm.discretisation import DiscreteProblem, Options, discretise
+from jaxtraffic.ctm.discretisation import Options, discretise
 from jaxtraffic.ctm.evaluation import Result
 from jaxtraffic.ctm.fingerprint import fingerprint, sample_functions
 from jaxtraffic.ctm.gridlock import remaining_vehicles, warn_of_remaining_vehicles
 from jaxtraffic.ctm.memory import choose_batch_size, estimate_memory
 from jaxtraffic.ctm.methods.rprop import RPROP, optax_method
 from jaxtraffic.ctm.methods.simulate import SIMULATE
+from jaxtraffic.ctm.new_paths import ends_of, joined, move_shares, with_paths
 from jaxtraffic.ctm.problem import Problem
 from jaxtraffic.ctm.sensitivity import linearise
-from jaxtraffic.ctm.solution import Solution, make_solution
+from jaxtraffic.ctm.simulation import guard_empty_places
+from jaxtraffic.ctm.solution import Solution, make_solution, with_own_problem
 from jaxtraffic.ctm.validation import require_valid
 from jaxtraffic.errors import ConvergenceWarning, InputError, require_choice, require_count, warn
 from jaxtraffic.numerics.pytrees import is_traced
 
 METHODS = by_name(RPROP.alias("auto"), RPROP, SIMULATE)
+# Larger values of `starts` and `curve_points` are taken to be mistakes.
+MAX_STARTS = 100_000
+MAX_CURVE_POINTS = 1_001
 
 
 def solve(
@@ -52,22 +58,25 @@ def solve(
 ) -> Solution:
     """Find the advice that minimises the objective. This works under `jit` and `vmap`.
 
+    Trips whose paths are generated get new ones while that lowers the cost, except under `jit` or `vmap`, where the
+    shapes are fixed. The advice is then for the paths of `solution.problem`.
+
     The objective has a first derivative by the envelope theorem. With "simulate", all fields but
     `marginal_cost` have derivatives of any order.
 
     Args:
         problem: From `Problem.build`.
         method: "auto", which is "rprop"; any optax optimiser; or "simulate", which keeps `problem.shares`.
-        start: An earlier solution with the same trips and paths, or its `advice`, to start from.
-        starts: The number of starts. The first is the better of `problem.shares` and `start`, the others are random,
-            and the best result is kept.
+        start: An earlier solution with the same trips, to start from; or its `advice`, if the paths are the same too.
+        starts: The number of starts, up to 100,000. The first is the best of `problem.shares`, `start` and the
+            reroutings that are tried. The others are random, and the best result is kept.
         seed: The seed of the random starts.
         tolerance: The relative improvement over 20 iterations at which the descent has settled; by default 1e-4.
-        max_iterations: The limit for each start, by default 2,000.
+        max_iterations: The limit for each descent, by default 2,000.
         bound: "lp" (Ziliaskopoulos' linear program), "free-flow", or "auto", which takes the program if all traffic
             leaves at one node and it is not too large. Under a trace there is only "free-flow".
-        curve_points: Also solve for this many controlled shares, from 0 to 1, each the same for all trips. "auto" is 6
-            for a small problem and 0 for a large one.
+        curve_points: Also solve for this many controlled shares from 0 to 1, up to 1,001, each the same for all
+            trips. "auto" is 6 for a small problem and 0 for a large one.
         devices: A number, a list or a `Mesh`. They share the starts.
         wide: Whether to run as many starts at once as a quarter of the memory holds. It is the default except on a CPU.
         checkpoints: A `jaxtraffic.Checkpoints`. None are written under a trace.
@@ -81,7 +90,10 @@ def solve(
         ConvergenceWarning: If the descent has not settled, unless under a trace.
         InputWarning: If vehicles remain at the horizon, or the linear program is skipped.
     """
-    options = _check_options(starts, seed, bound, curve_points)._replace(start=_check_start(start, problem))
+    options = _check_options(starts, seed, bound, curve_points)
+    if start is not None:
+        problem, advice = _check_start(start, problem)
+        options = options._replace(start=advice)
     if is_traced(problem):  # The linear program has no derivative, and would slow down an outer loop.
         options = options._replace(bound="free-flow")
     chosen = _choose_method(method, problem)
@@ -102,27 +114,47 @@ def solve(
 
 def _check_options(starts: Any, seed: Any, bound: str, curve_points: Any) -> Options:
     require_choice("bound", bound, BOUNDS)
-    require_count("starts", starts, 1, int(NO_LIMIT))
+    require_count("starts", starts, 1, MAX_STARTS)
     require_count("seed", seed, 0, int(NO_LIMIT))
-    if curve_points not in (0, "auto") and not (isinstance(curve_points, int | np.integer) and curve_points >= 2):
-        raise InputError(f'curve_points is {curve_points!r}. Give 0 for no curve, a whole number from 2, or "auto".')
+    is_count = isinstance(curve_points, int | np.integer) and 2 <= curve_points <= MAX_CURVE_POINTS
+    if curve_points not in (0, "auto") and not is_count:
+        raise InputError(
+            f"curve_points is {curve_points!r}. Give 0 for no curve, a whole number from 2 to {MAX_CURVE_POINTS:,}, or "
+            '"auto".'
+        )
     return Options(starts, seed, bound, curve_points)
 
 
-def _check_start(start: Any, problem: Problem) -> Array | None:
-    """Return the advice to start from, or raise an `InputError`."""
-    if start is None:
-        return None
+def _check_start(start: Any, problem: Problem) -> tuple[Problem, Array]:
+    """Return the problem with any new paths of an earlier solution and the advice to start from, or raise an error."""
     is_solution = isinstance(start, Solution)
     advice = check_start(
         start.advice if is_solution else start, "advice", "step trip path", float_dtype(problem.demand)
     )
+    has_other_paths = is_solution and start.problem.paths != problem.paths
+    if has_other_paths and _can_take_paths(problem, start.problem):
+        earlier = layout_of(start.problem).paths
+        problem = with_paths(problem, joined(layout_of(problem).paths, earlier))
+        advice, has_other_paths = move_shares(advice, earlier, layout_of(problem).paths), False
     shape = (len(problem.demand), *layout_of(problem).cells.is_path.shape)
-    if advice.shape != shape or (is_solution and start.problem.paths != problem.paths):
+    if advice.shape != shape or has_other_paths:
         raise InputError(
-            f"start is advice for other trips, paths or steps. Give advice of the shape {shape}, for the same paths."
+            "start is advice for other trips, paths or steps. Give an earlier solution for the same trips, or advice "
+            f"of the shape {shape} for the same paths."
         )
-    return advice
+    return problem, advice
+
+
+def _can_take_paths(problem: Problem, earlier: Problem) -> bool:
+    """Return whether the problem has the roads and the trips of an earlier one, and any other paths are generated."""
+    own, other = layout_of(problem), layout_of(earlier)
+    roads = [(layout.network.from_node, layout.network.to_node, layout.network.passable) for layout in (own, other)]
+    if len(own.paths) != len(other.paths) or not all(map(np.array_equal, *roads)):
+        return False
+    return all(
+        ends_of(own.network, paths[0]) == ends_of(own.network, more[0]) if takes_new_paths else paths == more
+        for paths, more, takes_new_paths in zip(own.paths, other.paths, own.takes_new_paths, strict=True)
+    )
 
 
 def _choose_method(method: str | optax.GradientTransformation, problem: Problem) -> Method:
@@ -141,13 +173,14 @@ def _restore_batch_size(problem: Problem, run: Run[Options]) -> Run[Options]:
     return run._replace(options=run.options._replace(batch_size=batch_size))
 
 
-def _discretise_and_validate(problem: Problem, run: Run[Options]) -> DiscreteProblem:
+def _validate(problem: Problem, run: Run[Options]) -> Problem:
+    """Return the valid problem. The methods discretise it themselves, since they may give it new paths."""
     if not is_traced(problem):
         require_valid(problem)
-    return discretise(problem, run.hardware.is_wide)
+    return problem
 
 
-def _diagnose(solution: Solution, discrete: DiscreteProblem, result: Result) -> None:
+def _diagnose(solution: Solution, problem: Problem, result: Result) -> None:
     if solution.status == Status.INVALID:  # Every other cause was refused before the run.
         raise InputError("the cost or its gradient is not a finite number. Check it where there are no vehicles.")
     warn_of_remaining_vehicles(solution.problem, solution.traffic, "their further time is not counted")
@@ -156,6 +189,16 @@ def _diagnose(solution: Solution, discrete: DiscreteProblem, result: Result) -> 
         warn_of_remaining_vehicles(solution.problem, solution.initial_traffic, consequence, "without advice, ")
     if solution.curve is not None and not solution.curve["converged"].all():
         warn("some points of the curve have not settled. Raise max_iterations.", ConvergenceWarning)
+
+
+def _complete(solution: Solution, problem: Problem, run: Run[Options]) -> Solution:
+    if is_traced(problem):
+        discrete = discretise(problem)
+        guarded = {
+            name: guard_empty_places(discrete, getattr(solution, name)) for name in ("traffic", "initial_traffic")
+        }
+        solution = replace(solution, **guarded)
+    return with_own_problem(solution)
 
 
 MODEL = driver.Model(
@@ -168,8 +211,9 @@ MODEL = driver.Model(
     sample_functions=sample_functions,
     restore=_restore_batch_size,
     estimate_memory=estimate_memory,
-    discretise=_discretise_and_validate,
+    discretise=_validate,
     make_solution=make_solution,
     diagnose=_diagnose,
     linearise=linearise,
+    complete=_complete,
 )

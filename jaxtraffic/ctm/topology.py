@@ -20,8 +20,9 @@ from jax import Array
 from jaxtyping import Bool, Int
 from numpy.typing import NDArray
 
+from jaxtraffic.core.memory import require_memory
 from jaxtraffic.ctm.background import EXIT
-from jaxtraffic.ctm.routes import Path
+from jaxtraffic.network.alternatives import Path
 from jaxtraffic.numerics.indexing import ranks_within
 from jaxtraffic.numerics.pytrees import STATIC
 
@@ -29,6 +30,8 @@ from jaxtraffic.numerics.pytrees import STATIC
 _LAYER_COUNTS = (1, 2, 4, 8, 16)
 # A row costs as much time as this many slots, for its gather and its scatter.
 _ROW_COST = 6
+# The arrays of a single step take at least this many bytes for each slot.
+_BYTES_PER_SLOT = 32
 
 # These are layers and rows. A single index would need the array flattened, whose shift XLA would not vectorise.
 Slots = tuple[Int[Array, " slot"], Int[Array, " slot"]]
@@ -182,6 +185,11 @@ def _arrange_slots(suffix_link: NDArray, cells: NDArray, first_cell: NDArray) ->
     blocks = -(-counts // layers)
     blocks[0] = max(blocks[0], 1)  # No array may be empty.
     rows = blocks * cells
+    require_memory(
+        _BYTES_PER_SLOT * float(layers * rows.sum()),
+        f"a single step with paths through {layers * rows.sum():,} places in the cells",
+        "Use a longer time_step, or fewer trips or paths.",
+    )
     row_cell = np.concatenate(
         [np.tile(first + np.arange(n), k) for first, n, k in zip(first_cell, cells, blocks, strict=True)]
     )

@@ -21,15 +21,20 @@ class TravelTimes(NamedTuple):
 
     Attributes:
         steps: The mean number of steps that one who sets out on a path in a step is under way, up to the horizon.
-        excess: By what share that exceeds the time of the trip's quickest path.
+        least: That number for the trip's quickest path.
         gap: The share of the travellers' time that they would save if each alone took the quickest of the paths.
         unfinished: The share of them that has not arrived by the horizon.
     """
 
     steps: Float[Array, "step path trip"]
-    excess: Float[Array, "step path trip"]
+    least: Float[Array, "step trip"]
     gap: Float[Array, ""]
     unfinished: Float[Array, ""]
+
+    @property
+    def excess(self) -> Float[Array, "step path trip"]:
+        """By what share each path's time exceeds that of the trip's quickest."""
+        return self.steps / self.least[:, None] - 1
 
 
 class _BuffersAtFixedRates(OriginBuffers):
@@ -53,7 +58,7 @@ def travel_times(discrete: DiscreteProblem, shares: Advice, is_counted: Bool[Arr
     least = jnp.where(cells.is_path.T[None], steps, jnp.inf).min(axis=1, keepdims=True)
     counted = entering * is_counted[None, None]
     gap = safe_divide((counted * (steps - least)).sum(), (counted * steps).sum())
-    return TravelTimes(steps, steps / least - 1, gap, safe_divide(remaining, entering.sum()))
+    return TravelTimes(steps, least[:, 0], gap, safe_divide(remaining, entering.sum()))
 
 
 def _total_steps_at_fixed_rates(discrete: DiscreteProblem, entering: Array) -> tuple[Array, Array]:

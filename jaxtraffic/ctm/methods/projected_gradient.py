@@ -48,6 +48,7 @@ class Search:
         discrete: The problem.
         hardware: The devices, which share the starts.
         first: The advice of the first start. The others are random.
+        is_allowed: The paths that the advice may use.
         seed: That of the random starts.
         tolerance: The relative improvement over `WINDOW` iterations at which a batch has settled.
         max_iterations: The limit for each batch.
@@ -59,6 +60,7 @@ class Search:
     discrete: DiscreteProblem
     hardware: Hardware
     first: Advice
+    is_allowed: Bool[Array, "step path trip"]
     seed: Int[Array, ""]
     tolerance: Float[Array, ""]
     max_iterations: Int[Array, ""]
@@ -111,6 +113,13 @@ class Best(NamedTuple):
     advice: Advice
     cost: Float[Array, ""]
     improvement: Float[Array, ""]
+
+
+class Found(NamedTuple):
+    """What the descents so far have found, and their progress."""
+
+    best: Best
+    record: Record
 
 
 class State(NamedTuple):
@@ -190,22 +199,26 @@ def step(search: Search, state: State) -> State:
     return lax.cond(has_ended & ~is_last, next_batch, lambda: same_batch)
 
 
-def minimise(search: Search, monitor: Monitor) -> tuple[Advice, Record]:
-    """Run all batches, and return the best advice. The steps end the loop themselves, when the last batch has ended."""
+def minimise(search: Search, monitor: Monitor, earlier: Found | None = None) -> Found:
+    """Run all batches. The steps end the loop themselves, when the last batch has ended.
+
+    The best advice of an `earlier` descent is kept unless this one beats it, and its record is continued.
+    """
     limits = search.tolerance, search.max_iterations
-    state = monitor.restore("", init(search))
+    state = init(search)
+    state = monitor.restore("", state if earlier is None else state._replace(**earlier._asdict()))
     # A run that had ended when its checkpoint was written may have other limits now.
     if not is_traced(search) and jax.device_get(monitor.restore(" limits", limits)) != jax.device_get(limits):
         state = state._replace(record=state.record.clear(Status.ITERATION_LIMIT))
     monitor.track(" limits", limits)
     state = iterate(step, search, state, StoppingCriteria.of(search.tolerance, int(NO_LIMIT)), monitor)
-    return search.hardware.replicate(state.best.advice), state.record
+    return Found(search.hardware.replicate(state.best), state.record)
 
 
 def _descend(search: Search, iteration: Array, descent: Descent) -> Descent:
     """Evaluate the advice, keep it if it is the best, and take a projected step."""
     discrete = search.discrete
-    is_allowed = discrete.cells.is_path.T[None] & ~(descent.is_withheld & (iteration < _WITHHELD_ITERATIONS))
+    is_allowed = search.is_allowed & ~(descent.is_withheld & (iteration < _WITHHELD_ITERATIONS))
     cost, gradient = jax.value_and_grad(cost_of_advice, 1)(discrete, descent.advice)
     gradient = simplex.project_gradient(gradient, descent.advice, is_allowed)
     advice, optimizer = search.optimizer.step((discrete, is_allowed), descent.advice, cost, gradient, descent.optimizer)

@@ -8,16 +8,20 @@ from jaxtyping import Float
 from jaxtraffic.core.method import Method, Run
 from jaxtraffic.core.outcome import Status
 from jaxtraffic.core.record import Record
-from jaxtraffic.ctm.discretisation import DiscreteProblem
+from jaxtraffic.ctm.discretisation import DiscreteProblem, discretise
 from jaxtraffic.ctm.evaluation import Result, evaluate, unadvised_shares
+from jaxtraffic.ctm.problem import Problem
 from jaxtraffic.ctm.validation import is_valid
 
 
-def run(discrete: DiscreteProblem, settings: Run) -> Result:
+def run(problem: Problem, settings: Run) -> Result:
     """Evaluate the shares without advice, as a result of no iterations."""
+    discrete = discretise(problem, settings.hardware.is_wide)
     shares = unadvised_shares(discrete)
     evaluation = evaluate(discrete, shares)
-    return Result(shares, evaluation, evaluation, None, _record(discrete, evaluation.objective), is_advised=False)
+    return Result(
+        problem, shares, evaluation, evaluation, None, _record(discrete, evaluation.objective), is_advised=False
+    )
 
 
 @jax.jit

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtraffic.errors import InputError, warn
+from jaxtraffic.errors import InputError
 from jaxtraffic.io.ctm.settings import CtmSettings, DefaultsSection
 from jaxtraffic.io.network.contents import ids_of
 from jaxtraffic.io.network.links import LINK_ENDS
@@ -17,6 +17,11 @@ from jaxtraffic.network.roads import closed_links, notes_of, numeric_column, wit
 
 _AMOUNTS = ("length", "speed", "wave_speed", "capacity", "jam_density", "priority", "initial_density")
 _OTHER_HEADERS = {"speed": ("free_speed", "free_flow_speed"), "wave_speed": ("congestion_speed",)}
+# These columns of GMNS are not read. Each has the cells for which that makes no difference, and a remedy for others.
+_UNREAD = {
+    "lanes": (("", "1", "1.0"), "Give the capacity and the densities of all lanes together"),
+    "directed": (("", "1", "1.0", "true", "t", "yes", "y"), "Give each direction a row of its own"),
+}
 
 
 def read_links(settings: CtmSettings, folder: Path) -> Network:
@@ -24,11 +29,7 @@ def read_links(settings: CtmSettings, folder: Path) -> Network:
     if isinstance(settings.links, str):
         required = {"id": ("link_id",), **LINK_ENDS}
         table = read_table(folder / settings.links, required, {name: _OTHER_HEADERS.get(name, ()) for name in _AMOUNTS})
-        if unread := sorted(table.columns.keys() & {"lanes", "directed"}):
-            warn(
-                f"{settings.links}: the column {unread[0]} is not read. A link is one-way, and its capacity is for all "
-                "its lanes; give GMNS files as the network."
-            )
+        _refuse_unread_columns(table, settings.ignore)
     else:
         table = Table.of_entries("links", [link.model_dump(exclude_none=True) for link in settings.links or ()])
     ids = dict(zip(["link_id", *LINK_ENDS], ids_of(table, ["id", *LINK_ENDS]), strict=True))
@@ -61,7 +62,7 @@ def convert_network(network: Network, settings: CtmSettings) -> Network:
         wave_share = given.get("wave_speed", missing) / given.get("free_speed", given.get("speed", missing))
     lanes = np.nan_to_num(given.get("lanes", missing), nan=1)
     columns = {
-        "length": speed * np.where(time > 0, time, settings.time_step),
+        "length": speed * time,
         "speed": speed,
         "wave_speed": speed * wave_share,
         "capacity": np.where(capacity < np.inf, capacity, np.nan),
@@ -83,6 +84,20 @@ def convert_network(network: Network, settings: CtmSettings) -> Network:
     notes = notes_of(network)
     geometry = None if notes.geometry is None else notes.geometry[is_open]
     return with_notes(converted, likely_centroids=notes.likely_centroids, crs=notes.crs, geometry=geometry)
+
+
+def _refuse_unread_columns(table: Table, ignored: list[str]) -> None:
+    """Refuse a row that GMNS would read as a link of several lanes, or as a link in each direction."""
+    for name, (neutral, remedy) in _UNREAD.items():
+        if name not in map(str.lower, ignored):
+            cells = table.texts(name)
+            table.refuse(
+                [cell.lower() not in neutral for cell in cells],
+                lambda row, name=name, cells=cells, remedy=remedy: (  # type: ignore[misc]
+                    f": {name} is {cells[row][:40]}, but this column is not read. {remedy}, and set "
+                    f'ignore = ["{name}"]; or give GMNS files as the network.'
+                ),
+            )
 
 
 def _with_defaults(columns: dict[str, NDArray], defaults: DefaultsSection) -> dict[str, NDArray]:

@@ -1,5 +1,6 @@
 """The building of a `ctm.Problem` from a scenario's settings."""
 
+import json
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 
 from jaxtraffic import ctm
 from jaxtraffic.core.fields import layout_of
-from jaxtraffic.errors import InputError, located, warn
+from jaxtraffic.errors import InputError, warn
 from jaxtraffic.io.ctm.links import convert_network, read_links
 from jaxtraffic.io.ctm.settings import BackgroundSection, CtmSettings, SplitSection
 from jaxtraffic.io.network.contents import Trips, ZonedNetwork
@@ -54,13 +55,13 @@ def build_problem(settings: CtmSettings, folder: Path, dtype: np.dtype) -> ctm.P
         background=[ctm.Background(**_with_scaled_flow(source, settings)) for source in settings.background],
         splits=[_split(split, network) for split in settings.splits],
         origins=[ctm.Origin(**origin.model_dump()) for origin in settings.origins],
+        baseline=settings.baseline,
         path_count=settings.path_count,
+        add_paths=settings.add_paths,
+        round_lengths=settings.round_lengths,
         fifo_buffers=settings.fifo_buffers,
         dtype=dtype,
     )
-    if settings.baseline != "equal":
-        with located("baseline"):
-            problem = ctm.with_baseline(problem, settings.baseline)
     if notes_of(network).likely_centroids is not None:
         warn_of_routes_through_zones(network, _passing_vehicles(problem))
     return problem
@@ -127,11 +128,16 @@ def _from_table(table: Trips, zoned: Network, network: Network, settings: CtmSet
     first_node = np.full(len(zoned.zone_id) + 1, -1)  # The last entry is for a zone that no node has.
     members = np.flatnonzero(zoned.node_zone >= 0)[::-1]
     first_node[zoned.node_zone[members]] = members
-    if len(large := np.intersect1d(zones, np.flatnonzero(np.bincount(zoned.node_zone[members]) > 1))):
-        warn(f"the zone {list_some(zoned.zone_id[large])} has several nodes. Its trips start and end at the first.")
+    is_intrazonal = table.origins.astype(str) == table.destinations.astype(str)
+    spread = np.flatnonzero(np.bincount(zoned.node_zone[members]) > 1)
+    if len(spread := np.intersect1d(zones[:, ~is_intrazonal], spread)):
+        raise InputError(
+            f"the zone {list_some(zoned.zone_id[spread])} has several nodes, and a trip needs one to start or end at. "
+            "Name one node of each such zone under centroids, as in "
+            f"centroids = {json.dumps(zoned.node_id[first_node[spread[:3]]].tolist())}, or list the trips between nodes."
+        )
 
     start, end = first_node[zones]
-    is_intrazonal = table.origins.astype(str) == table.destinations.astype(str)
     is_unreachable = ~is_intrazonal & ~_are_connected(network, start, end)
     if is_unreachable.any():
         passable = replace(network, passable=np.ones_like(network.passable))

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from jaxtraffic import ctm
 from jaxtraffic.core.fields import layout_of
-from jaxtraffic.ctm.baseline import baseline_gap, baseline_of
+from jaxtraffic.ctm.baseline import baseline_gap, normal_objective
 from jaxtraffic.ctm.gridlock import find_standstill
 from jaxtraffic.io.ctm.settings import CtmOutput, CtmUnits
 from jaxtraffic.io.models import Report, labelled
@@ -84,11 +84,15 @@ def report(solution: ctm.Solution, units: CtmUnits, output: CtmOutput) -> Report
         "departure": labelled("departure", times[: len(problem.demand)], "start of the step", time),
     }
 
-    rounding = lengths / network.columns["length"] - 1
+    is_road = network.columns["length"] > 0
+    rounding = np.divide(lengths, network.columns["length"], out=np.full(len(lengths), np.nan), where=is_road) - 1
+    normal = normal_objective(problem) if layout_of(problem).has_incident.any() else solution.initial_objective
     summary = {
         "initial_objective": solution.initial_objective,
+        "normal_objective": normal,
+        "incident_cost": solution.initial_objective - normal,
         "saving": solution.initial_objective - solution.objective,
-        "baseline": baseline_of(problem),
+        "baseline": layout_of(problem).baseline,
         "baseline_gap": baseline_gap(problem) if layout_of(problem).baseline == "equilibrium" else None,
         "lower_bound": solution.lower_bound,
         "bound": solution.bound,
@@ -96,7 +100,8 @@ def report(solution: ctm.Solution, units: CtmUnits, output: CtmOutput) -> Report
         "total_demand": problem.time_step * (problem.demand.sum() + problem.background.sum()),
         "remaining_vehicles": solution.remaining_vehicles,
         "gridlock_links": network.link_id[find_standstill(problem, solution.traffic).locked],
-        "length_rounding": np.abs(rounding).max(),
+        "length_rounding": np.abs(rounding[is_road]).max(initial=0),
+        "free_flow_error": layout_of(problem).free_flow_error,
         "cells": len(cell_link),
         "paths": len(paths),
         "steps": steps,

@@ -4,9 +4,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from jaxtraffic.ctm.baseline import BASELINES
 from jaxtraffic.ctm.bounds import BOUNDS
-from jaxtraffic.ctm.solver import METHODS
+from jaxtraffic.ctm.problem import BASELINES
+from jaxtraffic.ctm.solver import MAX_CURVE_POINTS, MAX_STARTS, METHODS
 from jaxtraffic.io.network.settings import NetworkKeys, NetworkSource
 from jaxtraffic.io.network.units import TIME_UNITS
 from jaxtraffic.io.schema import (
@@ -24,6 +24,9 @@ from jaxtraffic.io.schema import (
 )
 
 Series = Annotated[Annotated[list[Number], FIRST] | Annotated[Number, SECOND], first_if(list)]
+CurvePoints = Annotated[
+    Annotated[int, Field(le=MAX_CURVE_POINTS), FIRST] | Annotated[Literal["auto"], SECOND], first_if(int)
+]
 Share = Annotated[Number, Field(ge=0, le=1)]
 
 
@@ -116,10 +119,10 @@ class CtmSolver(SolverSection):
     """The table [solver]."""
 
     method: Annotated[str, one_of("method", *METHODS)] = "auto"
-    starts: Annotated[int, Field(ge=1)] = 1
+    starts: Annotated[int, Field(ge=1, le=MAX_STARTS)] = 1
     seed: Annotated[int, Field(ge=0)] = 0
     bound: Annotated[str, one_of("bound", *BOUNDS)] = "auto"
-    curve_points: Annotated[Annotated[int, FIRST] | Annotated[Literal["auto"], SECOND], first_if(int)] = "auto"
+    curve_points: CurvePoints = "auto"
 
 
 class CtmOutput(Section):
@@ -132,7 +135,7 @@ class CtmOutput(Section):
 class CtmSettings(NetworkKeys, Settings):
     """A whole scenario of this model."""
 
-    time_step: Positive
+    time_step: Positive | None = None
     horizon: Positive
     links: PathOrList[LinkSection] | None = None
     network: NetworkSource | None = None
@@ -142,8 +145,10 @@ class CtmSettings(NetworkKeys, Settings):
     demand_scale: Positive = 1.0
     drop_unreachable: bool = False
     controlled_share: Share = 1.0
-    baseline: Annotated[str, one_of("baseline", *BASELINES)] = "equal"
+    baseline: Annotated[str, one_of("baseline", *BASELINES)] | None = None
     path_count: int = 3
+    add_paths: bool = True
+    round_lengths: bool = False
     incidents: list[IncidentSection] = Field(default=[])
     background: list[BackgroundSection] = Field(default=[])
     splits: list[SplitSection] = Field(default=[])

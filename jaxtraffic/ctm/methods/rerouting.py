@@ -1,0 +1,171 @@
+"""Advice that no gradient leads to, found by simulating it: ways round closed links, and plain reroutings.
+
+Under the first-in, first-out rule, the smallest share that heads for a closed link holds up all who are behind it. So
+nothing is gained until the last of them has been sent another way, and the gradient shows no gain.
+"""
+
+from itertools import combinations, product
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+from numpy.typing import NDArray
+
+from jaxtraffic.ctm.discretisation import DiscreteProblem
+from jaxtraffic.ctm.evaluation import Advice, cost_of_advice
+from jaxtraffic.ctm.layout import Layout
+from jaxtraffic.ctm.memory import step_floats
+from jaxtraffic.numerics.indexing import fold
+from jaxtraffic.numerics.pytrees import is_traced, tree_where
+
+Allowed = Bool[Array, "step path trip"]
+
+# A link is obstructed while it has no more than a share of its capacity. Each of these shares is tried.
+_OBSTRUCTED = (0.02, 0.5)
+# The plain reroutings that are tried handle this many floats in all, which takes a processor a few seconds.
+_MAX_FLOATS = 2e9
+# There are at most this many of them, of which the next number are simulated side by side.
+_MAX_TRIALS = 30_000
+_BATCH_SIZE = 16
+# If not all can be tried, there should be room for this many sweeps through those near the best.
+_SWEEPS = 3
+# In a table of plain reroutings, this stands for a trip that keeps its advice.
+_KEEP = -1
+
+
+class Hops(NamedTuple):
+    """The links of the paths, one after another.
+
+    Attributes:
+        link: The link of each hop.
+        start: The steps from setting out until entering it, at free flow.
+        end: The steps until having left it. It equals `start` for padding.
+        normal_capacity: Each link's capacity without its incidents.
+    """
+
+    link: Int[NDArray, "hop path trip"]
+    start: Int[NDArray, "hop path trip"]
+    end: Int[NDArray, "hop path trip"]
+    normal_capacity: Float[NDArray, " link"]
+
+    @classmethod
+    def of(cls, layout: Layout) -> "Hops":
+        """Return the hops of a layout's paths."""
+        longest = max(len(path) for paths in layout.paths for path in paths)
+        link = np.full((longest, *layout.cells.is_path.shape[::-1]), -1, np.int32)
+        for trip, paths in enumerate(layout.paths):
+            for number, path in enumerate(paths):
+                link[: len(path), number, trip] = path
+        cells = np.where(link >= 0, layout.cell_counts[link], 0)
+        start = (np.cumsum(cells, axis=0) - cells).astype(np.int32)
+        return cls(np.maximum(link, 0), start, (start + cells + (link >= 0)).astype(np.int32), layout.normal_capacity)
+
+
+def round_obstructions(discrete: DiscreteProblem, layout: Layout, advice: Advice) -> tuple[Advice, Allowed, Array]:
+    """Return the advice moved off the paths that meet an obstructed link, the paths that remain, and its cost.
+
+    If no path meets one, the cost is ∞.
+    """
+    capacity = discrete.problem.capacity
+    if not is_traced(capacity):
+        lowest, highest = np.min(capacity, axis=0), np.max(capacity, axis=0)
+        if (lowest > max(_OBSTRUCTED) * np.maximum(highest, layout.normal_capacity)).all():
+            return advice, all_paths(discrete), jnp.array(jnp.inf, discrete.dtype)
+    return _round_obstructions(discrete, Hops.of(layout), advice)
+
+
+def best_plain_rerouting(discrete: DiscreteProblem, layout: Layout, advice: Advice) -> Advice:
+    """Return the best of this advice and those in which some trips, or all, each take a single path throughout.
+
+    In a small problem all of those are tried. In a larger one a few trips are changed at a time, for as long as that
+    helps. In a large one, where a simulation for each path would take too long, none is tried.
+    """
+    trials = int(min(_MAX_TRIALS, _MAX_FLOATS / (layout.clock.steps * sum(step_floats(layout.cells)))))
+    counts = {trip: len(paths) for trip, paths in enumerate(layout.paths) if len(paths) > 1}
+    changed = _most_changed_trips(list(counts.values()), trials)
+    if not changed:
+        return advice
+    table = [
+        [dict(zip(trips, paths, strict=True)).get(trip, _KEEP) for trip in range(len(layout.paths))]
+        for size in range(changed + 1)
+        for trips in combinations(counts, size)
+        for paths in product(*(range(counts[trip]) for trip in trips))
+    ]
+    sweeps = 1 if changed == len(counts) else trials // len(table)
+    size = min(_BATCH_SIZE, len(table))
+    batches = np.resize(np.array(table, np.int32), (-(-len(table) // size), size, len(layout.paths)))
+    return _try_reroutings(discrete, advice, batches, np.int32(sweeps))
+
+
+def all_paths(discrete: DiscreteProblem) -> Allowed:
+    """Return the mask that allows every path at every step."""
+    is_path = discrete.cells.is_path.T
+    return jnp.broadcast_to(is_path, (len(discrete.problem.demand), *is_path.shape))
+
+
+@jax.jit
+def _round_obstructions(discrete: DiscreteProblem, hops: Hops, advice: Advice) -> tuple[Advice, Allowed, Array]:
+    capacity = discrete.problem.capacity
+    highest = jnp.maximum(capacity.max(axis=0), hops.normal_capacity.astype(capacity.dtype))[None]
+    is_path = all_paths(discrete)
+    departure = jnp.arange(len(advice), dtype=jnp.int32)[:, None, None]
+
+    def attempt(best: tuple[Advice, Allowed, Array], option: tuple[Array, Array]) -> tuple[Advice, Allowed, Array]:
+        share, delay = option
+        so_far = jnp.pad(jnp.cumsum(capacity <= share * highest, axis=0, dtype=jnp.int32), ((1, 0), (0, 0)))
+
+        def meet(meets: Allowed, hop: tuple[Array, ...]) -> Allowed:
+            link, start, end = (values[None] for values in hop)
+            before, after = (
+                so_far[jnp.minimum(departure + steps, len(capacity)), link] for steps in (start, end + delay)
+            )
+            return meets | ((after > before) & (end > start))
+
+        is_clear = is_path & ~fold(meet, jnp.zeros_like(is_path), hops[:3])
+        is_allowed = jnp.where(is_clear.any(axis=1, keepdims=True), is_clear, is_path)
+        shortest = jnp.where(is_allowed, discrete.cells.path_cells.T[None], jnp.iinfo(jnp.int32).max).argmin(axis=1)
+        moved = jnp.where(is_allowed, 0, advice).sum(axis=1, keepdims=True)
+        trial = jnp.where(is_allowed, advice, 0) + moved * jax.nn.one_hot(
+            shortest, advice.shape[1], axis=1, dtype=advice.dtype
+        )
+        cost = jnp.where((is_allowed == is_path).all(), jnp.inf, cost_of_advice(discrete, trial))
+        return tree_where(cost < best[2], (trial, is_allowed, cost), best)
+
+    # A vehicle may reach a link at free flow, or be delayed for any time on its way there.
+    shares, delays = zip(*product(_OBSTRUCTED, (0, len(capacity))), strict=True)
+    options = jnp.array(shares, capacity.dtype), jnp.array(delays, jnp.int32)
+    return fold(attempt, (advice, is_path, jnp.array(jnp.inf, advice.dtype)), options)
+
+
+def _most_changed_trips(counts: list[int], trials: int) -> int:
+    """Return how many of the trips, which have these numbers of paths, may be changed at once within the trials."""
+    by_size = np.ones(1)  # The number of ways to change none of the trips, one of them, and so on.
+    for count in counts:
+        by_size = np.minimum(np.convolve(by_size, [1, count]), trials + 1)[: int(np.log2(trials + 1)) + 2]
+    if by_size.sum() <= trials:
+        return len(counts)
+    return int((_SWEEPS * np.cumsum(by_size)[1:] <= trials).sum())
+
+
+@jax.jit
+def _try_reroutings(
+    discrete: DiscreteProblem, advice: Advice, batches: Int[Array, "batch trial trip"], sweeps: Int[Array, ""]
+) -> Advice:
+    """Sweep through a table of each trip's path, keeping every improvement. Its first row keeps all the advice."""
+
+    def try_batch(best: tuple[Advice, Array], choices: Array) -> tuple[Advice, Array]:
+        single = jax.nn.one_hot(choices, advice.shape[1], axis=1, dtype=advice.dtype)[:, None]
+        trials = jnp.where(choices[:, None, None] == _KEEP, best[0][None], single)
+        costs = jax.vmap(cost_of_advice, (None, 0))(discrete, trials)
+        index = jnp.where(jnp.isnan(costs), jnp.inf, costs).argmin()
+        return tree_where(costs[index] < best[1], (trials[index], costs[index]), best)
+
+    def sweep(state: tuple[tuple[Advice, Array], Array]) -> tuple[tuple[Advice, Array], Array]:
+        best, remaining = state
+        better = fold(try_batch, best, batches)
+        return better, jnp.where(better[1] < best[1], remaining - 1, 0)
+
+    return lax.while_loop(lambda state: state[1] > 0, sweep, ((advice, jnp.array(jnp.inf, advice.dtype)), sweeps))[0][0]

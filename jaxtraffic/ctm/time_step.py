@@ -1,0 +1,118 @@
+"""The choice and the check of the time step, by how well its cells keep the free-flow times."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from jaxtraffic.ctm.inputs import Background, Split, Trip
+from jaxtraffic.errors import InputError
+from jaxtraffic.network.alternatives import Path
+
+# The cells may change the free-flow time by this share.
+MAX_ERROR = 0.02
+# A step that we choose or suggest is one of these times a power of ten.
+_ROUND_NUMBERS = (8, 6, 5, 4, 3, 2.5, 2, 1.5, 1.2, 1)
+# It is sought among this many powers of ten.
+_DECADES = 12
+
+
+class Journeys(NamedTuple):
+    """What the vehicles would do at free flow. The background counts as one more trip, with a single path.
+
+    Attributes:
+        link_time: The free-flow time of each link.
+        passes: How often a vehicle on each path passes each link, [path, link].
+        trip: The trip of each path.
+        volume: The vehicles of each trip.
+    """
+
+    link_time: NDArray
+    passes: sparse.csr_array
+    trip: NDArray
+    volume: NDArray
+
+    @classmethod
+    def of(
+        cls, link_time: NDArray, paths: list[list[Path]], volume: NDArray, background: float, link_volume: NDArray
+    ) -> "Journeys":
+        """Return the journeys of the trips, and of `background` vehicles of which `link_volume` pass each link."""
+        every = [path for own in paths for path in own]
+        rows = np.repeat(np.arange(len(every)), [len(path) for path in every])
+        links = np.array([link for path in every for link in path], int)
+        passes = sparse.csr_array((np.ones(len(rows)), (rows, links)), (len(every), len(link_time)))
+        passes = sparse.vstack([passes, sparse.csr_array(link_volume[None] / (background or 1))], format="csr")
+        trip = np.repeat(np.arange(len(paths) + 1), [*map(len, paths), 1])
+        volume = np.append(volume, background)
+        # A problem that is built without vehicles gets them later, by `dataclasses.replace`.
+        return cls(link_time, passes, trip, volume if volume.any() else np.append(np.ones(len(paths)), 0))
+
+    @property
+    def mean_time(self) -> float:
+        """The mean free-flow time of a vehicle on its quickest path."""
+        return float(self.volume @ self._quickest / (self.volume.sum() or 1))
+
+    def error(self, time_step: float) -> float:
+        """Return the share by which whole cells change the free-flow time.
+
+        A trip has the relative error of its worst path, and counts by its vehicles' time. So the errors of different
+        trips never cancel.
+        """
+        times = self.passes @ self.link_time
+        change = np.abs(self.passes @ (time_step * np.maximum(np.round(self.link_time / time_step), 1)) - times)
+        change *= np.divide(self._quickest[self.trip], times, out=np.ones_like(times), where=times > 0)
+        worst = np.zeros(len(self.volume))
+        np.maximum.at(worst, self.trip, change)
+        return float(self.volume @ worst / (self.volume @ self._quickest)) if self.mean_time else 0.0
+
+    @property
+    def _quickest(self) -> NDArray:
+        quickest = np.full(len(self.volume), np.inf)
+        np.minimum.at(quickest, self.trip, self.passes @ self.link_time)
+        return quickest
+
+
+def choose_time_step(journeys: Journeys, horizon: float) -> float:
+    """Return the longest round step at which the error, with the step that a vehicle spends in its buffer, is small."""
+    mean_time = journeys.mean_time or horizon
+    steps = _round_steps(min(horizon, MAX_ERROR * mean_time))
+    return next((step for step in steps if journeys.error(step) + step / mean_time <= MAX_ERROR), steps[-1])
+
+
+def require_fine_step(journeys: Journeys, time_step: float, has_periods: bool) -> None:
+    """Raise an `InputError` that names a step that would do, if this one changes the free-flow time too much."""
+    error = journeys.error(time_step)
+    if error <= MAX_ERROR * (1 + 1e-9):
+        return
+    steps = _round_steps(time_step)
+    finer = next((step for step in steps if journeys.error(step) <= MAX_ERROR), steps[-1])
+    periods = (
+        "" if has_periods else f" First give period = {time_step:g} to each list of flows or splits that has none."
+    )
+    raise InputError(
+        f"a time_step of {time_step:g} changes the free-flow time of the trips by {error:.1%}, since each link takes "
+        f"a whole number of steps. The limit is {MAX_ERROR:.0%}. Set time_step = {finer:g}, or leave it out.{periods} "
+        "If the rounded links are what you mean to model, set round_lengths = true."
+    )
+
+
+def first_without_period(trips: Sequence[Trip], background: Sequence[Background], splits: Sequence[Split]) -> str:
+    """Return the name of the first entry whose numbers each last for one step, or "" if there is none."""
+    for name, entries in ("trip", trips), ("background", background), ("split", splits):
+        for number, entry in enumerate(entries, start=1):
+            is_constant = isinstance(entry, Split) and all(
+                np.size(own) == 1 for own in (*entry.to.values(), entry.exit)
+            )
+            if entry.period is None and not is_constant:
+                return f"{name} {number}"
+    return ""
+
+
+def _round_steps(longest: float) -> list[float]:
+    """Return round numbers up to `longest`, the largest first."""
+    top = math.floor(math.log10(longest))
+    steps = [float(f"{number}e{power}") for power in range(top, top - _DECADES, -1) for number in _ROUND_NUMBERS]
+    return [step for step in steps if step <= longest * (1 + 1e-9)]
