@@ -53,6 +53,7 @@ class Search:
         tolerance: The relative improvement over `WINDOW` iterations at which a batch has settled.
         max_iterations: The limit for each batch.
         optimizer: Gives the steps.
+        restarts: Whether to descend again from where a descent has settled. Rprop's steps shrink to nothing at kinks.
         starts: The number of starts.
         batch_size: The number of them that run at once.
     """
@@ -65,6 +66,7 @@ class Search:
     tolerance: Float[Array, ""]
     max_iterations: Int[Array, ""]
     optimizer: Optimizer
+    restarts: bool = field(metadata=STATIC)
     starts: int = field(metadata=STATIC)
     batch_size: int = field(metadata=STATIC)
 

@@ -59,6 +59,7 @@ def run(name: str, optimizer: Optimizer, is_users: bool, problem: Problem, setti
         tolerance=jnp.asarray(settings.stopping.tolerance),
         max_iterations=jnp.asarray(settings.stopping.max_iterations),
         optimizer=optimizer_for(discrete),
+        restarts=not is_users,
         starts=options.starts,
         batch_size=options.batch_size,
     )

@@ -4,10 +4,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from itertools import count, groupby
 from operator import itemgetter
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Int
 from numpy.typing import NDArray
 
 from jaxtraffic.core.fields import layout_of
@@ -27,39 +29,52 @@ from jaxtraffic.network.alternatives import Path
 from jaxtraffic.numerics.optimizers import Optimizer
 from jaxtraffic.numerics.pytrees import is_traced, tree_where
 
-# New paths are sought again if the last ones lowered the cost by this many times the tolerance. A descent that merely
-# starts afresh often gains a little more than the tolerance.
-_GAIN_OF_A_ROUND = 10
+# Another descent, or another search for paths, follows one that lowered the cost by this many times the tolerance.
+_WORTHWHILE_GAIN = 10
+
+
+class _Stages(NamedTuple):
+    """What the descents after the first have found, their number, and whether another is wanted."""
+
+    found: Found
+    number: Int[Array, ""]
+    is_wanted: Bool[Array, ""]
 
 
 def optimise(search: Search, layout: Layout, monitor: Monitor, earlier: Found | None = None) -> Found:
     """Return the best advice on these paths. It is never worse than `search.first`, or than any rerouting it tries.
 
-    The first descent starts from the best of those. If a link is obstructed, a second keeps off it, since the gradient
-    would lead back there. If that is the better one, a third goes on from it with all paths allowed.
+    The first descent starts from the best of those. If a link is obstructed, the next keeps off it, since the gradient
+    would lead back there. Further ones start afresh from the best advice, with all paths, for as long as that helps.
     """
     discrete = search.discrete
     first, _, cost = round_obstructions(discrete, layout, search.first)
     first = jnp.where(cost < evaluate(discrete, search.first).objective, first, search.first)
-    free = minimise(replace(search, first=best_plain_rerouting(discrete, layout, first)), monitor, earlier)
+    found = minimise(replace(search, first=best_plain_rerouting(discrete, layout, first)), monitor, earlier)
 
+    detours, is_clear, cost = round_obstructions(discrete, layout, found.best.advice)
     single = replace(search, starts=1, batch_size=1)
-    advice, is_allowed, cost = round_obstructions(discrete, layout, free.best.advice)
 
-    def descend_again(number: int | Array, found: Found) -> Found:
-        is_first = number == 0
-        is_wanted = jnp.where(is_first, cost < jnp.inf, found.best.cost < free.best.cost)
-        is_wanted &= found.record.value <= search.tolerance
-        if not (is_traced(is_wanted) or is_wanted):
-            return found
-        start, mask = tree_where(is_first, (advice, is_allowed), (found.best.advice, search.is_allowed))
-        record = tree_where(is_wanted, _running_again(found.record), found.record)
-        stage = monitor.stage(f" again {number}", "")
-        return minimise(replace(single, first=start, is_allowed=mask), stage, Found(found.best, record))
+    def continues(stages: _Stages) -> Array:
+        return stages.is_wanted & (stages.found.record.value <= search.tolerance)
 
-    if is_traced(free):  # In a loop, the two are compiled once.
-        return lax.fori_loop(0, 2, descend_again, free)
-    return descend_again(1, descend_again(0, free))
+    def descend(stages: _Stages) -> _Stages:
+        (best, record), number, _ = stages
+        first, is_allowed = tree_where(number == 0, (detours, is_clear), (best.advice, search.is_allowed))
+        stage = monitor if is_traced(number) else monitor.stage(f" again {number}", "")
+        found = minimise(
+            replace(single, first=first, is_allowed=is_allowed), stage, Found(best, _running_again(record))
+        )
+        is_worthwhile = best.cost - found.best.cost > _WORTHWHILE_GAIN * search.tolerance * jnp.abs(best.cost)
+        return _Stages(found, number + 1, is_worthwhile | ((number == 0) & search.restarts))
+
+    is_obstructed = cost < jnp.inf
+    stages = _Stages(found, (~is_obstructed).astype(jnp.int32), is_obstructed | search.restarts)
+    if is_traced(stages):
+        return lax.while_loop(continues, descend, stages).found
+    while continues(stages):
+        stages = descend(stages)
+    return stages.found
 
 
 def add_paths(
@@ -92,7 +107,7 @@ def add_paths(
         least_gain = search.tolerance * jnp.abs(found.best.cost)
         gain = found.best.cost - better.best.cost
         found = better if gain > least_gain else found
-        if not gain > _GAIN_OF_A_ROUND * least_gain:
+        if not gain > _WORTHWHILE_GAIN * least_gain:
             break
     return problem, search, found
 

@@ -131,10 +131,11 @@ def _from_table(table: Trips, zoned: Network, network: Network, settings: CtmSet
     is_intrazonal = table.origins.astype(str) == table.destinations.astype(str)
     spread = np.flatnonzero(np.bincount(zoned.node_zone[members]) > 1)
     if len(spread := np.intersect1d(zones[:, ~is_intrazonal], spread)):
+        example = json.dumps(zoned.node_id[first_node[spread[:3]]].tolist())
         raise InputError(
             f"the zone {list_some(zoned.zone_id[spread])} has several nodes, and a trip needs one to start or end at. "
             "Name one node of each such zone under centroids, as in "
-            f"centroids = {json.dumps(zoned.node_id[first_node[spread[:3]]].tolist())}, or list the trips between nodes."
+            f"centroids = {example}, or list the trips between nodes."
         )
 
     start, end = first_node[zones]
