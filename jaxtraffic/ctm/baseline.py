@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 
@@ -122,7 +122,16 @@ def _with_quicker_paths(problem: Problem, times: TravelTimes) -> Problem | None:
 
 
 def _search(problem: Problem, iterations: int = _MAX_ITERATIONS) -> tuple[Advice, TravelTimes]:
-    return _user_equilibrium(_normal(problem), _is_set(problem), np.int32(iterations))
+    """Return the shares nearest to equilibrium that the projection method finds from the problem's, and their times."""
+    discrete = _normal(problem)
+    start = unadvised_shares(discrete)
+    unknown, step = np.array([np.inf, _FIRST_STEP], discrete.dtype)
+    search = _Search(start, start, TravelTimes(start, start[:, 0], unknown, unknown), unknown, step, jnp.int32(0))
+    for _ in range(iterations):
+        search = _iterate(discrete, _is_set(problem), search)
+        if float(search.best_times.gap) <= _TOLERANCE:
+            break
+    return search.best, search.best_times
 
 
 def _with_shares(problem: Problem, shares: Advice) -> Problem:
@@ -182,7 +191,6 @@ class _Search(NamedTuple):
         best_merit: Their gap plus the share of the vehicles that do not arrive, since a gridlock has no gap.
         step: The step size.
         since_best: The number of iterations since the best shares were found or gone back to.
-        iterations: The number of iterations in all.
     """
 
     shares: Advice
@@ -191,34 +199,18 @@ class _Search(NamedTuple):
     best_merit: Float[Array, ""]
     step: Float[Array, ""]
     since_best: Int[Array, ""]
-    iterations: Int[Array, ""]
 
 
 @jax.jit
-def _user_equilibrium(
-    discrete: DiscreteProblem, is_set: Bool[Array, " trip"], max_iterations: Int[Array, ""]
-) -> tuple[Advice, TravelTimes]:
-    """Return the shares nearest to equilibrium that the projection method finds from the problem's, and their times."""
-    start = unadvised_shares(discrete)
-    is_path = discrete.cells.is_path.T[None]
-
-    def iterate(search: _Search) -> _Search:
-        times = travel_times(discrete, search.shares, is_set)
-        merit = times.gap + times.unfinished
-        is_best = merit < search.best_merit
-        best, best_times, best_merit = tree_where(is_best, (search.shares, times, merit), search[1:4])
-        goes_back = ~is_best & ((merit > _MAX_RISE * best_merit) | (search.since_best >= _PATIENCE))
-        step = jnp.minimum(search.step * jnp.where(is_best, _STEP_GROWTH, jnp.where(goes_back, 0.5, 1)), _MAX_STEP)
-        shares, excess = tree_where(goes_back, (best, best_times.excess), (search.shares, times.excess))
-        shares = jnp.where(is_set[None, None], project_advice(shares - step * excess, is_path), shares)
-        since_best = jnp.where(is_best | goes_back, 0, search.since_best + 1)
-        return _Search(shares, best, best_times, best_merit, step, since_best, search.iterations + 1)
-
-    def continues(search: _Search) -> Array:
-        return (search.best_times.gap > _TOLERANCE) & (search.iterations < max_iterations)
-
-    unknown = jnp.asarray(jnp.inf, discrete.dtype)
-    step = jnp.asarray(_FIRST_STEP, discrete.dtype)
-    times = TravelTimes(start, start[:, 0], unknown, unknown)
-    last = lax.while_loop(continues, iterate, _Search(start, start, times, unknown, step, *jnp.zeros(2, jnp.int32)))
-    return last.best, last.best_times
+def _iterate(discrete: DiscreteProblem, is_set: Bool[Array, " trip"], search: _Search) -> _Search:
+    """Take one step of the projection method."""
+    times = travel_times(discrete, search.shares, is_set)
+    merit = times.gap + times.unfinished
+    is_best = merit < search.best_merit
+    best, best_times, best_merit = tree_where(is_best, (search.shares, times, merit), search[1:4])
+    goes_back = ~is_best & ((merit > _MAX_RISE * best_merit) | (search.since_best >= _PATIENCE))
+    step = jnp.minimum(search.step * jnp.where(is_best, _STEP_GROWTH, jnp.where(goes_back, 0.5, 1)), _MAX_STEP)
+    shares, excess = tree_where(goes_back, (best, best_times.excess), (search.shares, times.excess))
+    moved = project_advice(shares - step * excess, discrete.cells.is_path.T[None])
+    since_best = jnp.where(is_best | goes_back, 0, search.since_best + 1)
+    return _Search(jnp.where(is_set[None, None], moved, shares), best, best_times, best_merit, step, since_best)

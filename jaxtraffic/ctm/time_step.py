@@ -14,6 +14,8 @@ from jaxtraffic.network.alternatives import Path
 
 # The cells may change the free-flow time by this share.
 MAX_ERROR = 0.02
+# An error below this is only that of floating point.
+_EXACT = 1e-9
 # A step that we choose or suggest is one of these times a power of ten.
 _ROUND_NUMBERS = (8, 6, 5, 4, 3, 2.5, 2, 1.5, 1.2, 1)
 # It is sought among this many powers of ten.
@@ -76,16 +78,18 @@ class Journeys(NamedTuple):
 
 
 def choose_time_step(journeys: Journeys, horizon: float) -> float:
-    """Return the longest round step at which the error, with the step that a vehicle spends in its buffer, is small."""
+    """Return a long and round step at which the error, with the step that a vehicle spends in its buffer, is small."""
     mean_time = journeys.mean_time or horizon
     steps = _round_steps(min(horizon, MAX_ERROR * mean_time))
-    return next((step for step in steps if journeys.error(step) + step / mean_time <= MAX_ERROR), steps[-1])
+    longest = next((step for step in steps if journeys.error(step) + step / mean_time <= MAX_ERROR), steps[-1])
+    # The next shorter one is taken if it fits the links exactly.
+    return next((step for step in _round_steps(longest)[:2] if journeys.error(step) < _EXACT), longest)
 
 
 def require_fine_step(journeys: Journeys, time_step: float, has_periods: bool) -> None:
     """Raise an `InputError` that names a step that would do, if this one changes the free-flow time too much."""
     error = journeys.error(time_step)
-    if error <= MAX_ERROR * (1 + 1e-9):
+    if error <= MAX_ERROR + _EXACT:
         return
     steps = _round_steps(time_step)
     finer = next((step for step in steps if journeys.error(step) <= MAX_ERROR), steps[-1])
@@ -115,4 +119,4 @@ def _round_steps(longest: float) -> list[float]:
     """Return round numbers up to `longest`, the largest first."""
     top = math.floor(math.log10(longest))
     steps = [float(f"{number}e{power}") for power in range(top, top - _DECADES, -1) for number in _ROUND_NUMBERS]
-    return [step for step in steps if step <= longest * (1 + 1e-9)]
+    return [step for step in steps if step <= longest * (1 + _EXACT)]
