@@ -1,7 +1,6 @@
 """What drivers do without advice: split equally, take the shortest path, or settle into a dynamic user equilibrium."""
 
 from dataclasses import replace
-from itertools import islice
 from typing import NamedTuple
 
 import jax
@@ -17,13 +16,13 @@ from jaxtraffic.ctm.discretisation import DiscreteProblem, discretise
 from jaxtraffic.ctm.evaluation import Advice, evaluate, unadvised_shares
 from jaxtraffic.ctm.memory import require_memory_for_simulation
 from jaxtraffic.ctm.methods.projected_gradient import project_advice
-from jaxtraffic.ctm.new_paths import candidate_paths, ends_of, joined, used_paths, with_paths
+from jaxtraffic.ctm.new_paths import candidate_paths, used_paths, with_paths
 from jaxtraffic.ctm.problem import BASELINES, Problem, apply_baseline
+from jaxtraffic.ctm.routes import joined
 from jaxtraffic.ctm.simulation import simulate
 from jaxtraffic.ctm.travel_times import TravelTimes, travel_times
 from jaxtraffic.ctm.validation import require_valid
 from jaxtraffic.errors import ConvergenceWarning, require_choice, warn
-from jaxtraffic.network.alternatives import Alternatives, Path
 from jaxtraffic.numerics.pytrees import tree_where
 
 # The search for an equilibrium ends at this gap, or after this many simulations.
@@ -113,7 +112,7 @@ def _with_quicker_paths(problem: Problem, times: TravelTimes) -> Problem | None:
     if (limits <= 1 + np.asarray(layout.cells.path_cells)[:, 0]).all():
         return None
     normal = _without_incidents(problem)
-    paths = joined(layout.paths, candidate_paths(normal, simulate(normal), limits, limits))
+    paths = joined(layout.paths, candidate_paths(normal, simulate(normal), limits))
     if paths == layout.paths:
         return None
     wider = with_paths(problem, paths)
@@ -147,15 +146,8 @@ def _is_set(problem: Problem) -> NDArray:
 def _has_choice(problem: Problem) -> bool:
     """Return whether any trip that the baseline sets has, or may get, a second path."""
     layout = layout_of(problem)
-    alternatives = Alternatives(layout.network, layout.cell_counts)
-
-    def has_choice(paths: list[Path], takes_new_paths: bool) -> bool:
-        ends = ends_of(layout.network, paths[0])
-        return len(paths) > 1 or (takes_new_paths and len(list(islice(alternatives.in_order(*ends), 2))) > 1)
-
-    return any(
-        has_choice(layout.paths[trip], layout.takes_new_paths[trip]) for trip in np.flatnonzero(_is_set(problem))
-    )
+    has_choice = np.array([len(paths) > 1 for paths in layout.paths], bool)
+    return bool((_is_set(problem) & (has_choice | layout.takes_new_paths)).any())
 
 
 def _without_incidents(problem: Problem) -> Problem:

@@ -14,8 +14,8 @@ from jaxtraffic.ctm.inputs import Background, Incident, Origin, Split, Trip
 from jaxtraffic.ctm.layout import CellNetwork, Layout
 from jaxtraffic.ctm.links import capacities, cell_counts, free_flow_times, fundamental_diagrams, incidents_by_link
 from jaxtraffic.ctm.memory import require_memory_for_tables
-from jaxtraffic.ctm.routes import find_paths, spread_demand, trip_volumes
-from jaxtraffic.ctm.time_step import Journeys, choose_time_step, first_without_period, require_fine_step
+from jaxtraffic.ctm.routes import find_routes, joined, spread_demand, trip_volumes
+from jaxtraffic.ctm.time_step import FreeFlow, choose_time_step, first_without_period, require_fine_step
 from jaxtraffic.ctm.topology import build_topology
 from jaxtraffic.errors import InputError, located, warn
 from jaxtraffic.network import Network
@@ -65,8 +65,7 @@ def build_layout(
     dtype: np.dtype,
 ) -> tuple[Layout, dict[str, NDArray]]:
     """Return the layout, and the problem's array fields by name. `Problem.build` describes the arguments."""
-    without_period = first_without_period(trips, background, splits)
-    if time_step is None and without_period:
+    if time_step is None and (without_period := first_without_period(trips, background, splits)):
         raise InputError(f"{without_period} has no period, and there is no time_step. Say how long each entry lasts.")
     if time_step is None and round_lengths:
         raise InputError("round_lengths needs the time_step to which the links are to be rounded. Give one.")
@@ -81,20 +80,23 @@ def build_layout(
         link for link, own in on_links.items() if min(one.capacity for one in own) < diagrams.capacity[link]
     )
     cost = counts if round_lengths else _path_costs(times)
-    paths = find_paths(network, trips, cost, path_count, obstructed if add_paths else frozenset())
+    paths, essential, spare = find_routes(
+        network, trips, cost, path_count, obstructed if add_paths else frozenset(), add_paths
+    )
     others = _BackgroundTraffic.of(network, background, splits, diagrams.initial_density, clock)
     if not (trips or others.turning.turns):
         raise InputError("there is no traffic. Give trips, background or an initial_density.")
     if splits and not others.turning.turns:
         warn("there is no background traffic, so the splits have no effect.")
 
-    volumes = others.volumes(network, diagrams.initial_density, clock)
-    journeys = Journeys.of(times, paths, trip_volumes(trips, clock), *volumes)
+    free_flow = FreeFlow(times, *others.volumes(network, diagrams.initial_density, clock))
+    volumes = trip_volumes(trips, clock)
+    possible = free_flow.on_any(joined(paths, spare), volumes)
     if time_step is None:
-        clock = Clock.of(choose_time_step(journeys, horizon), horizon)
+        clock = Clock.of(choose_time_step(possible, horizon), horizon)
         counts = cell_counts(times, clock.time_step)
     elif not round_lengths:
-        require_fine_step(journeys, time_step, has_periods=not without_period)
+        require_fine_step(free_flow.on_any(essential, volumes), possible, time_step)
     require_memory_for_tables(clock.steps, int(counts.sum()), len(trips) * max(map(len, paths), default=0), dtype)
     if time_step is None:
         others = _BackgroundTraffic.of(network, background, splits, diagrams.initial_density, clock)
@@ -135,7 +137,9 @@ def build_layout(
         has_incident=capacity != diagrams.capacity,
         has_own_shares=np.array([trip.shares is not None for trip in trips], bool),
         takes_new_paths=np.array([add_paths and trip.paths is None for trip in trips], bool),
-        free_flow_error=journeys.error(clock.time_step),
+        spare_paths=spare,
+        free_flow=free_flow,
+        round_lengths=round_lengths,
     )
     return layout, arrays
 

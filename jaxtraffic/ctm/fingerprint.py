@@ -23,6 +23,7 @@ def fingerprint(problem: Problem, method: Method, options: Options) -> dict[str,
         "set of origins or turns": (layout.origins, np.array(layout.turns, int)),
         "time_step": discretise(problem).time_step,
         "fifo_buffers": layout.cells.topology.buffers,
+        "add_paths": "true" if layout.takes_new_paths.any() else (),
     }
 
 

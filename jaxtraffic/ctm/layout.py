@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 
 from jaxtraffic.ctm.clock import Clock
+from jaxtraffic.ctm.time_step import FreeFlow
 from jaxtraffic.ctm.topology import Topology
 from jaxtraffic.network import Network
 from jaxtraffic.network.alternatives import Path
@@ -68,7 +69,9 @@ class Layout:
         has_incident: Whether an incident holds on each link in each step.
         has_own_shares: Whether each trip lists its shares without advice.
         takes_new_paths: Whether more paths may be found for each trip.
-        free_flow_error: The share by which the cells change the free-flow time, as in `time_step.Journeys`.
+        spare_paths: The first of those to try, as in `routes.Routes`.
+        free_flow: The times of the links, and the background's use of them.
+        round_lengths: Whether the links are meant to be as long as their cells.
         baseline: The baseline that has set the shares, or "given" if all are the trips' own.
     """
 
@@ -84,5 +87,7 @@ class Layout:
     has_incident: NDArray
     has_own_shares: NDArray
     takes_new_paths: NDArray
-    free_flow_error: float
+    spare_paths: list[list[Path]]
+    free_flow: FreeFlow
+    round_lengths: bool
     baseline: str = "given"

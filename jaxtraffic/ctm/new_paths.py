@@ -5,7 +5,6 @@ again with them, and keeps those that are taken.
 """
 
 from dataclasses import replace
-from itertools import islice, takewhile
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,52 +15,32 @@ from numpy.typing import NDArray
 from jaxtraffic.core.fields import check_fields, layout_of
 from jaxtraffic.ctm.build import layout_with_paths
 from jaxtraffic.ctm.problem import Problem
+from jaxtraffic.ctm.routes import ends_of
 from jaxtraffic.ctm.traffic import Traffic
-from jaxtraffic.network import Network
 from jaxtraffic.network.alternatives import Alternatives, Path
 
 # A link is a bottleneck while the flow out of its first cell is above this share of its capacity.
 _SATURATION = 0.9
 # Besides its delay, a vehicle in a bottleneck is charged these multiples of the mean delay, for holding up others.
 _TOLLS = (0, 2, 1000)
-# Where few trips are delayed, each is offered its shortest paths too: up to this many in all, and this many each.
-_MAX_LISTED = 160
-_MAX_LISTED_FOR_A_TRIP = 40
 
 
-def candidate_paths(problem: Problem, traffic: Traffic, limits: NDArray, free_flow_limits: NDArray) -> list[list[Path]]:
-    """Return, for each trip, the paths that may serve it well in this traffic. It may have some of them already.
+def candidate_paths(problem: Problem, traffic: Traffic, limits: NDArray) -> list[list[Path]]:
+    """Return, for each trip, the paths that take fewer steps than its limit in this traffic, and avoid its bottlenecks.
 
-    Args:
-        problem: After `check_fields`.
-        traffic: That of a simulation.
-        limits: For each trip, the number of steps that a path must beat in this traffic.
-        free_flow_limits: The number that one of its shortest paths must beat at free flow.
+    The problem has been through `check_fields`. A trip may have some of these paths already.
     """
     layout = layout_of(problem)
-    network = layout.network
     steps, saturated, mean_delay = _link_steps(problem, traffic)
-    paths: list[list[Path]] = [[] for _ in layout.paths]
-    ends = [ends_of(network, own[0]) for own in layout.paths]
-    trips = np.flatnonzero(np.maximum(limits, free_flow_limits) > 1 + np.asarray(layout.cells.path_cells)[:, 0])
+    paths = [list(own) for own in layout.spare_paths]
+    trips = np.flatnonzero(limits > 1 + np.asarray(layout.cells.path_cells)[:, 0])
     for toll in _TOLLS:
-        alternatives = Alternatives(network, steps + toll * mean_delay * saturated)
+        alternatives = Alternatives(layout.network, steps + toll * mean_delay * saturated)
         for trip in trips:
-            path = alternatives.shortest(*ends[trip])
-            if 1 + steps[list(path)].sum() < limits[trip]:
-                paths[trip].append(path)
-
-    alternatives = Alternatives(network, layout.cell_counts)
-    count = min(_MAX_LISTED_FOR_A_TRIP, _MAX_LISTED // max(len(trips), 1))
-    for trip, limit in zip(trips, free_flow_limits[trips], strict=True):
-        shortest = islice(alternatives.in_order(*ends[trip]), count)
-        paths[trip] += takewhile(lambda path, limit=limit: 1 + layout.cell_counts[list(path)].sum() < limit, shortest)
-    return paths
-
-
-def joined(first: list[list[Path]], second: list[list[Path]]) -> list[list[Path]]:
-    """Return each trip's first paths, followed by those of its second that are new."""
-    return [list(dict.fromkeys(own + more)) for own, more in zip(first, second, strict=True)]
+            paths[trip].append(alternatives.shortest(*ends_of(layout.network, layout.paths[trip][0])))
+    return [
+        [path for path in own if 1 + steps[list(path)].sum() < limit] for own, limit in zip(paths, limits, strict=True)
+    ]
 
 
 def used_paths(problem: Problem, shares: Float[Array, "step trip path"], kept: list[list[Path]]) -> list[list[Path]]:
@@ -98,11 +77,6 @@ def by_new_paths(
     for trip, paths in enumerate(new):
         index[trip, : len(paths)] = [old[trip].index(path) if path in old[trip] else -1 for path in paths]
     return jnp.where(index[None] >= 0, jnp.take_along_axis(values, index[None], axis=2), fill)
-
-
-def ends_of(network: Network, path: Path) -> tuple[int, int]:
-    """Return the indices of the nodes at which a path starts and ends."""
-    return int(network.from_node[path[0]]), int(network.to_node[path[-1]])
 
 
 def _link_steps(problem: Problem, traffic: Traffic) -> tuple[NDArray, NDArray, float]:

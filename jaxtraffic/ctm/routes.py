@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,10 @@ from jaxtraffic.network import Network
 from jaxtraffic.network.alternatives import Alternatives, Path
 from jaxtraffic.network.ids import NodeIds
 from jaxtraffic.network.roads import describe_link
+
+# The trips have up to this many spare paths in all, and each up to the next number. In a small network that is all.
+_MAX_SPARE = 160
+_MAX_SPARE_FOR_A_TRIP = 40
 
 
 class Demand(NamedTuple):
@@ -31,14 +36,30 @@ class Demand(NamedTuple):
     controlled_share: NDArray
 
 
-def find_paths(
-    network: Network, trips: Sequence[Trip], cost: NDArray, path_count: int, obstructed: frozenset[int]
-) -> list[list[Path]]:
+class Routes(NamedTuple):
+    """The paths of each trip, as indices of links.
+
+    Attributes:
+        paths: Those that it lists, or else a few short ones and the ways round the incidents.
+        essential: Those of them that it is sure to need, which are all but the short ones after the first.
+        spare: Where there are few trips, its shortest paths, which the baseline and the advice may take up.
+    """
+
+    paths: list[list[Path]]
+    essential: list[list[Path]]
+    spare: list[list[Path]]
+
+
+def find_routes(
+    network: Network, trips: Sequence[Trip], cost: NDArray, path_count: int, obstructed: frozenset[int], has_spare: bool
+) -> Routes:
     """Check each trip's paths; or find a few short ones by the links' `cost`, and the ways round `obstructed` links."""
     links = LinkIds(network)
     nodes = NodeIds(network.node_id)
     alternatives = Alternatives(network, cost)
-    paths = []
+    generated = sum(trip.paths is None for trip in trips)
+    spare_count = min(_MAX_SPARE_FOR_A_TRIP, _MAX_SPARE // max(generated, 1)) if has_spare else 0
+    routes = Routes([], [], [])
     for number, trip in enumerate(trips, start=1):
         with located(_describe(number, trip)):
             origin = nodes[trip.origin]
@@ -46,16 +67,31 @@ def find_paths(
             if origin == destination:
                 raise InputError("it ends where it starts. Give it another destination.")
             if trip.paths is not None:
-                paths.append(_check_paths(network, links, trip.paths, origin, destination))
+                paths = essential = _check_paths(network, links, trip.paths, origin, destination)
+                spare = []
             elif trip.shares is not None:
                 raise InputError("it has shares but no paths. List the paths that they belong to.")
             else:
                 short = alternatives.between(origin, destination, path_count)
                 ways_round = alternatives.ways_round(origin, destination, obstructed) if obstructed else []
-                paths.append(list(dict.fromkeys(short + ways_round)))
-            if not paths[-1]:
+                paths = list(dict.fromkeys(short + ways_round))
+                essential = short[:1] + ways_round
+                spare = list(islice(alternatives.in_order(origin, destination), spare_count))
+            if not paths:
                 raise _no_path_error(network, cost, origin, destination)
-    return paths
+        for of_trips, own in zip(routes, (paths, essential, spare), strict=True):
+            of_trips.append(own)
+    return routes
+
+
+def ends_of(network: Network, path: Path) -> tuple[int, int]:
+    """Return the indices of the nodes at which a path starts and ends."""
+    return int(network.from_node[path[0]]), int(network.to_node[path[-1]])
+
+
+def joined(first: list[list[Path]], second: list[list[Path]]) -> list[list[Path]]:
+    """Return each trip's first paths, followed by those of its second that are new."""
+    return [list(dict.fromkeys(own + more)) for own, more in zip(first, second, strict=True)]
 
 
 def trip_volumes(trips: Sequence[Trip], clock: Clock) -> NDArray:

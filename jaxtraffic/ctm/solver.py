@@ -25,12 +25,13 @@ from jaxtraffic.ctm.gridlock import remaining_vehicles, warn_of_remaining_vehicl
 from jaxtraffic.ctm.memory import choose_batch_size, estimate_memory
 from jaxtraffic.ctm.methods.rprop import RPROP, optax_method
 from jaxtraffic.ctm.methods.simulate import SIMULATE
-from jaxtraffic.ctm.new_paths import ends_of, joined, move_shares, with_paths
+from jaxtraffic.ctm.new_paths import move_shares, with_paths
 from jaxtraffic.ctm.problem import Problem
+from jaxtraffic.ctm.routes import ends_of, joined
 from jaxtraffic.ctm.sensitivity import linearise
 from jaxtraffic.ctm.simulation import guard_empty_places
 from jaxtraffic.ctm.solution import Solution, make_solution, with_own_problem
-from jaxtraffic.ctm.validation import require_valid
+from jaxtraffic.ctm.validation import require_fine_step_for, require_valid
 from jaxtraffic.errors import ConvergenceWarning, InputError, require_choice, require_count, warn
 from jaxtraffic.numerics.pytrees import is_traced
 
@@ -183,6 +184,8 @@ def _validate(problem: Problem, run: Run[Options]) -> Problem:
 def _diagnose(solution: Solution, problem: Problem, result: Result) -> None:
     if solution.status == Status.INVALID:  # Every other cause was refused before the run.
         raise InputError("the cost or its gradient is not a finite number. Check it where there are no vehicles.")
+    for shares in result.problem.shares, result.final.shares:
+        require_fine_step_for(result.problem, shares)
     warn_of_remaining_vehicles(solution.problem, solution.traffic, "their further time is not counted")
     if result.is_advised and not remaining_vehicles(solution.traffic):
         consequence = "the saving is larger than it is reported"

@@ -11,6 +11,7 @@ from scipy import sparse
 from jaxtraffic.ctm.inputs import Background, Split, Trip
 from jaxtraffic.errors import InputError
 from jaxtraffic.network.alternatives import Path
+from jaxtraffic.numerics.indexing import ranks_within
 
 # The cells may change the free-flow time by this share.
 MAX_ERROR = 0.02
@@ -20,6 +21,40 @@ _EXACT = 1e-9
 _ROUND_NUMBERS = (8, 6, 5, 4, 3, 2.5, 2, 1.5, 1.2, 1)
 # It is sought among this many powers of ten.
 _DECADES = 12
+
+
+class FreeFlow(NamedTuple):
+    """The free-flow times of the links, and how the background uses them.
+
+    Attributes:
+        link_time: The time of each link.
+        background: The number of background vehicles.
+        link_volume: How many of them pass each link.
+    """
+
+    link_time: NDArray
+    background: float
+    link_volume: NDArray
+
+    def on_any(self, paths: list[list[Path]], volume: NDArray) -> "Journeys":
+        """Return the journeys if the `volume` of each trip may take any of its paths."""
+        every = [path for own in paths for path in own]
+        rows = np.repeat(np.arange(len(every)), [len(path) for path in every])
+        links = np.array([link for path in every for link in path], int)
+        passes = sparse.csr_array((np.ones(len(rows)), (rows, links)), (len(every), len(self.link_time)))
+        background = sparse.csr_array(self.link_volume[None] / (self.background or 1))
+        trip = np.repeat(np.arange(len(paths) + 1), [*map(len, paths), 1])
+        # Trips that are built without vehicles get them later, by `dataclasses.replace`.
+        volume = np.append(volume if volume.any() or self.background else np.ones(len(paths)), self.background)
+        return Journeys(self.link_time, sparse.vstack([passes, background], format="csr"), trip, volume)
+
+    def as_taken(self, paths: list[list[Path]], vehicles: NDArray) -> "Journeys":
+        """Return the journeys of these vehicles [trip, path]. Each trip has a single path, the mean of its own."""
+        volume = vehicles.sum(axis=1)
+        _, passes, trip, volumes = self.on_any(paths, volume)
+        shares = np.append(vehicles[trip[:-1], ranks_within(trip[:-1])] / np.where(volume, volume, 1)[trip[:-1]], 1)
+        mean = sparse.csr_array((shares, (trip, np.arange(len(trip)))))
+        return Journeys(self.link_time, mean @ passes, np.arange(len(volumes)), volumes)
 
 
 class Journeys(NamedTuple):
@@ -36,21 +71,6 @@ class Journeys(NamedTuple):
     passes: sparse.csr_array
     trip: NDArray
     volume: NDArray
-
-    @classmethod
-    def of(
-        cls, link_time: NDArray, paths: list[list[Path]], volume: NDArray, background: float, link_volume: NDArray
-    ) -> "Journeys":
-        """Return the journeys of the trips, and of `background` vehicles of which `link_volume` pass each link."""
-        every = [path for own in paths for path in own]
-        rows = np.repeat(np.arange(len(every)), [len(path) for path in every])
-        links = np.array([link for path in every for link in path], int)
-        passes = sparse.csr_array((np.ones(len(rows)), (rows, links)), (len(every), len(link_time)))
-        passes = sparse.vstack([passes, sparse.csr_array(link_volume[None] / (background or 1))], format="csr")
-        trip = np.repeat(np.arange(len(paths) + 1), [*map(len, paths), 1])
-        volume = np.append(volume, background)
-        # A problem that is built without vehicles gets them later, by `dataclasses.replace`.
-        return cls(link_time, passes, trip, volume if volume.any() else np.append(np.ones(len(paths)), 0))
 
     @property
     def mean_time(self) -> float:
@@ -86,20 +106,18 @@ def choose_time_step(journeys: Journeys, horizon: float) -> float:
     return next((step for step in _round_steps(longest)[:2] if journeys.error(step) < _EXACT), longest)
 
 
-def require_fine_step(journeys: Journeys, time_step: float, has_periods: bool) -> None:
-    """Raise an `InputError` that names a step that would do, if this one changes the free-flow time too much."""
+def require_fine_step(journeys: Journeys, possible: Journeys, time_step: float) -> None:
+    """Raise an `InputError` if the step is too long for the journeys. It names one that suits all `possible` ones."""
     error = journeys.error(time_step)
     if error <= MAX_ERROR + _EXACT:
         return
     steps = _round_steps(time_step)
-    finer = next((step for step in steps if journeys.error(step) <= MAX_ERROR), steps[-1])
-    periods = (
-        "" if has_periods else f" First give period = {time_step:g} to each list of flows or splits that has none."
-    )
+    finer = next((step for step in steps if max(journeys.error(step), possible.error(step)) <= MAX_ERROR), steps[-1])
     raise InputError(
         f"a time_step of {time_step:g} changes the free-flow time of the trips by {error:.1%}, since each link takes "
-        f"a whole number of steps. The limit is {MAX_ERROR:.0%}. Set time_step = {finer:g}, or leave it out.{periods} "
-        "If the rounded links are what you mean to model, set round_lengths = true."
+        f"a whole number of steps. The limit is {MAX_ERROR:.0%}. Set time_step = {finer:g} or leave it out, and give "
+        f"period = {time_step:g} to any list of flows or splits that has none. If the rounded links are what you mean "
+        "to model, set round_lengths = true."
     )
 
 

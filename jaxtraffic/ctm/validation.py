@@ -13,6 +13,7 @@ from jaxtraffic.core.fields import any_violation, declarations, layout_of, out_o
 from jaxtraffic.ctm.clock import SUM_TOLERANCE
 from jaxtraffic.ctm.discretisation import DiscreteProblem, discretise
 from jaxtraffic.ctm.problem import Problem
+from jaxtraffic.ctm.time_step import Journeys, require_fine_step
 from jaxtraffic.errors import InputError
 from jaxtraffic.network.roads import describe_link
 from jaxtraffic.numerics.arrays import machine_epsilon
@@ -41,6 +42,21 @@ def require_valid(problem: Problem, any_sum: bool = False) -> None:
     for kind, mask in violations.others.items():
         if mask.any():
             raise InputError(_message(problem, kind, tuple(np.argwhere(mask)[0])))
+
+
+def journeys_at(problem: Problem, shares: Array) -> Journeys:
+    """Return the journeys at free flow of the vehicles that take the paths in these shares."""
+    layout = layout_of(problem)
+    vehicles = problem.time_step * np.einsum("st,stp->tp", np.asarray(problem.demand, float), np.asarray(shares, float))
+    return layout.free_flow.as_taken(layout.paths, vehicles)
+
+
+def require_fine_step_for(problem: Problem, shares: Array) -> None:
+    """Raise an `InputError` if the step is too long for the paths in use. `Problem.build` cannot foresee them all."""
+    layout = layout_of(problem)
+    if not layout.round_lengths:
+        journeys = journeys_at(problem, shares)
+        require_fine_step(journeys, layout.free_flow.on_any(layout.paths, journeys.volume[:-1]), problem.time_step)
 
 
 @partial(jax.jit, static_argnames="any_sum")

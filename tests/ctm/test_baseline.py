@@ -6,8 +6,8 @@ import pytest
 
 import jaxtraffic
 from jaxtraffic import InputWarning, ctm
-from jaxtraffic.core.fields import check_fields
-from jaxtraffic.ctm.baseline import baseline_gap, baseline_of
+from jaxtraffic.core.fields import check_fields, layout_of
+from jaxtraffic.ctm.baseline import baseline_gap
 from jaxtraffic.ctm.discretisation import discretise
 from jaxtraffic.ctm.travel_times import travel_times
 from jaxtraffic.network import Network
@@ -28,14 +28,15 @@ def bottleneck(*trips, horizon=50, **options):
 
 
 def test_drivers_fill_the_short_way_until_its_queue_costs_the_detour_and_know_of_no_incident():
-    problem = bottleneck()
-    assert (baseline_of(problem), float(ctm.objective(problem))) == ("equal", 3200)
+    problem = bottleneck(baseline="equal")
+    assert float(ctm.objective(problem)) == 3200
     assert (ctm.with_baseline(problem, "shortest").shares == np.array([[[1, 0]]])).all()
-    selfish = ctm.with_baseline(problem, "equilibrium")
+    selfish = bottleneck()
+    np.testing.assert_array_equal(selfish.shares, ctm.with_baseline(problem, "equilibrium").shares)
     assert baseline_gap(selfish) <= 1e-3 < 0.1 < baseline_gap(problem)
     # As a fluid, the first 80 vehicles take 8 steps on average, and the other 320 take 10.
     assert float(ctm.objective(selfish)) == pytest.approx(80 * 8 + 320 * 10, rel=0.025)
-    surprised = ctm.with_baseline(bottleneck(incidents=[ctm.Incident("neck", 5, 15, 2)]), "equilibrium")
+    surprised = bottleneck(incidents=[ctm.Incident("neck", 5, 15, 2)])
     np.testing.assert_array_equal(surprised.shares, selfish.shares)
 
 
@@ -44,7 +45,7 @@ def test_a_trip_keeps_its_own_shares_unless_all_have_some():
     fixed = ctm.Trip("A", "B", [5], period=20, paths=paths, shares=[0.25, 0.75])
     both = ctm.with_baseline(bottleneck(fixed, replace(fixed, shares=None)), "shortest")
     assert both.shares[0].tolist() == [[0.25, 0.75], [1, 0]]
-    assert baseline_of(bottleneck(fixed, fixed)) == "given"
+    assert layout_of(bottleneck(fixed, fixed)).baseline == "given"
     assert ctm.with_baseline(bottleneck(fixed, fixed), "shortest").shares[0].tolist() == [[1, 0], [1, 0]]
 
 
@@ -80,5 +81,5 @@ def test_other_causes_of_remaining_vehicles(capacity, words):
 @pytest.mark.data
 def test_the_gap_on_sioux_falls(public_data):
     keys = {"model": "ctm", "time_step": 1, "horizon": 200, "demand_duration": 60, "demand_scale": 0.4}
-    keys |= {"units.time": "min", "baseline": "equilibrium"}
+    keys |= {"units.time": "min"}
     assert 0 < baseline_gap(jaxtraffic.load(public_data / "tntp/SiouxFalls", keys).problem) <= 0.01

@@ -48,6 +48,8 @@ def random_problem(seed, fifo_buffers=1):
             splits=[split(node, link=link) for link, node in enumerate(end, start=1)]
             + [split(n, origin=n) for n in (0, 1)],
             origins=[ctm.Origin(2, capacity=5.3, priority=0.7), ctm.Origin(0, priority=1.1)],
+            baseline="equal",
+            add_paths=False,
             fifo_buffers=fifo_buffers,
         )
 

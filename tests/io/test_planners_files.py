@@ -8,7 +8,6 @@ import pytest
 
 import jaxtraffic
 from jaxtraffic import InputError, InputWarning
-from jaxtraffic.ctm.baseline import baseline_of
 
 LINKS = "link_id,from_node_id,to_node_id,length,free_speed,lanes,capacity"
 TOWN = {
@@ -167,7 +166,7 @@ def test_a_refusal_for_no_path_names_through_zones_only_if_that_is_the_cause(loa
 def test_ctm_warns_of_paths_through_zones(load):
     files = {"node.csv": "node_id,zone_id\n1,1\n2,2\n3,3\n4,"}
     with pytest.warns(InputWarning, match="1 zone that looks like a centroid.*the node 2.*through_zones=false"):
-        assert baseline_of(load(files, **CTM)) == "equal"
+        load(files, **CTM)
     files["demand.csv"] = "origin,destination,volume\n1,3,60\n2,3,60"
     assert load(files, **CTM, through_zones=False).paths == [[[3]], [[2]]]
 

@@ -18,6 +18,13 @@ CHECKPOINTS = [
     for folder in CASES
     if name in CASES[folder]
 ]
+# These keys bring back the defaults with which a checkpoint was written.
+FORMER_DEFAULTS = {
+    "ctm-incident": {"baseline": "equal", "add_paths": False},
+    "ctm-equilibrium": {"add_paths": False},
+}
+# With these the solver now goes on from where it once ended, by the ways round the incident.
+IMPROVED = ("ctm-incident", "ctm-equilibrium")
 
 
 @pytest.mark.filterwarnings("ignore:the cost grows at least linearly")
@@ -31,7 +38,9 @@ def test_a_stored_checkpoint_takes_the_step_that_came_next_and_reaches_the_same_
         monkeypatch.setattr(admm, "iterations_to_certificate", lambda *_: admm.BLOCK_ITERATIONS)
     admm._advance.clear_cache()
     steps = []
-    solution = solve_case(name, checkpoints=Checkpoints(path, resume=True), progress=steps.append)
+    solution = solve_case(
+        name, FORMER_DEFAULTS.get(name), checkpoints=Checkpoints(path, resume=True), progress=steps.append
+    )
     admm._advance.clear_cache()
 
     expected = json.loads((STORED / folder / "expected.json").read_text())[name]

@@ -18,6 +18,7 @@ from jaxtraffic.ctm.discretisation import DiscreteProblem
 from jaxtraffic.ctm.evaluation import Advice, cost_of_advice
 from jaxtraffic.ctm.layout import Layout
 from jaxtraffic.ctm.memory import step_floats
+from jaxtraffic.ctm.scheme.limits import tie_tolerance
 from jaxtraffic.numerics.indexing import fold
 from jaxtraffic.numerics.pytrees import is_traced, tree_where
 
@@ -160,8 +161,10 @@ def _try_reroutings(
         single = jax.nn.one_hot(choices, advice.shape[1], axis=1, dtype=advice.dtype)[:, None]
         trials = jnp.where(choices[:, None, None] == _KEEP, best[0][None], single)
         costs = jax.vmap(cost_of_advice, (None, 0))(discrete, trials)
-        index = jnp.where(jnp.isnan(costs), jnp.inf, costs).argmin()
-        return tree_where(costs[index] < best[1], (trials[index], costs[index]), best)
+        least = jnp.nanmin(costs)
+        tie = tie_tolerance(least) * jnp.abs(least)
+        index = (costs <= least + tie).argmax()
+        return tree_where(least + tie < best[1], (trials[index], costs[index]), best)
 
     def sweep(state: tuple[tuple[Advice, Array], Array]) -> tuple[tuple[Advice, Array], Array]:
         best, remaining = state

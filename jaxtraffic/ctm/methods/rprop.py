@@ -20,8 +20,9 @@ from jaxtraffic.ctm.layout import Layout
 from jaxtraffic.ctm.memory import gradient_floats
 from jaxtraffic.ctm.methods.projected_gradient import Search, project_advice, projected_cost
 from jaxtraffic.ctm.methods.rerouting import all_paths
-from jaxtraffic.ctm.methods.stages import add_paths, optimise
+from jaxtraffic.ctm.methods.stages import add_paths, optimise, widen
 from jaxtraffic.ctm.problem import Problem
+from jaxtraffic.ctm.routes import joined
 from jaxtraffic.numerics.optimizers import Optimizer
 from jaxtraffic.numerics.pytrees import is_traced
 
@@ -40,45 +41,55 @@ def optax_method(name: str, transformation: optax.GradientTransformation, is_use
 def run(name: str, optimizer: Optimizer, is_users: bool, problem: Problem, settings: Run[Options]) -> Result:
     """Find the best advice, and then the curve of the objective against the controlled share if it is asked for."""
     options = settings.options
-    discrete = discretise(problem, settings.hardware.is_wide)
-    first = shares = unadvised_shares(discrete)
-    initial = evaluate(discrete, shares)
-    if options.start is not None:
-        advice = _feasible_advice(discrete, options.start)
-        first = jnp.where(evaluate(discrete, advice).objective <= initial.objective, advice, shares)
+    hardware = settings.hardware
 
-    def optimizer_for(discrete: DiscreteProblem) -> Optimizer:
-        return optimizer.traced((discrete, all_paths(discrete)), unadvised_shares(discrete)) if is_users else optimizer
+    def search_from(problem: Problem, first: Advice) -> Search:
+        discrete = discretise(problem, hardware.is_wide)
+        is_allowed = all_paths(discrete)
+        return Search(
+            discrete=discrete,
+            hardware=hardware,
+            first=first,
+            is_allowed=is_allowed,
+            seed=jnp.int32(options.seed),
+            tolerance=jnp.asarray(settings.stopping.tolerance),
+            max_iterations=jnp.asarray(settings.stopping.max_iterations),
+            optimizer=optimizer.traced((discrete, is_allowed), first) if is_users else optimizer,
+            restarts=not is_users,
+            starts=1,
+            batch_size=1,
+        )
 
-    search = Search(
-        discrete=discrete,
-        hardware=settings.hardware,
-        first=first,
-        is_allowed=all_paths(discrete),
-        seed=jnp.int32(options.seed),
-        tolerance=jnp.asarray(settings.stopping.tolerance),
-        max_iterations=jnp.asarray(settings.stopping.max_iterations),
-        optimizer=optimizer_for(discrete),
-        restarts=not is_users,
-        starts=options.starts,
-        batch_size=options.batch_size,
-    )
+    layout = layout_of(problem)
     points = options.curve_points
     if points == "auto":
-        points = _CURVE_POINTS if options.starts * gradient_floats(discrete.cells) < _MAX_CURVE_FLOATS else 0
+        points = _CURVE_POINTS if options.starts * gradient_floats(layout.cells) < _MAX_CURVE_FLOATS else 0
+    first = jnp.swapaxes(problem.shares if options.start is None else options.start, 1, 2)
+    is_on_host = not is_traced((problem, settings.stopping, first))
+    # Taking the spare paths at once saves a second compilation, but random starts would stray onto them.
+    if is_on_host and options.starts == 1:
+        problem, first = widen(problem, first, joined(layout.paths, layout.spare_paths), hardware)
+    search = replace(search_from(problem, first), starts=options.starts, batch_size=options.batch_size)
+    shares = unadvised_shares(search.discrete)
+    initial = evaluate(search.discrete, shares)
+    if options.start is not None:
+        first = _feasible_advice(search.discrete, first)
+        is_better = evaluate(search.discrete, first).objective <= initial.objective
+        search = replace(search, first=jnp.where(is_better, first, shares))
+
     monitor = settings.monitor.stage("descent", name)
     found = optimise(search, layout_of(problem), monitor)
-    if not is_traced(found):
-        problem, search, found = add_paths(problem, search, found, monitor, optimizer_for)
+    if is_on_host:
+        problem, search, found = add_paths(problem, layout.paths, search, found, monitor, search_from)
     curve = _curve(search, layout_of(problem), int(points), initial.objective, settings.monitor) if points else None
     advice = found.best.advice
     return Result(problem, advice, initial, evaluate(search.discrete, advice), curve, found.record)
 
 
 @jax.jit
-def _feasible_advice(discrete: DiscreteProblem, start: Float[Array, "step trip path"]) -> Advice:
-    """Return the feasible advice that is nearest to a user's start, in the kernels' order of axes."""
-    return project_advice(jnp.swapaxes(start, 1, 2), discrete.cells.is_path.T[None])
+def _feasible_advice(discrete: DiscreteProblem, start: Advice) -> Advice:
+    """Return the feasible advice that is nearest to a user's start."""
+    return project_advice(start, discrete.cells.is_path.T[None])
 
 
 def _curve(search: Search, layout: Layout, points: int, without_advice: Array, monitor: Monitor) -> dict[str, Array]:

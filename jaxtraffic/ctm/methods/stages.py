@@ -13,20 +13,19 @@ from jaxtyping import Bool, Int
 from numpy.typing import NDArray
 
 from jaxtraffic.core.fields import layout_of
+from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.core.monitor import Monitor
 from jaxtraffic.core.outcome import Status
 from jaxtraffic.core.record import Record
-from jaxtraffic.ctm.bounds import free_flow_bound
-from jaxtraffic.ctm.discretisation import DiscreteProblem, discretise
-from jaxtraffic.ctm.evaluation import evaluate
+from jaxtraffic.ctm.evaluation import Advice, evaluate
 from jaxtraffic.ctm.layout import Layout
 from jaxtraffic.ctm.memory import estimate_memory
 from jaxtraffic.ctm.methods.projected_gradient import Found, Search, minimise
-from jaxtraffic.ctm.methods.rerouting import all_paths, best_plain_rerouting, round_obstructions
-from jaxtraffic.ctm.new_paths import candidate_paths, joined, move_shares, used_paths, with_paths
+from jaxtraffic.ctm.methods.rerouting import best_plain_rerouting, round_obstructions
+from jaxtraffic.ctm.new_paths import candidate_paths, move_shares, used_paths, with_paths
 from jaxtraffic.ctm.problem import Problem, has_own_cost
+from jaxtraffic.ctm.routes import joined
 from jaxtraffic.network.alternatives import Path
-from jaxtraffic.numerics.optimizers import Optimizer
 from jaxtraffic.numerics.pytrees import is_traced, tree_where
 
 # Another descent, or another search for paths, follows one that lowered the cost by this many times the tolerance.
@@ -77,32 +76,43 @@ def optimise(search: Search, layout: Layout, monitor: Monitor, earlier: Found | 
     return stages.found
 
 
+def widen(problem: Problem, advice: Advice, paths: list[list[Path]], hardware: Hardware) -> tuple[Problem, Advice]:
+    """Return the problem that has these paths and the same advice for it, or raise an error if it would not fit."""
+    wider = with_paths(problem, paths)
+    if wider is problem:
+        return problem, advice
+    estimate_memory(wider, hardware).require(hardware, " and the paths that add_paths brings")
+    return wider, jnp.swapaxes(move_shares(jnp.swapaxes(advice, 1, 2), layout_of(problem).paths, paths), 1, 2)
+
+
 def add_paths(
     problem: Problem,
+    own_paths: list[list[Path]],
     search: Search,
     found: Found,
     monitor: Monitor,
-    optimizer_for: Callable[[DiscreteProblem], Optimizer],
+    search_from: Callable[[Problem, Advice], Search],
 ) -> tuple[Problem, Search, Found]:
-    """Add paths while they lower the cost. Return the last problem that was solved, its search, and the best advice."""
-    own_paths = layout_of(problem).paths
-    tried = [set(paths) for paths in own_paths]
+    """Add paths while they lower the cost. Return the last problem that was solved, its search, and the best advice.
+
+    Of the earlier paths, each round keeps the trips' `own_paths`, their spare ones, and those that the advice takes.
+    """
+    tried = [set(paths) for paths in layout_of(problem).paths]
+    kept = joined(own_paths, layout_of(problem).spare_paths)
     for number in count(1):
         if not (found.record.value <= search.tolerance and layout_of(problem).takes_new_paths.any()):
             break
         stage = monitor.stage(f" with new paths {number}", "")
+        used = used_paths(problem, np.swapaxes(found.best.advice, 1, 2), own_paths)
+        paths = joined(joined(used, kept), _promising_paths(problem, search, found))
         # The paths are stored, since another device might round the traffic differently, and propose others.
-        paths = _from_array(stage.restore(" paths", _to_array(_next_paths(problem, search, found, own_paths))))
+        paths = _from_array(stage.restore(" paths", _to_array(paths)))
         if all(known.issuperset(own) for known, own in zip(tried, paths, strict=True)):
             break
         tried = [known.union(own) for known, own in zip(tried, paths, strict=True)]
-        advice = move_shares(jnp.swapaxes(found.best.advice, 1, 2), layout_of(problem).paths, paths)
-        found = Found(found.best._replace(advice=jnp.swapaxes(advice, 1, 2)), found.record)
-        problem = with_paths(problem, paths)
-        estimate_memory(problem, search.hardware).require(search.hardware, " and the paths that add_paths brings")
-        discrete = discretise(problem, search.hardware.is_wide)
-        search = replace(search, discrete=discrete, first=found.best.advice, is_allowed=all_paths(discrete))
-        search = replace(search, optimizer=optimizer_for(discrete), starts=1, batch_size=1)
+        problem, advice = widen(problem, found.best.advice, paths, search.hardware)
+        found = Found(found.best._replace(advice=advice), found.record)
+        search = search_from(problem, advice)
         better = optimise(search, layout_of(problem), stage, Found(found.best, _running_again(found.record)))
         least_gain = search.tolerance * jnp.abs(found.best.cost)
         gain = found.best.cost - better.best.cost
@@ -112,27 +122,14 @@ def add_paths(
     return problem, search, found
 
 
-def _next_paths(problem: Problem, search: Search, found: Found, own_paths: list[list[Path]]) -> list[list[Path]]:
-    """Return the problem's own paths, the others that the advice takes, and new ones that might lower the cost."""
-    layout = layout_of(problem)
+def _promising_paths(problem: Problem, search: Search, found: Found) -> list[list[Path]]:
+    """Return paths that take less time than one more vehicle would cost on some path that the advice takes."""
     evaluation = search.hardware.agree(evaluate(search.discrete, found.best.advice))
-    advice = np.swapaxes(found.best.advice, 1, 2)
-    controlled = problem.time_step * np.asarray(problem.demand) * np.asarray(problem.controlled_share)[None]
-    volume = controlled.sum(axis=0) * layout.takes_new_paths
-    if has_own_cost(problem):
-        limits = free_flow_limits = np.full(len(volume), np.inf)
-    else:
-        # One vehicle gains by a path whose marginal cost is lower. A whole trip may end a blockage, which no marginal
-        # cost shows, but cannot save more than all the delay.
-        is_taken = advice * controlled[..., None] > 0
-        limits = np.where(is_taken, evaluation.marginal_cost, 0).max(axis=(0, 2)) / problem.time_step
-        delay = float(found.best.cost * (1 - search.tolerance) - free_flow_bound(search.discrete)) / problem.time_step
-        shortest = 1 + np.asarray(layout.cells.path_cells)[:, 0]
-        free_flow_limits = np.maximum(limits, shortest + delay / np.where(volume > 0, volume, 1))
-        volume *= delay > 0
-    limits, free_flow_limits = np.where(volume > 0, (limits, free_flow_limits), 0)
-    new = candidate_paths(problem, evaluation.traffic, limits, free_flow_limits)
-    return joined(used_paths(problem, advice, own_paths), new)
+    controlled = np.asarray(problem.demand) * np.asarray(problem.controlled_share)[None]
+    is_taken = np.swapaxes(found.best.advice, 1, 2) * controlled[..., None] > 0
+    steps = np.inf if has_own_cost(problem) else np.asarray(evaluation.marginal_cost) / problem.time_step
+    limits = np.where(is_taken, steps, 0).max(axis=(0, 2)) * (1 - float(search.tolerance))
+    return candidate_paths(problem, evaluation.traffic, np.where(layout_of(problem).takes_new_paths, limits, 0))
 
 
 def _running_again(record: Record) -> Record:

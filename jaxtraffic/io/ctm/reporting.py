@@ -10,6 +10,7 @@ from jaxtraffic import ctm
 from jaxtraffic.core.fields import layout_of
 from jaxtraffic.ctm.baseline import baseline_gap, normal_objective
 from jaxtraffic.ctm.gridlock import find_standstill
+from jaxtraffic.ctm.validation import journeys_at
 from jaxtraffic.io.ctm.settings import CtmOutput, CtmUnits
 from jaxtraffic.io.models import Report, labelled
 from jaxtraffic.io.network.contents import link_names, network_variables
@@ -101,7 +102,7 @@ def report(solution: ctm.Solution, units: CtmUnits, output: CtmOutput) -> Report
         "remaining_vehicles": solution.remaining_vehicles,
         "gridlock_links": network.link_id[find_standstill(problem, solution.traffic).locked],
         "length_rounding": np.abs(rounding[is_road]).max(initial=0),
-        "free_flow_error": layout_of(problem).free_flow_error,
+        "free_flow_error": journeys_at(problem, solution.shares).error(problem.time_step),
         "cells": len(cell_link),
         "paths": len(paths),
         "steps": steps,
