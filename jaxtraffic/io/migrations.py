@@ -140,9 +140,15 @@ def _with_shallow_history(fields: dict[str, StoredArray]) -> dict[str, StoredArr
     )
 
 
+def _from_version_4(stages: Stages, model: str) -> Stages:
+    # Rprop was not started afresh where it had settled. To do so now would discard the points of a curve.
+    return stages | {"restarts": {"value": StoredArray.of(np.array(0))}} if model == "ctm" else stages
+
+
 # Each takes a checkpoint from that version to the next. Version 4 changed only the fingerprint.
 _MIGRATIONS: dict[int, Callable[[Stages, str], Stages]] = {
     1: _from_version_1,
     2: _from_version_2,
     3: lambda stages, _: stages,
+    4: _from_version_4,
 }

@@ -1,11 +1,16 @@
 """Closed links, where first-in, first-out blocking hides the way round from the gradient."""
 
+from dataclasses import replace
 from itertools import product
 
+import jax
 import numpy as np
 import pytest
 
+import jaxtraffic
 from jaxtraffic import ctm
+from jaxtraffic.ctm import routes
+from jaxtraffic.io.checkpoints import CheckpointsToTheEnd
 from jaxtraffic.network import Network
 
 
@@ -69,3 +74,97 @@ def test_the_advice_is_never_worse_than_the_best_plain_rerouting(graph_seed):
         assert solution.converged
         assert float(solution.objective) <= best_plain_rerouting(problem, trips, paths, options) * (1 + 1e-9), seed
         assert float(ctm.objective(solution.problem, solution.shares)) == pytest.approx(float(solution.objective))
+
+
+def parallel_roads(*lengths, capacity=60):
+    """A link that all share, and then one of each length."""
+    links = {"from_node_id": [0] + [1] * len(lengths), "to_node_id": [1] + [2] * len(lengths), "length": [2, *lengths]}
+    return Network.build(links | {"speed": 1, "capacity": [60] + [capacity] * len(lengths)})
+
+
+def closed_road(capacity=0, end=40, **options):
+    """For 30 steps, 20 vehicles set out. They take 6 steps by link 2, or 15 by link 3."""
+    options = {"time_step": 1, "horizon": 70, "incidents": [ctm.Incident(2, 0, end, capacity)]} | options
+    return ctm.Problem.build(parallel_roads(3, 12), [ctm.Trip(0, 2, [20], period=30)], **options)
+
+
+@pytest.mark.parametrize("capacity", [0, 1e-6, 0.1])
+def test_all_are_sent_round_a_closure_however_long_the_way(capacity):
+    solution = ctm.solve(closed_road(capacity), bound="free-flow")
+    assert solution.converged
+    assert solution.objective <= 600 * 15 * (1 + 1e-12)
+    summary = jaxtraffic.to_dataset(solution).attrs
+    assert (summary["baseline"], summary["normal_objective"]) == ("equilibrium", 600 * 6)
+    assert summary["incident_cost"] == summary["initial_objective"] - 600 * 6 > summary["saving"] > 0
+
+
+def test_they_go_back_to_the_road_when_it_opens():
+    """Of those who set out in the first 18 steps, each takes the detour or waits. The rest need not."""
+    assert ctm.solve(closed_road(end=20), bound="free-flow").objective <= 360 * 15 + 240 * 6
+
+
+@pytest.mark.slow
+def test_also_under_jit_and_vmap():
+    problem = closed_road()
+    capacities = np.stack([problem.capacity, np.full(problem.capacity.shape, 60)])
+    objectives = jax.jit(jax.vmap(lambda capacity: ctm.solve(replace(problem, capacity=capacity)).objective))
+    np.testing.assert_allclose(objectives(capacities), [600 * 15, 600 * 6])
+
+
+def test_the_ways_round_each_incident_and_round_their_combinations():
+    links = {"from_node_id": [0, 0, 0, 1, 1], "to_node_id": [1, 1, 1, 2, 2], "length": [1, 20, 50, 1, 30]}
+    network = Network.build(links | {"speed": 1, "capacity": 10})
+    options = {"time_step": 1, "horizon": 5, "incidents": [ctm.Incident(link, 0, 3, 0) for link in (1, 2, 4)]}
+
+    def paths(**more):
+        return ctm.Problem.build(network, [ctm.Trip(0, 2, [1])], baseline="shortest", **options, **more).paths[0]
+
+    assert sorted(paths()) == [[1, 4], [1, 5], [2, 4], [2, 5], [3, 4], [3, 5]]
+    assert paths(add_paths=False) == [[1, 4]]
+
+
+def narrow_roads(**options):
+    """Each road takes a quarter of the 40 vehicles that set out in a step. The last is of no use."""
+    network = parallel_roads(2, 2, 2, 2, 30, capacity=10)
+    options = {"time_step": 1, "horizon": 60, "baseline": "shortest", "path_count": 1} | options
+    return ctm.Problem.build(network, [ctm.Trip(0, 2, [40], period=10)], **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("spare", [160, 0], ids=["of a small problem", "of a large one"])
+def test_new_paths_are_added_while_they_lower_the_cost(spare, monkeypatch, tmp_path):
+    monkeypatch.setattr(routes, "_MAX_SPARE", spare)
+    problem = narrow_roads()
+    solution = ctm.solve(problem, bound="free-flow", checkpoints=CheckpointsToTheEnd(tmp_path / "state.npz"))
+    assert solution.problem.paths == [[[1, 2], [1, 3], [1, 4], [1, 5]]]
+    assert float(solution.objective) == pytest.approx(400 * 5, rel=5e-3)
+    assert float(ctm.objective(solution.problem, solution.shares)) == pytest.approx(float(solution.objective))
+
+    steps = []
+    checkpoints = jaxtraffic.Checkpoints(tmp_path / "state.npz", resume=True)
+    resumed = ctm.solve(problem, bound="free-flow", checkpoints=checkpoints, progress=steps.append)
+    assert not steps
+    np.testing.assert_array_equal(resumed.advice, solution.advice)
+
+
+@pytest.mark.slow
+def test_a_solution_with_new_paths_has_a_gradient_and_serves_as_a_start():
+    problem = narrow_roads()
+
+    def cost(scale):
+        solution = ctm.solve(replace(problem, demand=scale * problem.demand))
+        return solution.objective, solution
+
+    gradient, solution = jax.grad(cost, has_aux=True)(0.7)
+    assert float(gradient) == pytest.approx(400 * 5, rel=0.03)
+    again = ctm.solve(replace(problem, demand=0.7 * problem.demand), start=solution, bound="free-flow")
+    assert again.history["objective"][0] == pytest.approx(float(solution.objective))
+
+
+@pytest.mark.slow
+def test_the_equilibrium_takes_new_paths_too():
+    links = {"from_node_id": [0, 0, 1, 2], "to_node_id": [1, 2, 3, 3], "length": [4, 5, 1, 1]}
+    network = Network.build(links | {"speed": 1, "capacity": [40, 40, 10, 40]})
+    problem = ctm.Problem.build(network, [ctm.Trip(0, 3, [20], period=20)], time_step=1, horizon=60, path_count=1)
+    assert problem.paths == [[[1, 3], [2, 4]]]
+    assert float(ctm.objective(problem)) == pytest.approx(400 * 7, rel=0.02)

@@ -1,3 +1,4 @@
+import tracemalloc
 from dataclasses import replace
 
 import numpy as np
@@ -45,6 +46,10 @@ from tests.io.test_networks import GMNS, TNTP, folder_of
         ({"links.1.id": 2}, "two links have the id 2"),
         ({"defaults": {}}, "needs the column 'speed'"),
         ({"horizon": 1e9}, "in the same unit"),
+        ({"links.0.length": 0.4}, r"free-flow time of the trips by 17.6%.*time_step = 0.2 .*round_lengths"),
+        ({"time_step": None}, "trip 1 has no period, and there is no time_step"),
+        ({"solver.starts": 10**9}, "starts.*100,?000"),
+        ({"solver.curve_points": 10**9}, "curve_points.*1,?001"),
         ({"network": "."}, "must be given once"),
     ],
 )
@@ -56,8 +61,7 @@ def test_refusals(overrides, words):
 @pytest.mark.parametrize(
     ("overrides", "words"),
     [
-        ({"links.0.length": 0.4}, r"link 2 .* changed by \+150% .* time_step of 0.4"),
-        ({"incidents": [{"link": 4, "start": 2.2, "end": 2.7, "capacity": 0}]}, "covers no step"),
+        ({"incidents": [{"link": 4, "start": 14, "end": 20, "capacity": 0}]}, "has no effect"),
         ({"trips.0.period": 6}, "demand comes after the horizon"),
     ],
 )
@@ -78,12 +82,13 @@ def test_what_replace_changed_is_checked(monkeypatch):
         with pytest.raises(InputError, match=words):
             ctm.solve(replace(problem, **changes))
     monkeypatch.setattr(memory, "host_bytes", lambda: 1000)
-    with pytest.raises(InputError, match="longer time_step"):
-        ctm.solve(problem)
+    for function in ctm.solve, ctm.simulate, ctm.objective:
+        with pytest.raises(InputError, match="longer time_step"):
+            function(problem)
 
 
 def test_periods_and_incidents_fall_on_the_right_steps():
-    links = {"from_node_id": [0, 0], "to_node_id": [1, 1], "length": [0.3, 0.26], "speed": 1.0, "capacity": 9.0}
+    links = {"from_node_id": [0, 0], "to_node_id": [1, 1], "length": [0.3, 0.301], "speed": 1.0, "capacity": 9.0}
     trip = ctm.Trip(0, 1, [4, 8], period=0.15, start=0.1, paths=[[1], [2]], shares=[[1, 0], [0, 1]])
     incidents = [ctm.Incident(2, 0.3, 0.7, 5), ctm.Incident(2, 0.6, np.inf, 1)]
     problem = ctm.Problem.build(Network.build(links), [trip], time_step=0.1, horizon=0.85, incidents=incidents)
@@ -127,8 +132,9 @@ def test_links_from_a_table_with_defaults_and_splits_from_an_origin_to_an_exit(t
 def test_a_gmns_network_is_converted_to_the_scenarios_time(tmp_path):
     keys = 'time_step = 60\nhorizon = 1800\nnetwork = "."\ndemand_duration = 600\nunits.time = "s"'
     keys += "\ndefaults.jam_density = 120"
-    with pytest.warns(InputWarning, match="zone 2 has several nodes"):
-        problem = scenario(folder_of(tmp_path, GMNS), keys)
+    with pytest.raises(InputError, match=r'zone 2 has several nodes.*centroids = \["C"\]'):
+        scenario(folder_of(tmp_path, GMNS), keys)
+    problem = scenario(tmp_path, keys + '\ncentroids = ["C"]')
     assert problem.network.link_id.tolist() == ["a1", "a2", "a2r", "a3"]
     assert np.bincount(problem.cell_link).tolist() == [4, 3, 3, 7]
     np.testing.assert_allclose(3600 * problem.capacity[0], [1800, 500, 500, 123])
@@ -143,7 +149,10 @@ def test_a_tntp_network_needs_its_units_and_gives_a_connector_one_cell(tmp_path)
         scenario(folder_of(tmp_path, TNTP), keys)
     with pytest.raises(InputError, match="demand_duration"):
         scenario(tmp_path, keys + 'units.time = "min"')
-    problem = scenario(tmp_path, keys + 'units.time = "min"\ndemand_duration = 6\ndemand_scale = 2')
+    keys += 'units.time = "min"\ndemand_duration = 6\ndemand_scale = 2'
+    with pytest.raises(InputError, match="changes the free-flow time"):
+        scenario(tmp_path, keys)
+    problem = scenario(tmp_path, keys + "\nround_lengths = true")
     assert np.bincount(problem.cell_link).tolist() == [7, 1, 12]
     assert float(0.5 * problem.demand.sum()) == pytest.approx(2 * 12.5 / 10)
 
@@ -160,6 +169,55 @@ def test_a_table_of_trips_may_have_times_and_controlled_shares(tmp_path):
     problem = scenario(tmp_path, ROAD + 'trips = "t.csv"\ndemand_duration = 2')
     assert problem.demand.T.tolist() == [[0, 0, 5], [3, 3, 0]]
     assert problem.controlled_share.tolist() == [0.2, 1]
+
+
+@pytest.mark.parametrize(("column", "neutral", "other"), [("lanes", 1, 2), ("directed", "true", "false")])
+def test_a_column_that_is_not_read_is_refused_if_it_matters(tmp_path, column, neutral, other):
+    def load(cell, more=""):
+        (tmp_path / "roads.csv").write_text(f"id,from,to,length,speed,capacity,{column}\n1,A,B,2,1,10,{cell}\n")
+        return scenario(tmp_path, f'time_step = 1\nhorizon = 12\nlinks = "roads.csv"\n{TRIP}{more}')
+
+    with pytest.raises(InputError, match=rf'line 2: {column} is {other}.*ignore = \["{column}"\]'):
+        load(other)
+    assert load(neutral).capacity.max() == load(other, f'ignore = ["{column}"]').capacity.max() == 10
+
+
+def test_an_incident_or_a_split_counts_for_the_part_of_a_step_that_it_covers():
+    links = {"from_node_id": [0, 0], "to_node_id": [1, 1], "length": 1, "speed": 1, "capacity": 10}
+    incidents = [ctm.Incident(1, 0.2, 0.7, 0), ctm.Incident(1, 1.5, 3.25, 6), ctm.Incident(1, 2.5, 2.75, 2)]
+    split = ctm.Split(origin=0, to={1: [1, 0, 1, 0.5], 2: [0, 1, 0, 0.5]}, period=0.5)
+    options = {"incidents": incidents, "background": [ctm.Background(0, [1])], "splits": [split]}
+    problem = ctm.Problem.build(Network.build(links), [], time_step=1, horizon=5, **options)
+    np.testing.assert_allclose(problem.capacity[:, 0], [5, 8, 5, 9, 10])
+    np.testing.assert_allclose(problem.splits[:, problem.turns.index((None, 0, 1))], [0.5, 0.75, 0.5, 0.5, 0.5])
+
+
+def test_absurd_counts_are_refused_before_any_work():
+    for name in "starts", "curve_points":
+        with pytest.raises(InputError, match=f"{name} is 1000000000"):
+            ctm.solve(None, **{name: 10**9})
+
+
+@pytest.mark.parametrize(
+    ("trips", "changes"),
+    [
+        (1, {"horizon": 1e6}),
+        (1, {"time_step": 1e-4}),
+        (1, {"time_step": None, "horizon": 1e5}),
+        (50, {"fifo_buffers": 10_000}),
+    ],
+)
+def test_the_memory_guard_comes_before_the_tables_and_the_baseline(trips, changes, monkeypatch):
+    links = {"from_node_id": [0, 0], "to_node_id": [1, 1], "length": 20, "speed": 1, "capacity": 10}
+    monkeypatch.setattr(memory, "host_bytes", lambda: 1e8)
+    tracemalloc.start()
+    with pytest.raises(InputError, match="GB of memory"):
+        ctm.Problem.build(
+            Network.build(links), trips * [ctm.Trip(0, 1, [1], period=9)], **{"time_step": 1, "horizon": 60} | changes
+        )
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 5e6
 
 
 @pytest.mark.parametrize(

@@ -23,8 +23,6 @@ FORMER_DEFAULTS = {
     "ctm-incident": {"baseline": "equal", "add_paths": False},
     "ctm-equilibrium": {"add_paths": False},
 }
-# With these the solver now goes on from where it once ended, by the ways round the incident.
-IMPROVED = ("ctm-incident", "ctm-equilibrium")
 
 
 @pytest.mark.filterwarnings("ignore:the cost grows at least linearly")

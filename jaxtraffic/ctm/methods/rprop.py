@@ -42,6 +42,7 @@ def run(name: str, optimizer: Optimizer, is_users: bool, problem: Problem, setti
     """Find the best advice, and then the curve of the objective against the controlled share if it is asked for."""
     options = settings.options
     hardware = settings.hardware
+    restarts = bool(settings.monitor.restore("restarts", int(not is_users)))
 
     def search_from(problem: Problem, first: Advice) -> Search:
         discrete = discretise(problem, hardware.is_wide)
@@ -55,7 +56,7 @@ def run(name: str, optimizer: Optimizer, is_users: bool, problem: Problem, setti
             tolerance=jnp.asarray(settings.stopping.tolerance),
             max_iterations=jnp.asarray(settings.stopping.max_iterations),
             optimizer=optimizer.traced((discrete, is_allowed), first) if is_users else optimizer,
-            restarts=not is_users,
+            restarts=restarts,
             starts=1,
             batch_size=1,
         )
