@@ -50,4 +50,4 @@ def sioux_falls(folder: Path) -> ctm.Problem:
     )
     trips = [ctm.Trip(a, b, SCALE * volume / 60, period=LOADING, paths=shortest_paths(a, b)) for a, b, volume in pairs]
     origins = [ctm.Origin(node, capacity=capacity[start == node].max()) for node in np.unique(start)]
-    return ctm.Problem.build(network, trips, time_step=STEP, horizon=HORIZON, origins=origins)
+    return ctm.Problem.build(network, trips, time_step=STEP, horizon=HORIZON, origins=origins, baseline="equal")

@@ -51,7 +51,7 @@ def random_closures(graph_seed, seed):
 
 
 def best_plain_rerouting(problem, trips, paths, options):
-    """Return the least cost with each trip's advised vehicles on one path, by trying all. The rest keep their shares."""
+    """Return the least cost with each trip's advised vehicles on one path, by trying all combinations."""
     listed = [ctm.Trip(**vars(trip) | {"paths": own}) for trip, own in zip(trips, paths, strict=True)]
     whole = ctm.Problem.build(problem.network, listed, baseline="equal", **options)
     unadvised = np.zeros(whole.shares.shape)
@@ -60,12 +60,12 @@ def best_plain_rerouting(problem, trips, paths, options):
     advice = np.eye(unadvised.shape[2])[np.array(list(product(*(range(len(own)) for own in paths))))]
     controlled = np.asarray(problem.controlled_share)[:, None]
     shares = controlled * advice[:, None] + (1 - controlled) * unadvised
-    return min(float(ctm.objective(whole, own)) for own in shares)
+    return float(jax.vmap(ctm.objective, (None, 0))(whole, shares).min())
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*still on the road")
-@pytest.mark.parametrize("graph_seed", range(5))
+@pytest.mark.parametrize("graph_seed", [1, 3, 5, 6, 11])  # They have 2, 1, 3, 1 and 3 trips.
 def test_the_advice_is_never_worse_than_the_best_plain_rerouting(graph_seed):
     for seed in range(6):
         network, trips, paths, options = random_closures(graph_seed, seed)

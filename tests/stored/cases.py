@@ -1,7 +1,7 @@
 """The solves of which a checkpoint is stored, each interrupted part of the way.
 
-The folder `methods` holds those of format 1, and `format_4` those of format 4. In each, `expected.json` has the step that
-came next in the uninterrupted solve, and the objective at its end.
+The folder `methods` holds those of format 1, and `format_4` those of format 4. In each, `expected.json` has the step
+that came next in the uninterrupted solve, and the objective at its end.
 """
 
 from pathlib import Path

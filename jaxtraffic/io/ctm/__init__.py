@@ -20,7 +20,7 @@ def _shorter(settings: CtmSettings, problem: ctm.Problem) -> Iterator[dict[str, 
     topology = layout_of(problem).cells.topology
     steps = max(10, int(_CHECKED_FLOATS / (topology.layers * len(topology.row_cell))))
     if steps < len(problem.capacity):
-        yield {"horizon": steps * problem.time_step}
+        yield {"horizon": steps * problem.time_step, "time_step": problem.time_step, "round_lengths": True}
 
 
 MODEL = ModelIO(CtmSettings, build_problem, ctm.solve, report, verify, estimate_memory, smaller=_shorter)
