@@ -59,22 +59,30 @@ def with_baseline(problem: Problem, baseline: str) -> Problem:
     """
     require_choice("baseline", baseline, BASELINES)
     require_concrete(problem)
-    problem = replace(problem, _layout=replace(layout_of(problem), baseline=baseline))
     if not layout_of(problem).paths:
         return problem
     require_memory_for_simulation(problem, with_adjoint=True)
     require_valid(check_fields(problem))
     problem = _with_shares(problem, _free_flow_shares(_normal(problem), _is_set(problem), baseline == "equal"))
-    if baseline != "equilibrium" or not _has_choice(problem):
-        return problem
-    problem, gap = _equilibrate(problem)
-    if gap > _MAX_GAP:
-        warn(
-            f"the baseline is not an equilibrium: its gap is {gap:.2%}. The roads may be near gridlock. Lower the "
-            'demand, lengthen the horizon, or use baseline = "shortest".',
-            ConvergenceWarning,
-        )
-    return problem
+    if baseline == "equilibrium" and _has_choice(problem):
+        problem, gap = _equilibrate(problem)
+        if gap > _MAX_GAP:
+            warn(
+                f"the baseline is not an equilibrium: its gap is {gap:.2%}. The roads may be near gridlock. Lower the "
+                'demand, lengthen the horizon, or use baseline = "shortest".',
+                ConvergenceWarning,
+            )
+    return replace(problem, _layout=replace(layout_of(problem), baseline=baseline, baseline_shares=problem.shares))
+
+
+def baseline_of(problem: Problem) -> str:
+    """Return the one of `BASELINES` that has set the problem's shares, or "given" if they are the user's own."""
+    layout = layout_of(problem)
+    if layout.baseline_shares is None:
+        return "given"
+    shares = np.asarray(problem.shares)[..., : layout.baseline_shares.shape[2]]  # Any later paths are new, and unused.
+    is_same = shares.shape == layout.baseline_shares.shape and np.allclose(shares, layout.baseline_shares)
+    return layout.baseline if is_same else "given"
 
 
 def baseline_gap(problem: Problem) -> float:

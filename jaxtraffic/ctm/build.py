@@ -80,9 +80,7 @@ def build_layout(
         link for link, own in on_links.items() if min(one.capacity for one in own) < diagrams.capacity[link]
     )
     cost = counts if round_lengths else _path_costs(times)
-    paths, essential, spare = find_routes(
-        network, trips, cost, path_count, obstructed if add_paths else frozenset(), add_paths
-    )
+    paths, essential, spare, is_open = find_routes(network, trips, cost, path_count, obstructed, add_paths)
     others = _BackgroundTraffic.of(network, background, splits, diagrams.initial_density, clock)
     if not (trips or others.turning.turns):
         raise InputError("there is no traffic. Give trips, background or an initial_density.")
@@ -136,7 +134,7 @@ def build_layout(
         normal_capacity=diagrams.capacity,
         has_incident=capacity != diagrams.capacity,
         has_own_shares=np.array([trip.shares is not None for trip in trips], bool),
-        takes_new_paths=np.array([add_paths and trip.paths is None for trip in trips], bool),
+        takes_new_paths=np.array(is_open, bool),
         spare_paths=spare,
         free_flow=free_flow,
         round_lengths=round_lengths,

@@ -73,6 +73,7 @@ class Layout:
         free_flow: The times of the links, and the background's use of them.
         round_lengths: Whether the links are meant to be as long as their cells.
         baseline: The baseline that has set the shares, or "given" if all are the trips' own.
+        baseline_shares: The shares that it has set, by which to tell whether they have been replaced since.
     """
 
     network: Network
@@ -91,3 +92,4 @@ class Layout:
     free_flow: FreeFlow
     round_lengths: bool
     baseline: str = "given"
+    baseline_shares: Array | None = None

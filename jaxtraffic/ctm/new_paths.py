@@ -15,9 +15,8 @@ from numpy.typing import NDArray
 from jaxtraffic.core.fields import check_fields, layout_of
 from jaxtraffic.ctm.build import layout_with_paths
 from jaxtraffic.ctm.problem import Problem
-from jaxtraffic.ctm.routes import ends_of
 from jaxtraffic.ctm.traffic import Traffic
-from jaxtraffic.network.alternatives import Alternatives, Path
+from jaxtraffic.network.alternatives import Alternatives, Path, ends_of
 
 # A link is a bottleneck while the flow out of its first cell is above this share of its capacity.
 _SATURATION = 0.9

@@ -43,23 +43,25 @@ class Routes(NamedTuple):
         paths: Those that it lists, or else a few short ones and the ways round the incidents.
         essential: Those of them that it is sure to need, which are all but the short ones after the first.
         spare: Where there are few trips, its shortest paths, which the baseline and the advice may take up.
+        is_open: Whether it may be given new paths, of which there may be some.
     """
 
     paths: list[list[Path]]
     essential: list[list[Path]]
     spare: list[list[Path]]
+    is_open: list[bool]
 
 
 def find_routes(
-    network: Network, trips: Sequence[Trip], cost: NDArray, path_count: int, obstructed: frozenset[int], has_spare: bool
+    network: Network, trips: Sequence[Trip], cost: NDArray, path_count: int, obstructed: frozenset[int], add_paths: bool
 ) -> Routes:
     """Check each trip's paths; or find a few short ones by the links' `cost`, and the ways round `obstructed` links."""
     links = LinkIds(network)
     nodes = NodeIds(network.node_id)
     alternatives = Alternatives(network, cost)
     generated = sum(trip.paths is None for trip in trips)
-    spare_count = min(_MAX_SPARE_FOR_A_TRIP, _MAX_SPARE // max(generated, 1)) if has_spare else 0
-    routes = Routes([], [], [])
+    spare_count = min(_MAX_SPARE_FOR_A_TRIP, _MAX_SPARE // max(generated, 1)) if add_paths else 0
+    routes = Routes([], [], [], [])
     for number, trip in enumerate(trips, start=1):
         with located(_describe(number, trip)):
             origin = nodes[trip.origin]
@@ -73,20 +75,18 @@ def find_routes(
                 raise InputError("it has shares but no paths. List the paths that they belong to.")
             else:
                 short = alternatives.between(origin, destination, path_count)
-                ways_round = alternatives.ways_round(origin, destination, obstructed) if obstructed else []
+                ways_round = alternatives.ways_round(short[0], obstructed) if short and add_paths else []
                 paths = list(dict.fromkeys(short + ways_round))
                 essential = short[:1] + ways_round
                 spare = list(islice(alternatives.in_order(origin, destination), spare_count))
             if not paths:
                 raise _no_path_error(network, cost, origin, destination)
-        for of_trips, own in zip(routes, (paths, essential, spare), strict=True):
-            of_trips.append(own)
+        has_all = len(spare) < spare_count and {*spare} <= {*paths}
+        routes.paths.append(paths)
+        routes.essential.append(essential)
+        routes.spare.append(spare)
+        routes.is_open.append(add_paths and trip.paths is None and not has_all)
     return routes
-
-
-def ends_of(network: Network, path: Path) -> tuple[int, int]:
-    """Return the indices of the nodes at which a path starts and ends."""
-    return int(network.from_node[path[0]]), int(network.to_node[path[-1]])
 
 
 def joined(first: list[list[Path]], second: list[list[Path]]) -> list[list[Path]]:

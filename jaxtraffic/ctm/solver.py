@@ -27,12 +27,13 @@ from jaxtraffic.ctm.methods.rprop import RPROP, optax_method
 from jaxtraffic.ctm.methods.simulate import SIMULATE
 from jaxtraffic.ctm.new_paths import move_shares, with_paths
 from jaxtraffic.ctm.problem import Problem
-from jaxtraffic.ctm.routes import ends_of, joined
+from jaxtraffic.ctm.routes import joined
 from jaxtraffic.ctm.sensitivity import linearise
 from jaxtraffic.ctm.simulation import guard_empty_places
 from jaxtraffic.ctm.solution import Solution, make_solution, with_own_problem
 from jaxtraffic.ctm.validation import require_fine_step_for, require_valid
 from jaxtraffic.errors import ConvergenceWarning, InputError, require_choice, require_count, warn
+from jaxtraffic.network.alternatives import ends_of
 from jaxtraffic.numerics.pytrees import is_traced
 
 METHODS = by_name(RPROP.alias("auto"), RPROP, SIMULATE)
@@ -153,7 +154,7 @@ def _can_take_paths(problem: Problem, earlier: Problem) -> bool:
     if len(own.paths) != len(other.paths) or not all(map(np.array_equal, *roads)):
         return False
     return all(
-        ends_of(own.network, paths[0]) == ends_of(own.network, more[0]) if takes_new_paths else paths == more
+        ends_of(own.network, paths[0]) == ends_of(own.network, more[0]) and (takes_new_paths or {*more} <= {*paths})
         for paths, more, takes_new_paths in zip(own.paths, other.paths, own.takes_new_paths, strict=True)
     )
 

@@ -26,6 +26,11 @@ _MAX_EXTENSIONS = 20_000
 Path = tuple[int, ...]
 
 
+def ends_of(network: Network, path: Path) -> tuple[int, int]:
+    """Return the indices of the nodes at which a path starts and ends."""
+    return int(network.from_node[path[0]]), int(network.to_node[path[-1]])
+
+
 class Alternatives:
     """Finds paths in a network in which each link has a positive `cost`. It caches the shortest-path trees."""
 
@@ -76,12 +81,13 @@ class Alternatives:
             destination = self._network.from_node[path[-1]]
         return tuple(reversed(path))
 
-    def ways_round(self, origin: int, destination: int, obstructed: frozenset[int]) -> list[Path]:
-        """Return the shortest paths round each obstructed link, round combinations of them, and round all of them.
+    def ways_round(self, path: Path, obstructed: frozenset[int]) -> list[Path]:
+        """Return the shortest paths round each obstructed link of a path, round combinations of them, and round all.
 
         A combination is tried if the way round some of its links meets the last one. No way is too long.
         """
-        pending = deque(frozenset([link]) for link in self.shortest(origin, destination) if link in obstructed)
+        origin, destination = ends_of(self._network, path)
+        pending = deque(frozenset([link]) for link in path if link in obstructed)
         seen = set(pending)
         ways = []
         for _ in range(len(pending) + _MAX_COMBINATIONS):

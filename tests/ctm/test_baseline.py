@@ -6,8 +6,8 @@ import pytest
 
 import jaxtraffic
 from jaxtraffic import InputWarning, ctm
-from jaxtraffic.core.fields import check_fields, layout_of
-from jaxtraffic.ctm.baseline import baseline_gap
+from jaxtraffic.core.fields import check_fields
+from jaxtraffic.ctm.baseline import baseline_gap, baseline_of
 from jaxtraffic.ctm.discretisation import discretise
 from jaxtraffic.ctm.travel_times import travel_times
 from jaxtraffic.network import Network
@@ -29,7 +29,7 @@ def bottleneck(*trips, horizon=50, **options):
 
 def test_drivers_fill_the_short_way_until_its_queue_costs_the_detour_and_know_of_no_incident():
     problem = bottleneck(baseline="equal")
-    assert float(ctm.objective(problem)) == 3200
+    assert (baseline_of(problem), float(ctm.objective(problem))) == ("equal", 3200)
     assert (ctm.with_baseline(problem, "shortest").shares == np.array([[[1, 0]]])).all()
     selfish = bottleneck()
     np.testing.assert_array_equal(selfish.shares, ctm.with_baseline(problem, "equilibrium").shares)
@@ -45,7 +45,7 @@ def test_a_trip_keeps_its_own_shares_unless_all_have_some():
     fixed = ctm.Trip("A", "B", [5], period=20, paths=paths, shares=[0.25, 0.75])
     both = ctm.with_baseline(bottleneck(fixed, replace(fixed, shares=None)), "shortest")
     assert both.shares[0].tolist() == [[0.25, 0.75], [1, 0]]
-    assert layout_of(bottleneck(fixed, fixed)).baseline == "given"
+    assert baseline_of(bottleneck(fixed, fixed)) == baseline_of(replace(both, shares=both.shares[..., ::-1])) == "given"
     assert ctm.with_baseline(bottleneck(fixed, fixed), "shortest").shares[0].tolist() == [[1, 0], [1, 0]]
 
 

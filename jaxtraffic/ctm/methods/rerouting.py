@@ -28,9 +28,11 @@ Allowed = Bool[Array, "step path trip"]
 _OBSTRUCTED = (0.02, 0.5)
 # The plain reroutings that are tried handle this many floats in all, which takes a processor a few seconds.
 _MAX_FLOATS = 2e9
-# There are at most this many of them, of which the next number are simulated side by side.
+# There are at most this many of them.
 _MAX_TRIALS = 30_000
+# Up to this many are simulated side by side, if together they handle no more than the next number of floats.
 _BATCH_SIZE = 16
+_BATCH_FLOATS = 20_000_000
 # If not all can be tried, there should be room for this many sweeps through those near the best.
 _SWEEPS = 3
 # In a table of plain reroutings, this stands for a trip that keeps its advice.
@@ -84,7 +86,8 @@ def best_plain_rerouting(discrete: DiscreteProblem, layout: Layout, advice: Advi
     In a small problem all of those are tried. In a larger one a few trips are changed at a time, for as long as that
     helps. In a large one, where a simulation for each path would take too long, none is tried.
     """
-    trials = int(min(_MAX_TRIALS, _MAX_FLOATS / (layout.clock.steps * sum(step_floats(layout.cells)))))
+    floats = layout.clock.steps * sum(step_floats(layout.cells))
+    trials = int(min(_MAX_TRIALS, _MAX_FLOATS / floats))
     counts = {trip: len(paths) for trip, paths in enumerate(layout.paths) if len(paths) > 1}
     changed = _most_changed_trips(list(counts.values()), trials)
     if not changed:
@@ -96,7 +99,7 @@ def best_plain_rerouting(discrete: DiscreteProblem, layout: Layout, advice: Advi
         for paths in product(*(range(counts[trip]) for trip in trips))
     ]
     sweeps = 1 if changed == len(counts) else trials // len(table)
-    size = min(_BATCH_SIZE, len(table))
+    size = min(_BATCH_SIZE, len(table), max(1, _BATCH_FLOATS // floats))
     batches = np.resize(np.array(table, np.int32), (-(-len(table) // size), size, len(layout.paths)))
     return _try_reroutings(discrete, advice, batches, np.int32(sweeps))
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from jaxtraffic import ctm
 from jaxtraffic.core.fields import layout_of
-from jaxtraffic.ctm.baseline import baseline_gap, normal_objective
+from jaxtraffic.ctm.baseline import baseline_gap, baseline_of, normal_objective
 from jaxtraffic.ctm.gridlock import find_standstill
 from jaxtraffic.ctm.validation import journeys_at
 from jaxtraffic.io.ctm.settings import CtmOutput, CtmUnits
@@ -88,13 +88,14 @@ def report(solution: ctm.Solution, units: CtmUnits, output: CtmOutput) -> Report
     is_road = network.columns["length"] > 0
     rounding = np.divide(lengths, network.columns["length"], out=np.full(len(lengths), np.nan), where=is_road) - 1
     normal = normal_objective(problem) if layout_of(problem).has_incident.any() else solution.initial_objective
+    baseline = baseline_of(problem)
     summary = {
         "initial_objective": solution.initial_objective,
         "normal_objective": normal,
         "incident_cost": solution.initial_objective - normal,
         "saving": solution.initial_objective - solution.objective,
-        "baseline": layout_of(problem).baseline,
-        "baseline_gap": baseline_gap(problem) if layout_of(problem).baseline == "equilibrium" else None,
+        "baseline": baseline,
+        "baseline_gap": baseline_gap(problem) if baseline == "equilibrium" else None,
         "lower_bound": solution.lower_bound,
         "bound": solution.bound,
         "total_travel_time": solution.total_travel_time,
