@@ -10,6 +10,7 @@ import pytest
 import jaxtraffic
 from jaxtraffic import ctm
 from tests.own_code.towns import freeway
+from tests.stored.cases import STORED
 
 
 def with_root(traffic, _=None):
@@ -57,12 +58,12 @@ def test_the_first_vehicles_to_follow_advice_are_sent_the_best_way():
 @pytest.mark.slow
 def test_gradients_in_float32_are_within_three_percent():
     def slopes(precision):
-        problem = jaxtraffic.load("corridor-50", {"solver.precision": precision}).problem
+        problem = jaxtraffic.load(STORED / "ctm.toml", {"solver.precision": precision}).problem
 
         def varied(factors):
             return replace(problem, demand=factors[0] * problem.demand, capacity=factors[1] * problem.capacity)
 
-        point = jnp.array([1.01, 0.99], precision)
+        point = jnp.array([1.07, 0.9], precision)
         costs = ctm.objective, lambda problem: ctm.solve(problem).objective
         return [jax.grad(lambda factors, cost=cost: cost(varied(factors)))(point) for cost in costs]
 

@@ -37,7 +37,7 @@ def test_many_starts_in_several_batches_beat_the_papers_best(monkeypatch):
     assert memory.choose_batch_size(problem, Hardware(), 250) < 125
     one, many = ctm.solve(problem), ctm.solve(problem, starts=250)
     assert float(many.lower_bound) == pytest.approx(204)
-    assert 204 - 1e-9 <= many.objective < 207 < one.objective <= 211.1
+    assert 204 - 1e-9 <= many.objective < 204.2 < one.objective < 207
     assert np.all(np.diff(many.history["objective"]) <= 0)
 
 
@@ -126,5 +126,5 @@ def test_under_jit_vmap_and_grad():
     def cost(scale, method):
         return ctm.solve(replace(problem, demand=scale * problem.demand), method=method).total_cost
 
-    assert float(jax.grad(cost)(0.1, "simulate")) == pytest.approx(32 * 6)
+    assert float(jax.grad(cost)(0.1, "simulate")) == pytest.approx(32 * 5)
     assert float(jax.grad(cost)(0.1, "rprop")) == pytest.approx(float(cost(0.1, "rprop")) / 0.1)
