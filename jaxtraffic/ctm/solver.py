@@ -1,6 +1,7 @@
 """`solve`, and the description of this model for the driver."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -196,12 +197,10 @@ def _diagnose(solution: Solution, problem: Problem, result: Result) -> None:
 
 
 def _complete(solution: Solution, problem: Problem, run: Run[Options]) -> Solution:
+    """Return the solution with its own paths, and with the rule of `simulate` for derivatives at empty places."""
     if is_traced(problem):
-        discrete = discretise(problem)
-        guarded = {
-            name: guard_empty_places(discrete, getattr(solution, name)) for name in ("traffic", "initial_traffic")
-        }
-        solution = replace(solution, **guarded)
+        guard = partial(guard_empty_places, discretise(problem))
+        solution = replace(solution, traffic=guard(solution.traffic), initial_traffic=guard(solution.initial_traffic))
     return with_own_problem(solution)
 
 

@@ -123,7 +123,8 @@ def require_fine_step(journeys: Journeys, possible: Journeys, time_step: float) 
 
 def first_without_period(trips: Sequence[Trip], background: Sequence[Background], splits: Sequence[Split]) -> str:
     """Return the name of the first entry whose numbers each last for one step, or "" if there is none."""
-    for name, entries in ("trip", trips), ("background", background), ("split", splits):
+    kinds: dict[str, Sequence[Trip | Background | Split]] = {"trip": trips, "background": background, "split": splits}
+    for name, entries in kinds.items():
         for number, entry in enumerate(entries, start=1):
             is_constant = isinstance(entry, Split) and all(
                 np.size(own) == 1 for own in (*entry.to.values(), entry.exit)

@@ -103,7 +103,7 @@ def add_paths(
         if not (found.record.value <= search.tolerance and layout_of(problem).takes_new_paths.any()):
             break
         stage = monitor.stage(f" with new paths {number}", "")
-        used = used_paths(problem, np.swapaxes(found.best.advice, 1, 2), own_paths)
+        used = used_paths(problem, jnp.swapaxes(found.best.advice, 1, 2), own_paths)
         paths = joined(joined(used, kept), _promising_paths(problem, search, found))
         # The paths are stored, since another device might round the traffic differently, and propose others.
         paths = _from_array(stage.restore(" paths", _to_array(paths)))
