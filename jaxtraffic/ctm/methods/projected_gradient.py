@@ -37,6 +37,9 @@ _MIN_SHARE = 1e-9
 # `_WITHHELD_ITERATIONS` iterations.
 _WITHHELD_PART = 0.35
 _WITHHELD_ITERATIONS = 30
+# A descent that follows another starts with this share of Rprop's first step. After the whole step, it would not get
+# back to the cost that it started from within the `WINDOW`.
+_RESTART_STEP = 0.01
 
 
 @jax.tree_util.register_dataclass
@@ -53,7 +56,7 @@ class Search:
         tolerance: The relative improvement over `WINDOW` iterations at which a batch has settled.
         max_iterations: The limit for each batch.
         optimizer: Gives the steps.
-        restarts: Whether to descend again from where a descent has settled. Rprop's steps shrink to nothing at kinks.
+        restarts: Whether the optimiser is our Rprop, and is to start afresh where its steps have shrunk at a kink.
         starts: The number of starts.
         batch_size: The number of them that run at once.
     """
@@ -208,7 +211,13 @@ def minimise(search: Search, monitor: Monitor, earlier: Found | None = None) -> 
     """
     limits = search.tolerance, search.max_iterations
     state = init(search)
-    state = monitor.restore("", state if earlier is None else state._replace(**earlier._asdict()))
+    if earlier is not None:
+        state = state._replace(**earlier._asdict())
+        if search.restarts:
+            optimizer = state.descents.optimizer
+            optimizer = optax.tree.set(optimizer, step_sizes=_RESTART_STEP * optax.tree.get(optimizer, "step_sizes"))
+            state = state._replace(descents=state.descents._replace(optimizer=optimizer))
+    state = monitor.restore("", state)
     # A run that had ended when its checkpoint was written may have other limits now.
     if not is_traced(search) and jax.device_get(monitor.restore(" limits", limits)) != jax.device_get(limits):
         state = state._replace(record=state.record.clear(Status.ITERATION_LIMIT))
