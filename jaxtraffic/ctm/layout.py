@@ -9,9 +9,10 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 
 from jaxtraffic.ctm.clock import Clock
-from jaxtraffic.ctm.routes import Path
+from jaxtraffic.ctm.time_step import FreeFlow
 from jaxtraffic.ctm.topology import Topology
 from jaxtraffic.network import Network
+from jaxtraffic.network.alternatives import Path
 from jaxtraffic.numerics.pytrees import STATIC
 
 
@@ -67,7 +68,12 @@ class Layout:
         normal_capacity: Each link's capacity without its incidents.
         has_incident: Whether an incident holds on each link in each step.
         has_own_shares: Whether each trip lists its shares without advice.
-        baseline: The argument with which `with_baseline` has set the shares, or None if it has not.
+        takes_new_paths: Whether more paths may be found for each trip.
+        spare_paths: The first of those to try, as in `routes.Routes`.
+        free_flow: The times of the links, and the background's use of them.
+        round_lengths: Whether the links are meant to be as long as their cells.
+        baseline: The baseline that has set the shares, or "given" if all are the trips' own.
+        baseline_shares: The shares that it has set, by which to tell whether they have been replaced since.
     """
 
     network: Network
@@ -81,4 +87,9 @@ class Layout:
     normal_capacity: NDArray
     has_incident: NDArray
     has_own_shares: NDArray
-    baseline: str | None = None
+    takes_new_paths: NDArray
+    spare_paths: list[list[Path]]
+    free_flow: FreeFlow
+    round_lengths: bool
+    baseline: str = "given"
+    baseline_shares: Array | None = None

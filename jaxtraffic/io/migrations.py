@@ -166,9 +166,14 @@ def _with_shallow_history(fields: dict[str, StoredArray]) -> dict[str, StoredArr
 
 
 def _from_version_4(stages: Stages, model: str) -> Stages:
+    if model == "ctm":
+        # Rprop was not started afresh where it had settled. To do so now would discard the points of a curve.
+        return stages | {"restarts": {"value": StoredArray.of(np.array(0))}}
+    return _with_empty_queues(stages) if model == "pdue" else stages
+
+
+def _with_empty_queues(stages: Stages) -> Stages:
     """In `pdue` the density now comes with the vehicles that wait to set out, of which there were none."""
-    if model != "pdue":
-        return stages
     migrated = dict(stages)
     for stage, prefix in ("msa", "evaluation."), ("reactive", ""):
         if stage not in stages:

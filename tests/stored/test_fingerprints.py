@@ -21,7 +21,7 @@ CHECKPOINTS = {
     "logit": "logit.npz",
     "ctm": "ctm.npz",
 }
-STORED_WITH = {"pdue": {"solver.method": "msa", "groups.0.demand": 1200}}
+STORED_WITH = {"pdue": {"scheme": "lax-friedrichs", "solver.method": "msa", "groups.0.demand": 1200}}
 
 # For each key of the fingerprint, the keys to change in the scenario. One that starts with a dot is a field to replace
 # in the problem, and "options" are those of `solve`.

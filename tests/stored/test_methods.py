@@ -1,14 +1,16 @@
 """Every method and scheme resumes from a checkpoint of each released format. Never write these files anew."""
 
 import json
+import re
 import shutil
+import tomllib
 
 import pytest
 
-from jaxtraffic import Checkpoints
+from jaxtraffic import Checkpoints, InputError
 from jaxtraffic.core import loop
 from jaxtraffic.wardrop.methods.admm import method as admm
-from tests.stored.cases import CASES, STORED, solve_case
+from tests.stored.cases import CASES, FORMER_DEFAULTS, STORED, solve_case
 
 QUICK = ("pdue-msa", "assignment-frank-wolfe", "assignment-msa", "wardrop-subgradient")
 # The two checkpoints of a case follow one another, so that they share its kernels.
@@ -31,7 +33,9 @@ def test_a_stored_checkpoint_takes_the_step_that_came_next_and_reaches_the_same_
         monkeypatch.setattr(admm, "iterations_to_certificate", lambda *_: admm.BLOCK_ITERATIONS)
     admm._advance.clear_cache()
     steps = []
-    solution = solve_case(name, checkpoints=Checkpoints(path, resume=True), progress=steps.append)
+    solution = solve_case(
+        name, FORMER_DEFAULTS.get(name), checkpoints=Checkpoints(path, resume=True), progress=steps.append
+    )
     admm._advance.clear_cache()
 
     expected = json.loads((STORED / folder / "expected.json").read_text())[name]
@@ -39,3 +43,13 @@ def test_a_stored_checkpoint_takes_the_step_that_came_next_and_reaches_the_same_
     assert steps[0].value == pytest.approx(expected["value"], rel=1e-2, abs=1e-12)
     assert solution.converged
     assert solution.objective == pytest.approx(expected["objective"], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("folder", "name"), [("methods", "pdue-msa"), ("format_4", "pdue-reactive"), ("format_4", "ctm-incident")]
+)
+def test_a_checkpoint_whose_default_has_changed_is_refused_with_the_keys_that_resume_it(folder, name, tmp_path):
+    with pytest.raises(InputError, match="different scenario") as refusal:
+        solve_case(name, checkpoints=Checkpoints(shutil.copy(STORED / folder / f"{name}.npz", tmp_path), resume=True))
+    settings = re.search("To resume it, set (.*), except", str(refusal.value))[1]
+    assert tomllib.loads(settings.replace(" and ", "\n")) == FORMER_DEFAULTS[name]

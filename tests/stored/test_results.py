@@ -27,7 +27,7 @@ def test_a_stored_result_opens_with_its_scenario_and_can_be_drawn(name, tmp_path
 )
 def test_a_stored_checkpoint_goes_on_to_the_stored_answer(name, tmp_path):
     checkpoints, steps = jaxtraffic.Checkpoints(shutil.copy(STORED / f"{name}.npz", tmp_path), resume=True), []
-    scenario = jaxtraffic.load(STORED / f"{name}.toml")
+    scenario = jaxtraffic.load(STORED / f"{name}.toml", {"scheme": "lax-friedrichs"} if name == "pdue" else {})
     solution = scenario.solve(checkpoints=checkpoints, progress=steps.append)
     assert steps[0].iterations > (100 if name == "wardrop" else 2)
     assert solution.objective == pytest.approx(jaxtraffic.open_result(STORED / f"{name}.nc").objective, rel=1e-5)

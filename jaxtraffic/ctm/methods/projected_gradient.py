@@ -37,6 +37,9 @@ _MIN_SHARE = 1e-9
 # `_WITHHELD_ITERATIONS` iterations.
 _WITHHELD_PART = 0.35
 _WITHHELD_ITERATIONS = 30
+# A descent that follows another starts with this share of Rprop's first step. After the whole step, it would not get
+# back to the cost that it started from within the `WINDOW`.
+_RESTART_STEP = 0.01
 
 
 @jax.tree_util.register_dataclass
@@ -48,10 +51,12 @@ class Search:
         discrete: The problem.
         hardware: The devices, which share the starts.
         first: The advice of the first start. The others are random.
+        is_allowed: The paths that the advice may use.
         seed: That of the random starts.
         tolerance: The relative improvement over `WINDOW` iterations at which a batch has settled.
         max_iterations: The limit for each batch.
         optimizer: Gives the steps.
+        restarts: Whether the optimiser is our Rprop, and is to start afresh where its steps have shrunk at a kink.
         starts: The number of starts.
         batch_size: The number of them that run at once.
     """
@@ -59,10 +64,12 @@ class Search:
     discrete: DiscreteProblem
     hardware: Hardware
     first: Advice
+    is_allowed: Bool[Array, "step path trip"]
     seed: Int[Array, ""]
     tolerance: Float[Array, ""]
     max_iterations: Int[Array, ""]
     optimizer: Optimizer
+    restarts: bool = field(metadata=STATIC)
     starts: int = field(metadata=STATIC)
     batch_size: int = field(metadata=STATIC)
 
@@ -111,6 +118,13 @@ class Best(NamedTuple):
     advice: Advice
     cost: Float[Array, ""]
     improvement: Float[Array, ""]
+
+
+class Found(NamedTuple):
+    """What the descents so far have found, and their progress."""
+
+    best: Best
+    record: Record
 
 
 class State(NamedTuple):
@@ -190,22 +204,32 @@ def step(search: Search, state: State) -> State:
     return lax.cond(has_ended & ~is_last, next_batch, lambda: same_batch)
 
 
-def minimise(search: Search, monitor: Monitor) -> tuple[Advice, Record]:
-    """Run all batches, and return the best advice. The steps end the loop themselves, when the last batch has ended."""
+def minimise(search: Search, monitor: Monitor, earlier: Found | None = None) -> Found:
+    """Run all batches. The steps end the loop themselves, when the last batch has ended.
+
+    The best advice of an `earlier` descent is kept unless this one beats it, and its record is continued.
+    """
     limits = search.tolerance, search.max_iterations
-    state = monitor.restore("", init(search))
+    state = init(search)
+    if earlier is not None:
+        state = state._replace(**earlier._asdict())
+        if search.restarts:
+            optimizer = state.descents.optimizer
+            optimizer = optax.tree.set(optimizer, step_sizes=_RESTART_STEP * optax.tree.get(optimizer, "step_sizes"))
+            state = state._replace(descents=state.descents._replace(optimizer=optimizer))
+    state = monitor.restore("", state)
     # A run that had ended when its checkpoint was written may have other limits now.
     if not is_traced(search) and jax.device_get(monitor.restore(" limits", limits)) != jax.device_get(limits):
         state = state._replace(record=state.record.clear(Status.ITERATION_LIMIT))
     monitor.track(" limits", limits)
     state = iterate(step, search, state, StoppingCriteria.of(search.tolerance, int(NO_LIMIT)), monitor)
-    return search.hardware.replicate(state.best.advice), state.record
+    return Found(search.hardware.replicate(state.best), state.record)
 
 
 def _descend(search: Search, iteration: Array, descent: Descent) -> Descent:
     """Evaluate the advice, keep it if it is the best, and take a projected step."""
     discrete = search.discrete
-    is_allowed = discrete.cells.is_path.T[None] & ~(descent.is_withheld & (iteration < _WITHHELD_ITERATIONS))
+    is_allowed = search.is_allowed & ~(descent.is_withheld & (iteration < _WITHHELD_ITERATIONS))
     cost, gradient = jax.value_and_grad(cost_of_advice, 1)(discrete, descent.advice)
     gradient = simplex.project_gradient(gradient, descent.advice, is_allowed)
     advice, optimizer = search.optimizer.step((discrete, is_allowed), descent.advice, cost, gradient, descent.optimizer)
