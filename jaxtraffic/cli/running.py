@@ -28,6 +28,8 @@ from jaxtraffic.plot.worker import Draw
 CHECKPOINT_FILE = "checkpoint.npz"
 # These entries of a summary are printed where it has them, in these formats.
 _SHOWN = {
+    "normal_objective": ".10g",
+    "incident_cost": ".6g",
     "initial_objective": ".10g",
     "objective": ".10g",
     "saving": ".6g",
@@ -41,6 +43,7 @@ _SHOWN = {
     "price_of_anarchy": ".6g",
     "trips": ".8g",
     "peak_density": ".6g",
+    "peak_waiting": ".6g",
     "peak_inflow": ".6g",
     "assigned_trips": ".8g",
     "intrazonal_trips": ".8g",
@@ -52,7 +55,7 @@ _SHOWN = {
     "seconds": ".1f",
 }
 _BASELINES = {
-    "equal": 'an equal split among the paths, which may flatter the advice. Try baseline = "equilibrium".',
+    "equal": "an equal split among the paths, which may flatter the advice",
     "shortest": "the shortest paths",
     "equilibrium": "a user equilibrium without the incidents",
     "given": "the trips' own shares",

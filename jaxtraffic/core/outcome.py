@@ -87,7 +87,8 @@ class Outcome:
             - In `pdue` it is the share of their cost that drivers would save by the best routes in the same traffic. It
               measures how far they are from equilibrium, and is not a bound on the objective's error.
             - In `ctm` it is the objective's relative distance from a lower bound, and so a certified bound on what any
-              advice could still save. It need not be small at the optimum, and is None for a cost of the user's own.
+              advice on the solution's paths could still save. It need not be small at the optimum, and is None for a
+              cost of the user's own.
         status: Why the solver stopped, as the number of a `Status`.
         iterations: How many iterations it took.
         criterion: The name of the quantity that `tolerance` bounds.

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
@@ -19,9 +19,8 @@ from jaxtraffic.ctm.scheme.step import run_steps, sum_at_origins
 from jaxtraffic.ctm.traffic import Traffic
 from jaxtraffic.ctm.validation import is_valid, require_valid
 from jaxtraffic.errors import InputError
-from jaxtraffic.numerics.linear_maps import linear_map
 from jaxtraffic.numerics.pytrees import is_traced, outside_traces_unless, without_derivatives
-from jaxtraffic.numerics.tangents import drop_non_finite, nan_unless
+from jaxtraffic.numerics.tangents import nan_unless, with_finite_cotangents
 
 
 def simulate(problem: Problem, shares: ArrayLike | None = None) -> Traffic:
@@ -113,25 +112,7 @@ def guard_empty_places(discrete: DiscreteProblem, traffic: Traffic) -> Traffic:
         *((values, values == 0) for values in (problem.splits, problem.capacity, problem.origin_capacity)),
         (problem.speed, reaches(problem.speed, discrete.top_speed)),
     ]
-    return _drop_non_finite_cotangents(traffic, sum(jnp.where(mask, values, 0).sum() for values, mask in may_fill))
-
-
-@jax.custom_jvp
-def _drop_non_finite_cotangents(traffic: Traffic, witness: Array) -> Traffic:
-    """Return the traffic. The cotangent of the `witness` is NaN if any of the traffic's is dropped, and 0 if not."""
-    return traffic
-
-
-@_drop_non_finite_cotangents.defjvp
-def _drop_non_finite_cotangents_jvp(primals: tuple[Traffic, Array], tangents: tuple[Any, Any]) -> tuple[Traffic, Any]:
-    def transposed(field: Array, bar: Array) -> tuple[Array, Array]:
-        is_dropped = (~jnp.isfinite(bar) & (field == 0)).any()
-        return drop_non_finite(bar, field), jnp.where(is_dropped, jnp.nan, 0).astype(bar.dtype)
-
-    def tangent_of(field: Array, tangent: Array) -> Array:
-        return linear_map(lambda _, pair: pair[0], transposed, lax.stop_gradient(field), (tangent, tangents[1]), field)
-
-    return _drop_non_finite_cotangents(*primals), jax.tree.map(tangent_of, primals[0], tangents[0])
+    return with_finite_cotangents(traffic, may_fill)
 
 
 def _discretise_with(problem: Problem, shares: Any) -> DiscreteProblem:

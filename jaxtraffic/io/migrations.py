@@ -77,6 +77,8 @@ _FORMER_DEFAULTS = {
     "scheme": 'scheme = "lax-friedrichs"',
     "add_paths": "add_paths = false",
     "shares": 'baseline = "equal"',
+    "set of paths": "round_lengths = true",
+    "capacity": "each incident's start and end to the next whole step",
 }
 
 
