@@ -61,7 +61,7 @@ def test_each_device_holds_only_its_part_of_a_solution():
 
 def test_the_estimate_counts_a_whole_solution_on_each_device_where_no_side_divides_evenly():
     even, uneven = (estimate_from_sizes((700, ny), 1, 99, np.dtype("float32")).size(1, 8) for ny in (504, 500))
-    assert uneven / 501 - even / 505 == pytest.approx(7 / 8 * 2 * 100 * 700 * 4)
+    assert uneven / 501 - even / 505 == pytest.approx(7 / 8 * 3 * 100 * 700 * 4)
 
 
 def largest_constant(function, argument):
