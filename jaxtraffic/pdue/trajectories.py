@@ -1,5 +1,6 @@
 """Single vehicles that move with the flow of an equilibrium."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -68,33 +69,34 @@ def follow_vehicles(
     start: Float[Array, "2 vehicle"],
     departure: Float[Array, " vehicle"],
 ) -> tuple[Float[Array, "time 2 vehicle"], Array, Array]:
-    """Return the vehicles' positions, arrivals and costs in the kernels' units, by Euler steps of the scheme's Δt.
+    """Return the vehicles' positions, arrivals and costs in the kernels' units, in steps of about the scheme's Δt.
 
-    Within a step, the moments at which a vehicle sets out and changes its cell are found exactly, so JAX's derivatives
-    of the results are right. It leaves a cell only by a face that has an outflow, and so never through a wall.
+    Within a step the flows are constant, and a vehicle's path through them is exact, so JAX's derivatives of the
+    results are right. It leaves a cell only by a face that has an outflow, and so never through a wall.
     """
     reachable = discrete.level.reachable[group]
     entry_cost = discrete.grid.unflatten(discrete.entry_cost[group])
     steps = discrete.level.profile.shape[1]
-    euler_steps = _SAMPLES * -(-steps // _SAMPLES)
-    duration = steps / euler_steps
+    own_steps = _SAMPLES * -(-steps // _SAMPLES)
+    duration = steps / own_steps
 
     def drive_leg(vehicles: _Vehicles, time: Array, flows: CellFlows) -> tuple[_Vehicles, Array]:
         """Go on until the time is spent, or a face is reached. Returns the time that is left too."""
         cell = vehicles.cell
         offset = vehicles.position - cell.astype(time.dtype)
-        velocity = _velocity(flows, offset)
+        velocity, slope = _velocity(flows, offset)
         side = jnp.sign(velocity)
         may_cross = jnp.where(side < 0, *_by_axis(flows.outflows)) > 0
-        to_faces = _time_to_cover(0.5 - side * offset, jnp.where(may_cross, side * velocity, 0))
+        to_faces = _time_to_cover(0.5 - side * offset, jnp.where(may_cross, side * velocity, 0), slope)
         times = jnp.stack([time, *to_faces])
         event = jnp.where(time > 0, times.argmin(axis=0), 0)
         spent = jnp.take_along_axis(times, event[None], axis=0)[0]
 
+        travelled = spent[None] * velocity * _relative_growth(jnp.expm1, 1 / 2, slope * spent[None])
         later_cell = cell + jnp.stack([event == 1, event == 2]) * side.astype(cell.dtype)
         arrives = (event > 0) & _in_cell(centre, later_cell)
         later = vehicles._replace(
-            position=vehicles.position + spent[None] * velocity,
+            position=vehicles.position + travelled,
             cell=later_cell,
             has_arrived=vehicles.has_arrived | arrives,
             clock=vehicles.clock + spent,
@@ -115,7 +117,7 @@ def follow_vehicles(
             is_under_way = has_set_out & ~vehicles.has_arrived & _in_cell(reachable, vehicles.cell)
             time = jnp.where(is_under_way, duration - vehicles.delay, 0)
             vehicles = vehicles._replace(delay=jnp.where(has_set_out, 0, vehicles.delay - duration))
-            middle = fraction + 0.5 / euler_steps
+            middle = fraction + 0.5 / own_steps
 
             def leg(_: Array, state: tuple[_Vehicles, Array]) -> tuple[_Vehicles, Array]:
                 return drive_leg(*state, flows_at(state[0].cell, middle))
@@ -126,7 +128,7 @@ def follow_vehicles(
             vehicles = fold(step, vehicles, fractions)
             return vehicles, vehicles.position
 
-        fractions = jnp.arange(euler_steps, dtype=discrete.dtype) / euler_steps
+        fractions = jnp.arange(own_steps, dtype=discrete.dtype) / own_steps
         return lax.scan(sample, vehicles, fractions.reshape(_SAMPLES, -1))
 
     numbers = jnp.arange(len(solution.density) - 1, dtype=jnp.int32)
@@ -168,8 +170,8 @@ def _wait_at_origin(
     return fold(jax.checkpoint(add_interval, prevent_cse=False), 0 * departure, jnp.arange(intervals, dtype=jnp.int32))
 
 
-def _velocity(flows: CellFlows, offset: Float[Array, "2 vehicle"]) -> Float[Array, "2 vehicle"]:
-    """Return the velocity of vehicles at that offset from the middles of their cells.
+def _velocity(flows: CellFlows, offset: Float[Array, "2 vehicle"]) -> tuple[Float[Array, "2 vehicle"], Array]:
+    """Return the velocity at that offset from the middle of each vehicle's cell, and its slope along each axis.
 
     The traffic that passes through a cell has Pollock's velocity, which is linear between opposite faces and keeps the
     vehicles as dense as the scheme has them. The traffic by which the cell empties has the same velocity all over it.
@@ -185,11 +187,13 @@ def _velocity(flows: CellFlows, offset: Float[Array, "2 vehicle"]) -> Float[Arra
         per_direction(lambda speed: speed * safe_divide(leaving.total(), larger), entering)
     )
     along = offset + 0.5
-    through = (1 - along) * (in_forwards - passing * out_backwards) + along * (passing * out_forwards - in_backwards)
-    velocity = through + (1 - passing) * (out_forwards - out_backwards)
+    at_start = in_forwards - passing * out_backwards
+    slope = passing * out_forwards - in_backwards - at_start
+    velocity = at_start + along * slope + (1 - passing) * (out_forwards - out_backwards)
     speed = out_backwards + out_forwards
     is_ridge = (out_backwards > 0) & (out_forwards > 0)
-    return jnp.where(is_ridge, jnp.where(along * speed >= out_backwards, speed, -speed), velocity)
+    on_ridge = jnp.where(along * speed >= out_backwards, speed, -speed)
+    return jnp.where(is_ridge, on_ridge, velocity), jnp.where(is_ridge, 0, slope)
 
 
 def _by_axis(faces: Neighbours) -> tuple[Float[Array, "2 vehicle"], Float[Array, "2 vehicle"]]:
@@ -201,7 +205,19 @@ def _in_cell(values: Array, cell: Int[Array, "2 vehicle"]) -> Array:
     return values.at[tuple(cell)].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
 
-def _time_to_cover(distance: Array, rate: Array) -> Array:
-    """Return distance / rate, or ∞ if that is far longer than a step, since the derivative could then overflow."""
-    is_near = (rate > 0) & (distance < 2 * rate)
-    return jnp.where(is_near, jnp.where(distance < 0, 0, distance) / jnp.where(is_near, rate, 1), jnp.inf)
+def _time_to_cover(distance: Array, speed: Array, slope: Array) -> Array:
+    """Return the time for a distance along which the speed changes with that slope.
+
+    It is ∞ if it is far longer than a step, since the derivative could then overflow.
+    """
+    distance = jnp.where(distance < 0, 0, distance)
+    is_near = (speed > 0) & (distance < 4 * speed) & (slope * distance > -0.99 * speed)
+    at_first_speed = jnp.where(is_near, distance, 0) / jnp.where(is_near, speed, 1)
+    return jnp.where(is_near, at_first_speed * _relative_growth(jnp.log1p, -1 / 2, slope * at_first_speed), jnp.inf)
+
+
+def _relative_growth(function: Callable[[Array], Array], second_coefficient: float, z: Array) -> Array:
+    """Return function(z) / z, for a function whose series at 0 is z + second_coefficient z² + …"""
+    is_small = jnp.abs(z) < 1e-4
+    safe = jnp.where(is_small, 1, z)
+    return jnp.where(is_small, 1 + second_coefficient * z, function(safe) / safe)
