@@ -73,7 +73,7 @@ def test_a_refined_pdue_on_eight_devices_exchanges_only_halos_and_no_device_gets
     own = cases.solve_of("pdue", jaxtraffic.load("one-centre", {"grid.spacing": 0.125}))
     program = compile_for_h100(partial(own.function, wide=True, devices=h100s(8)), *own.arguments, devices=8)
     density_bytes = 4 * 85 * 280 * 200
-    assert program.memory_analysis().output_size_in_bytes < 2.2 * density_bytes / 8
+    assert program.memory_analysis().output_size_in_bytes < 3.2 * density_bytes / 8  # A solution has three such fields.
     assert peak_bytes(program) < own.estimate(Hardware.of(h100s(8), wide=True)).size(1, 8)
     module = Module.parse(program.as_text())
     sent = [
