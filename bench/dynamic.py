@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import tempfile
 import warnings
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -68,6 +69,8 @@ def against_c(library: ctypes.CDLL) -> None:
     print_header("march", "cells", "C, ns a cell and step", "ours", "ratio")
     for spacing in 0.25, 0.125:
         problem = jaxtraffic.load("one-centre", {"grid.spacing": spacing}).problem
+        # The peer has no queues at the origins, so the demand must fit even on the routes of free flow.
+        problem = replace(problem, demand=problem.demand / 2)
         level = layout_of(problem).finest
         discrete = discretise_level(without_layout(problem), level, level.is_open, Hardware())
         forward, backward = (
