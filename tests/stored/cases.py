@@ -52,7 +52,7 @@ CASES = {"methods": FORMAT_1, "format_4": FORMAT_4}
 # These keys bring back the defaults with which a checkpoint was written.
 FORMER_DEFAULTS = {
     **{name: {"scheme": "lax-friedrichs"} for name in FORMAT_4 if name.startswith("pdue") and "upwind" not in name},
-    "ctm-incident": {"baseline": "equal", "add_paths": False, "round_lengths": True},
+    "ctm-incident": {"baseline": "equal", "add_paths": False},
     "ctm-equilibrium": {"add_paths": False},
 }
 
