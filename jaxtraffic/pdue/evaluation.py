@@ -131,7 +131,7 @@ def cost_by_potential(discrete: DiscreteProblem, potential: Snapshots, later_wai
 
 
 def _charged_on_entry(discrete: DiscreteProblem, potential: Snapshots, later_waiting: Snapshots) -> Float[Array, ""]:
-    """Return Σ q φ, where each vehicle has the φ of the time at which it gets onto the road."""
+    """Return the sum of φ over all trips, taken at each one's origin at the time at which its wait there ends."""
     profile = discrete.level.profile
     steps = profile.shape[1]
     # The departures in a step are shared between the snapshots on either side, as the potential is interpolated.

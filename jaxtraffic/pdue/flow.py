@@ -22,8 +22,8 @@ from jaxtraffic.pdue.scheme.halos import Field
 from jaxtraffic.pdue.scheme.queues import Traffic
 from jaxtraffic.pdue.scheme.table import scheme_of
 
-# A trace of traffic is spread over the city, so that an empty cell has the velocity of the first vehicle to come. Its
-# vehicles are this share of all trips, and it has at least the second density. It causes no congestion.
+# The velocity is the flux over the density, which is 0 / 0 in an empty cell. So a tiny uniform density is added, which
+# causes no congestion. It is the first constant's share of all trips, spread over the city, plus the second constant.
 _TRACE_SHARE = 1e-5
 _LEAST_TRACE = 1e-12
 

@@ -173,8 +173,8 @@ def _wait_at_origin(
 def _velocity(flows: CellFlows, offset: Float[Array, "2 vehicle"]) -> tuple[Float[Array, "2 vehicle"], Array]:
     """Return the velocity at that offset from the middle of each vehicle's cell, and its slope along each axis.
 
-    The traffic that passes through a cell has Pollock's velocity, which is linear between opposite faces and keeps the
-    vehicles as dense as the scheme has them. The traffic by which the cell empties has the same velocity all over it.
+    It is the sum of two parts. As far as a cell's inflow and outflow balance, the velocity is interpolated linearly
+    between opposite faces, as in Pollock's particle tracking. Any further outflow adds a uniform velocity.
     Where a cell's traffic leaves by two opposite faces, the cell is divided between them in proportion to their flows,
     so that a vehicle on a ridge of the potential takes one of the two ways.
     """

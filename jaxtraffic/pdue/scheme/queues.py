@@ -32,12 +32,15 @@ class Traffic(NamedTuple):
         return cls(discrete.initial_density, jnp.zeros_like(discrete.initial_density))
 
     def with_initial(self, discrete: DiscreteProblem) -> "Traffic":
-        """Return the traffic at all snapshots, where this is the traffic at those after the first."""
+        """Return these snapshots, which begin after time 0, with the traffic at time 0 in front of them."""
         return Traffic(discrete.with_initial_density(self.density), jnp.pad(self.waiting, [(1, 0), (0, 0), (0, 0)]))
 
 
 def admit(discrete: DiscreteProblem, traffic: Traffic) -> Traffic:
-    """Let waiting vehicles onto the road, up to the law's `entry_limit`. The groups share the room in proportion."""
+    """Return the traffic after waiting vehicles have set out, until each cell's total density is at the `entry_limit`.
+
+    If not all of a cell's vehicles fit, every group sends the same share of its queue.
+    """
     total, queue = (reduce(jnp.add, jnp.split(field, len(field))) for field in traffic)
     room = discrete.law.entry_limit - total
     fits = queue < room
