@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxtraffic.core.memory import require_memory_for_fields
-from jaxtraffic.errors import InputError, counted, located, warn
+from jaxtraffic.errors import InputError, counted, located
 from jaxtraffic.grid.lattice import EDGE_MARGIN, describe_point
 from jaxtraffic.io.formulas import FUNCTIONS, Formula
 from jaxtraffic.io.geo import geotiff
@@ -210,7 +210,7 @@ class Fields:
         return np.linspace(0, count - 1, len(nodes))
 
     def _check_proportions(self, path: Path, shape: tuple[int, ...]) -> None:
-        """Refuse a raster that would fit the grid if it were transposed, and warn of any other that is distorted."""
+        """Refuse a raster that the grid would distort, and say so if it would fit when transposed."""
         nx, ny = (len(axis) for axis in self.axes)
 
         def fits(width: int, height: int) -> bool:
@@ -225,7 +225,7 @@ class Fields:
                 f"{sizes}. Check its orientation: .npy is indexed [x, y], while images and tables are maps, north up. "
                 "If it is right, and is to be stretched over the grid, set grid.stretch = true."
             )
-        warn(f"{sizes}. It is stretched over the grid. If that is meant, set grid.stretch = true.")
+        raise InputError(f"{sizes}. Correct grid.size. If the file is to be stretched, set grid.stretch = true.")
 
 
 def is_file(field: float | str) -> bool:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from jaxtraffic import InputError, InputWarning
+from jaxtraffic import InputError
 from jaxtraffic.io.fields import Fields
 
 XS, YS = np.linspace(0, 3, 24), np.linspace(0, 2, 16)
@@ -69,14 +69,15 @@ def test_resampled_gaps_stay_within_their_own_mask(tmp_path):
     np.testing.assert_allclose(found["a"], np.where(found.mask("open.npy"), 2, np.nan))
 
 
-def test_a_transposed_array_is_refused_and_another_distorted_one_is_reported(tmp_path):
+def test_a_transposed_or_distorted_array_is_refused_unless_it_is_to_be_stretched(tmp_path):
     np.save(tmp_path / "a.npy", X.T)
     with pytest.raises(InputError, match=r"orientation.*grid\.stretch"):
         fields(tmp_path, a="a.npy")
     np.testing.assert_allclose(Fields(XS, YS, {"a": "a.npy"}, tmp_path, stretch=True)["a"], 1.5 * Y, atol=1e-12)
     np.save(tmp_path / "a.npy", X[:, :2])
-    with pytest.warns(InputWarning, match="stretched"):
-        np.testing.assert_allclose(fields(tmp_path, a="a.npy")["a"], X)
+    with pytest.raises(InputError, match=r"stretched.*grid\.stretch"):
+        fields(tmp_path, a="a.npy")
+    np.testing.assert_allclose(Fields(XS, YS, {"a": "a.npy"}, tmp_path, stretch=True)["a"], X)
 
 
 @pytest.mark.parametrize(
