@@ -11,10 +11,10 @@ if TYPE_CHECKING:
     from jaxtraffic.checking.gradients import check_gradient
     from jaxtraffic.checking.report import GradientReport
     from jaxtraffic.core.outcome import Progress, Status
-    from jaxtraffic.io.checkpoints import Checkpoints
-    from jaxtraffic.io.results import open_result
-    from jaxtraffic.io.scenario import Scenario, load
-    from jaxtraffic.io.solutions import save, to_dataset
+    from jaxtraffic.io.checkpoints.checkpointer import Checkpoints
+    from jaxtraffic.io.results.reading import open_result
+    from jaxtraffic.io.results.solutions import save, to_dataset
+    from jaxtraffic.io.scenarios.loading import Scenario, load
     from jaxtraffic.plot.drawing import figures
 
 __all__ = [
@@ -43,17 +43,17 @@ __all__ = [
 
 # These are imported on first use, so that `jaxtraffic --help` does not wait for JAX, nor a model for the file readers.
 _MODULE_OF = {
-    "Checkpoints": "io.checkpoints",
+    "Checkpoints": "io.checkpoints.checkpointer",
     "GradientReport": "checking.report",
     "Progress": "core.outcome",
-    "Scenario": "io.scenario",
+    "Scenario": "io.scenarios.loading",
     "Status": "core.outcome",
     "check_gradient": "checking.gradients",
     "figures": "plot.drawing",
-    "load": "io.scenario",
-    "open_result": "io.results",
-    "save": "io.solutions",
-    "to_dataset": "io.solutions",
+    "load": "io.scenarios.loading",
+    "open_result": "io.results.reading",
+    "save": "io.results.solutions",
+    "to_dataset": "io.results.solutions",
 }
 
 

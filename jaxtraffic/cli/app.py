@@ -150,9 +150,9 @@ def plot(
 ) -> None:
     """Draw a stored result."""
     with reporting_errors():
-        from jaxtraffic.io.inputs import stored_inputs
-        from jaxtraffic.io.results import open_lazily
-        from jaxtraffic.io.staging import require_writable
+        from jaxtraffic.io.folders.inputs import stored_inputs
+        from jaxtraffic.io.folders.staging import require_writable
+        from jaxtraffic.io.results.reading import open_lazily
         from jaxtraffic.plot.saving import comparison_figures, result_figures, save_figures
 
         with open_lazily(folder) as dataset, nullcontext() if against is None else open_lazily(against) as other:

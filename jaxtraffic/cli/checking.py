@@ -11,7 +11,7 @@ from jaxtraffic.cli.terminal import say
 from jaxtraffic.errors import InputError, InputWarning
 from jaxtraffic.grid.refinement import GridWarning
 from jaxtraffic.io.models import model_named
-from jaxtraffic.io.scenario import Scenario, load
+from jaxtraffic.io.scenarios.loading import Scenario, load
 
 
 def check_scenario(source: str, overrides: Mapping[str, Any], seed: int) -> bool:

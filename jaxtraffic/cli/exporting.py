@@ -6,9 +6,9 @@ from jaxtraffic.cli.terminal import say
 from jaxtraffic.io.export.lines import write_lines
 from jaxtraffic.io.export.maps import write_maps
 from jaxtraffic.io.export.skims import write_skims
-from jaxtraffic.io.inputs import stored_inputs
-from jaxtraffic.io.results import open_lazily
-from jaxtraffic.io.staging import require_writable, staged, staged_files
+from jaxtraffic.io.folders.inputs import stored_inputs
+from jaxtraffic.io.folders.staging import require_writable, staged, staged_files
+from jaxtraffic.io.results.reading import open_lazily
 
 _WRITERS = {"geotiff": write_maps, "geojson": write_lines, "omx": write_skims}
 

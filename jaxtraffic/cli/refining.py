@@ -11,13 +11,13 @@ from jaxtraffic.cli.runtime import configure_jax, hardware_of, output_folder
 from jaxtraffic.cli.terminal import progress_bar, say, show_table
 from jaxtraffic.errors import InputError, located
 from jaxtraffic.grid.refinement import GridChangeWarning
-from jaxtraffic.io.archive import require_no_other_file
-from jaxtraffic.io.checkpoints import Checkpoints, CheckpointsToTheEnd
-from jaxtraffic.io.inputs import inputs_of
+from jaxtraffic.io.checkpoints.archive import require_no_other_file
+from jaxtraffic.io.checkpoints.checkpointer import Checkpoints, CheckpointsToTheEnd
+from jaxtraffic.io.folders.inputs import inputs_of
+from jaxtraffic.io.folders.ownership import require_replaceable
 from jaxtraffic.io.models import model_named
-from jaxtraffic.io.ownership import require_replaceable
-from jaxtraffic.io.scenario import load
-from jaxtraffic.io.studies import COSTS_FILE, STUDY_FILE, describe_level, make_study, save_study
+from jaxtraffic.io.results.studies import COSTS_FILE, STUDY_FILE, describe_level, make_study, save_study
+from jaxtraffic.io.scenarios.loading import load
 from jaxtraffic.plot.saving import file_name, save_figures
 
 # The costs of at most this many trips are printed.

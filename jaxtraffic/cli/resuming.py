@@ -7,7 +7,7 @@ from itertools import count
 from pathlib import Path
 
 from jaxtraffic.cli.terminal import say
-from jaxtraffic.io.archive import is_checkpoint, is_empty, partial_path
+from jaxtraffic.io.checkpoints.archive import is_checkpoint, is_empty, partial_path
 
 
 def prepare_checkpoint(path: Path, resume: bool, quiet: bool) -> None:

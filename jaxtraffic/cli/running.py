@@ -13,15 +13,15 @@ from jaxtraffic.cli.runtime import configure_jax, hardware_of, output_folder
 from jaxtraffic.cli.terminal import progress_bar, say, show_table
 from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.errors import InputError, located
-from jaxtraffic.io.archive import require_no_other_file
-from jaxtraffic.io.checkpoints import Checkpoints
-from jaxtraffic.io.inputs import inputs_of
+from jaxtraffic.io.checkpoints.archive import require_no_other_file
+from jaxtraffic.io.checkpoints.checkpointer import Checkpoints
+from jaxtraffic.io.folders.inputs import inputs_of
+from jaxtraffic.io.folders.ownership import read_record, require_replaceable
 from jaxtraffic.io.models import model_named
-from jaxtraffic.io.ownership import read_record, require_replaceable
 from jaxtraffic.io.pieces import drain
-from jaxtraffic.io.results import RESULT_FILE, SUMMARY_FILE, open_lazily
-from jaxtraffic.io.saving import save_report, scenario_report
-from jaxtraffic.io.scenario import Scenario, load
+from jaxtraffic.io.results.reading import RESULT_FILE, SUMMARY_FILE, open_lazily
+from jaxtraffic.io.results.saving import save_report, scenario_report
+from jaxtraffic.io.scenarios.loading import Scenario, load
 from jaxtraffic.io.signals import deferred_signals
 from jaxtraffic.plot.worker import Draw
 

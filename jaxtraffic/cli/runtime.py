@@ -10,7 +10,7 @@ import jax
 from jaxtraffic.cli.cluster import Cluster
 from jaxtraffic.core.hardware import MAX_CPU_DEVICES, Hardware, require_equal_shares
 from jaxtraffic.errors import InputError
-from jaxtraffic.io.staging import require_writable
+from jaxtraffic.io.folders.staging import require_writable
 
 
 def configure_jax() -> None:

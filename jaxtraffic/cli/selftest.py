@@ -15,7 +15,7 @@ from jaxtraffic.cli.terminal import is_out_of_memory, say, show_table
 from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.errors import ConvergenceWarning, InputError, InputWarning
 from jaxtraffic.io.pieces import fetch
-from jaxtraffic.io.scenario import load
+from jaxtraffic.io.scenarios.loading import load
 
 
 class _Case(NamedTuple):

@@ -25,8 +25,8 @@ class Checkpointer:
     """Tracks, by name, the states from which a solve could resume. This base class keeps none of them.
 
     To resume, a solver's host code runs again from its start, and restores each state as it comes to it. The names, and
-    those of the states' fields, are the checkpoint format: changing one needs an entry in `io/migrations.py`. Only the
-    padding at the end of an axis may depend on the number of devices.
+    those of the states' fields, are the checkpoint format: changing one needs a migration in `io.checkpoints`. Only
+    the padding at the end of an axis may depend on the number of devices.
 
     Attributes:
         doubt: Why the states may be of another function than the user's present one, or None. Older checkpoints know a

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
     from jaxtraffic.checking.report import GradientReport
     from jaxtraffic.core.memory import MemoryEstimate
-    from jaxtraffic.io.schema import Settings
+    from jaxtraffic.io.scenarios.schema import Settings
 
 # Each has a module of its name in `io`, which defines MODEL, and one in `plot`, which defines `figures`.
 MODEL_NAMES = ("wardrop", "assignment", "ctm", "pdue")

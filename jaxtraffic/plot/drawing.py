@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 from jaxtraffic.core.outcome import Outcome
 from jaxtraffic.errors import InputError, suggestion
-from jaxtraffic.io.results import open_result
-from jaxtraffic.io.solutions import to_dataset
+from jaxtraffic.io.results.reading import open_result
+from jaxtraffic.io.results.solutions import to_dataset
 from jaxtraffic.plot.saving import result_drawings
 from jaxtraffic.plot.style import Drawings
 

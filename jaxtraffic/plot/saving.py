@@ -7,8 +7,8 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from jaxtraffic.errors import InputError, require_choice
+from jaxtraffic.io.folders.staging import staged
 from jaxtraffic.io.models import MODEL_NAMES
-from jaxtraffic.io.staging import staged
 
 if TYPE_CHECKING:
     import xarray

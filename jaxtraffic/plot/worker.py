@@ -17,8 +17,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
-from jaxtraffic.io.results import MAX_LOADED_BYTES, RESULT_FILE, open_lazily, open_result
-from jaxtraffic.io.staging import staged
+from jaxtraffic.io.folders.staging import staged
+from jaxtraffic.io.results.reading import MAX_LOADED_BYTES, RESULT_FILE, open_lazily, open_result
 from jaxtraffic.plot.saving import file_name, result_drawings, result_figures, save_figure, save_figures
 
 if TYPE_CHECKING:

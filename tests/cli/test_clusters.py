@@ -8,7 +8,7 @@ import pytest
 import jaxtraffic
 from jaxtraffic.cli import running
 from jaxtraffic.core import memory
-from jaxtraffic.io import checkpoints
+from jaxtraffic.io.checkpoints import checkpointer as checkpoints
 from tests.cli.test_commands import COARSE, command, contents, summary
 
 

@@ -12,9 +12,9 @@ from typer.testing import CliRunner
 import jaxtraffic
 from jaxtraffic.cli.app import app
 from jaxtraffic.examples import example_names
-from jaxtraffic.io import saving
+from jaxtraffic.io.folders.ownership import RECORD_FILE
 from jaxtraffic.io.models import MODEL_NAMES
-from jaxtraffic.io.ownership import RECORD_FILE
+from jaxtraffic.io.results import saving
 
 FIGURES = {"metric", "intensity", "distance", "convergence"}
 # Example 4.4 at 41 × 41: the optimum of the same discrete problem, found by a conic solver.

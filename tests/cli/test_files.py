@@ -16,13 +16,13 @@ from matplotlib.figure import Figure
 import jaxtraffic
 from jaxtraffic import Checkpoints, InputError, assignment
 from jaxtraffic.cli import running
-from jaxtraffic.io import omx
+from jaxtraffic.io.folders.ownership import RECORD_FILE
+from jaxtraffic.io.folders.recognition import recognised_files
+from jaxtraffic.io.folders.scratch import scratch_folder
+from jaxtraffic.io.folders.staging import staged
 from jaxtraffic.io.models import model_named
-from jaxtraffic.io.ownership import RECORD_FILE
-from jaxtraffic.io.recognition import recognised_files
-from jaxtraffic.io.saving import scenario_report
-from jaxtraffic.io.scratch import scratch_folder
-from jaxtraffic.io.staging import staged
+from jaxtraffic.io.results.saving import scenario_report
+from jaxtraffic.io.tables import omx
 from jaxtraffic.plot.saving import file_name, result_drawings
 from tests.cli.test_commands import command, contents, summary
 from tests.stored.cases import STORED
@@ -245,7 +245,7 @@ def test_a_folder_stays_ours_wherever_the_writing_is_cut_short(moves, monkeypatc
 
 def test_only_the_scratch_folders_of_killed_runs_are_cleared():
     program = (
-        "import pathlib, sys; from jaxtraffic.io.scratch import scratch_folder\n"
+        "import pathlib, sys; from jaxtraffic.io.folders.scratch import scratch_folder\n"
         "with scratch_folder(pathlib.Path('out')) as scratch: print(scratch.name, flush=True); sys.stdin.read()"
     )
     users = {".writing-notes/links.csv", ".writing-chapter1/draft.txt", "elsewhere/result.nc"}

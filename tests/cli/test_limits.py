@@ -13,7 +13,8 @@ import jaxtraffic
 from jaxtraffic import InputError, assignment, wardrop
 from jaxtraffic.core import memory
 from jaxtraffic.grid import Box, Grid
-from jaxtraffic.io import results, scenario
+from jaxtraffic.io.results import reading as results
+from jaxtraffic.io.scenarios import loading as scenario
 from jaxtraffic.network import Network
 from tests.cli.test_commands import command
 

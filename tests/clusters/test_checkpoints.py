@@ -14,8 +14,9 @@ import pytest
 import jaxtraffic
 from jaxtraffic import Checkpoints, InputError, assignment, pdue, wardrop
 from jaxtraffic.core import loop
-from jaxtraffic.io import checkpoints, pieces
-from jaxtraffic.io.archive import read_archive
+from jaxtraffic.io import pieces
+from jaxtraffic.io.checkpoints import checkpointer as checkpoints
+from jaxtraffic.io.checkpoints.archive import read_archive
 from jaxtraffic.wardrop.methods import auto
 from jaxtraffic.wardrop.problem import square_root
 from tests.clusters.cases import case, on_one_device

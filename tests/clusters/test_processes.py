@@ -40,7 +40,7 @@ IN_SMALL_PIECES = (
 KILLED_IN_MID_WRITE = """
 import itertools, signal
 from jaxtraffic.core import loop
-from jaxtraffic.io import checkpoints
+from jaxtraffic.io.checkpoints import checkpointer as checkpoints
 loop._CHUNK_GROWTH, checkpoints._SOLVING_PER_WRITING = 1, 0
 write, writes = checkpoints.write_archive, itertools.count(1)
 

@@ -12,7 +12,7 @@ import jaxtraffic
 from jaxtraffic import Checkpoints, InputError, assignment
 from jaxtraffic.assignment import discretisation, sensitivity, solution
 from jaxtraffic.core.fields import NON_NEGATIVE, array_field, function_field, problem_class
-from jaxtraffic.io.checkpoints import CheckpointsToTheEnd
+from jaxtraffic.io.checkpoints.checkpointer import CheckpointsToTheEnd
 from tests.stored.cases import STORED
 
 

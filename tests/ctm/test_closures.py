@@ -10,7 +10,7 @@ import pytest
 import jaxtraffic
 from jaxtraffic import ctm
 from jaxtraffic.ctm import routes
-from jaxtraffic.io.checkpoints import CheckpointsToTheEnd
+from jaxtraffic.io.checkpoints.checkpointer import CheckpointsToTheEnd
 from jaxtraffic.network import Network
 
 

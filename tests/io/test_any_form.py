@@ -10,7 +10,7 @@ import pytest
 import jaxtraffic
 from jaxtraffic import InputError, InputWarning
 from jaxtraffic.grid import Grid
-from jaxtraffic.io import text as texts
+from jaxtraffic.io.tables import text as texts
 from tests.io.test_networks import GMNS, TNTP, read
 
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"]

@@ -3,7 +3,7 @@ import pytest
 from PIL import Image
 
 from jaxtraffic import InputError
-from jaxtraffic.io.fields import Fields
+from jaxtraffic.io.scenarios.fields import Fields
 
 XS, YS = np.linspace(0, 3, 24), np.linspace(0, 2, 16)
 X, Y = np.meshgrid(XS, YS, indexing="ij")

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from jaxtraffic import InputError
-from jaxtraffic.io.formulas import FUNCTIONS, Formula
+from jaxtraffic.io.scenarios.formulas import FUNCTIONS, Formula
 
 X = np.array([0.2, 0.5, 0.9])
 

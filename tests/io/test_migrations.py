@@ -2,8 +2,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxtraffic.io.archive import StoredArray
-from jaxtraffic.io.migrations import migrate
+from jaxtraffic.io.checkpoints.archive import StoredArray
+from jaxtraffic.io.checkpoints.migrations import migrate
 from jaxtraffic.numerics.anderson import Anderson
 
 DAMPING = 0.5

@@ -8,9 +8,10 @@ import xarray
 
 import jaxtraffic
 from jaxtraffic.core.hardware import Hardware
-from jaxtraffic.io import pieces, results
+from jaxtraffic.io import pieces
 from jaxtraffic.io.pieces import Stream
-from jaxtraffic.io.saving import save_report, scenario_report
+from jaxtraffic.io.results import reading as results
+from jaxtraffic.io.results.saving import save_report, scenario_report
 from jaxtraffic.plot.saving import result_figures, save_figures
 from tests.stored.cases import STORED
 

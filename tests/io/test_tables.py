@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from jaxtraffic import InputError
-from jaxtraffic.io.tables import read_matrix, read_table
+from jaxtraffic.io.tables.reading import read_matrix, read_table
 
 COLUMNS = {"origin_x": (), "volume": ("trips",)}
 PLAIN = "origin_x,volume,name\n0.25,1250.5,Zoé\n-3,7,b\n"

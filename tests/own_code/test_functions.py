@@ -12,7 +12,7 @@ import optax
 import pytest
 
 from jaxtraffic import Checkpoints, InputError, assignment, ctm, pdue, wardrop
-from jaxtraffic.io import checkpoints
+from jaxtraffic.io.checkpoints import checkpointer as checkpoints
 from jaxtraffic.numerics.traced_function import trace_function
 from tests.own_code.towns import approx, city, crowding, freeway, law, no_compilation, roads, rush_hour, slope, slowing
 

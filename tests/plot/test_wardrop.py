@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxtraffic
-from jaxtraffic.io.saving import scenario_report
+from jaxtraffic.io.results.saving import scenario_report
 from jaxtraffic.plot.saving import result_figures
 
 

@@ -7,7 +7,7 @@ import pytest
 from PIL import Image
 
 import jaxtraffic
-from jaxtraffic.io.ownership import RECORD_FILE
+from jaxtraffic.io.folders.ownership import RECORD_FILE
 from jaxtraffic.plot import worker
 from jaxtraffic.plot.saving import result_figures, save_figures
 

@@ -7,7 +7,7 @@ import pytest
 
 import jaxtraffic
 from jaxtraffic.io.models import model_named
-from jaxtraffic.io.schema import validate_settings
+from jaxtraffic.io.scenarios.schema import validate_settings
 from jaxtraffic.plot.saving import result_figures, save_figures
 from tests.stored.cases import STORED
 

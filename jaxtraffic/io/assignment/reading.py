@@ -15,7 +15,6 @@ from jaxtraffic.core.memory import require_memory
 from jaxtraffic.core.precision import to_device
 from jaxtraffic.errors import InputError, located, suggestion
 from jaxtraffic.io.assignment.settings import AssignmentSettings, ChoiceSection, LinkSection, TripSection, TurnSection
-from jaxtraffic.io.formulas import Formula, FormulaFunction
 from jaxtraffic.io.network.closures import TYPE_COLUMNS
 from jaxtraffic.io.network.contents import Trips, ids_of, require_distinct
 from jaxtraffic.io.network.files import movement_file
@@ -24,7 +23,8 @@ from jaxtraffic.io.network.movements import read_movements
 from jaxtraffic.io.network.options import ReadOptions
 from jaxtraffic.io.network.sources import Sources, read_sources, used_zones
 from jaxtraffic.io.network.zones import with_through_zones
-from jaxtraffic.io.tables import Table, read_table
+from jaxtraffic.io.scenarios.formulas import Formula, FormulaFunction
+from jaxtraffic.io.tables.reading import Table, read_table
 from jaxtraffic.network import Network
 from jaxtraffic.network.ids import as_ids, find_ids, list_some
 from jaxtraffic.network.roads import find_links, numeric_column

@@ -13,7 +13,7 @@ from jaxtraffic.io.assignment.settings import AssignmentOutput
 from jaxtraffic.io.assignment.tables import tables_of
 from jaxtraffic.io.models import Report, Variable, labelled
 from jaxtraffic.io.network.contents import network_variables
-from jaxtraffic.io.schema import UnitsSection
+from jaxtraffic.io.scenarios.schema import UnitsSection
 from jaxtraffic.network.roads import notes_of
 
 _CHOICE_KINDS = {type(None): "deterministic", assignment.Logit: "logit", assignment.Probit: "probit"}

@@ -7,7 +7,7 @@ from pydantic import ConfigDict, Field, model_validator
 from jaxtraffic.assignment.problem import PRINCIPLES
 from jaxtraffic.assignment.solver import METHODS
 from jaxtraffic.io.network.settings import NetworkKeys, NetworkSource, Uses
-from jaxtraffic.io.schema import (
+from jaxtraffic.io.scenarios.schema import (
     FIRST,
     SECOND,
     FieldValue,

@@ -11,7 +11,7 @@ from jaxtraffic.io.ctm.settings import CtmSettings, DefaultsSection
 from jaxtraffic.io.network.contents import ids_of
 from jaxtraffic.io.network.links import LINK_ENDS
 from jaxtraffic.io.network.units import TIME_UNITS
-from jaxtraffic.io.tables import Table, read_table
+from jaxtraffic.io.tables.reading import Table, read_table
 from jaxtraffic.network import Network
 from jaxtraffic.network.roads import closed_links, notes_of, numeric_column, with_notes
 

@@ -9,7 +9,7 @@ from jaxtraffic.ctm.problem import BASELINES
 from jaxtraffic.ctm.solver import MAX_CURVE_POINTS, MAX_STARTS, METHODS
 from jaxtraffic.io.network.settings import NetworkKeys, NetworkSource
 from jaxtraffic.io.network.units import TIME_UNITS
-from jaxtraffic.io.schema import (
+from jaxtraffic.io.scenarios.schema import (
     FIRST,
     SECOND,
     Id,

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from jaxtraffic.errors import InputError, counted, warn
 from jaxtraffic.io.geo.crs import LONGITUDE_LATITUDE, could_be_degrees, parse_crs, transform
-from jaxtraffic.io.saving import to_json_types
+from jaxtraffic.io.results.saving import to_json_types
 from jaxtraffic.numerics.indexing import ranks_within
 
 _LINK_FIGURES = ("volume", "cost", "travel_time", "marginal_toll", "capacity", "user_volume")

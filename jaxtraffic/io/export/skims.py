@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from jaxtraffic.core.memory import require_memory
 from jaxtraffic.errors import InputError, counted, warn
-from jaxtraffic.io import omx
+from jaxtraffic.io.tables import omx
 from jaxtraffic.network.ids import as_ids
 
 # Each matrix is made of one variable. A pair that is listed several times has the sum of its volumes.

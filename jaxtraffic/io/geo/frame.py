@@ -19,7 +19,7 @@ from jaxtraffic.io.geo.crs import (
     utm_zone,
     warn_of_distortion,
 )
-from jaxtraffic.io.schema import GridSection
+from jaxtraffic.io.scenarios.schema import GridSection
 
 # This value of `grid.crs` says that all coordinates are plain lengths.
 NO_CRS = "none"

@@ -15,7 +15,7 @@ from jaxtraffic.grid.shapes import Polygon, Shape
 from jaxtraffic.grid.thin_walls import NO_BOUNDARY, Segments, ring_segments
 from jaxtraffic.io.geo.crs import LONGITUDE_LATITUDE, Extent, could_be_degrees, parse_crs, transform
 from jaxtraffic.io.geo.extra import library
-from jaxtraffic.io.text import read_text
+from jaxtraffic.io.tables.text import read_text
 from jaxtraffic.network.ids import label
 
 # The name of a file may be followed by a colon and the name of a feature, or of a property.

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from jaxtraffic.errors import InputError
 from jaxtraffic.io.models import Variable, labelled
-from jaxtraffic.io.tables import Fallback, Table
+from jaxtraffic.io.tables.reading import Fallback, Table
 from jaxtraffic.network import Network
 from jaxtraffic.network.ids import as_ids
 from jaxtraffic.network.roads import notes_of

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from numpy.typing import NDArray
 
 from jaxtraffic.errors import InputError
+from jaxtraffic.io.folders.ownership import is_recorded, read_record
 from jaxtraffic.io.network import tntp
 from jaxtraffic.io.network.contents import TRIP_COLUMNS, Trips, ZonedNetwork, trips_of
 from jaxtraffic.io.network.links import LINK_COLUMNS, LINK_ENDS, roads_of
@@ -15,9 +16,8 @@ from jaxtraffic.io.network.options import ReadOptions
 from jaxtraffic.io.network.units import units_of
 from jaxtraffic.io.network.unread import warn_of_unread_columns, warn_of_unread_files
 from jaxtraffic.io.network.zones import NODE_COLUMNS
-from jaxtraffic.io.ownership import is_recorded, read_record
-from jaxtraffic.io.tables import MissingColumnsError, Table, read_table
-from jaxtraffic.io.text import read_text
+from jaxtraffic.io.tables.reading import MissingColumnsError, Table, read_table
+from jaxtraffic.io.tables.text import read_text
 
 _GMNS = {"links": r"links?\.csv", "nodes": r"nodes?\.csv", "trips": r"demand\.csv", "config": r"config\.csv"}
 _TNTP = {

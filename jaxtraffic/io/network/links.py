@@ -11,7 +11,7 @@ from jaxtraffic.io.network.options import ReadOptions
 from jaxtraffic.io.network.plausibility import warn_of_doubtful_times, warn_of_doubtful_units
 from jaxtraffic.io.network.units import TIME_UNITS, Units
 from jaxtraffic.io.network.zones import node_columns, with_centroids
-from jaxtraffic.io.tables import Table
+from jaxtraffic.io.tables.reading import Table
 from jaxtraffic.network import Network
 from jaxtraffic.network.ids import find_ids, label
 from jaxtraffic.network.roads import BPR_DEFAULTS, with_notes

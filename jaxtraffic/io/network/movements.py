@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from jaxtraffic.io.network.contents import ids_of
 from jaxtraffic.io.network.options import ReadOptions
 from jaxtraffic.io.network.units import TIME_UNITS
-from jaxtraffic.io.tables import read_table
+from jaxtraffic.io.tables.reading import read_table
 
 _LINKS = {"ib_link_id": (), "ob_link_id": ()}
 _UNREAD = {"capacity": "a capacity", "allowed_uses": "allowed_uses"}

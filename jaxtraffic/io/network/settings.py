@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from jaxtraffic.io.network.units import LENGTH_UNITS, SPEED_UNITS, TIME_UNITS
-from jaxtraffic.io.schema import FIRST, SECOND, Crs, Id, Section, first_if, numbers, one_of
+from jaxtraffic.io.scenarios.schema import FIRST, SECOND, Crs, Id, Section, first_if, numbers, one_of
 
 
 class NetworkSection(Section):

@@ -14,7 +14,7 @@ from jaxtraffic.io.network.generated import grid_city
 from jaxtraffic.io.network.options import ReadOptions
 from jaxtraffic.io.network.settings import NetworkSection
 from jaxtraffic.io.network.unread import warn_of_mixed_trips
-from jaxtraffic.io.tables import Table
+from jaxtraffic.io.tables.reading import Table
 from jaxtraffic.network import Network
 from jaxtraffic.network.ids import find_ids
 

@@ -15,8 +15,8 @@ from jaxtraffic.io.network.contents import Trips, ZonedNetwork, ids_of, require_
 from jaxtraffic.io.network.links import warn_of_closed_links
 from jaxtraffic.io.network.options import ReadOptions
 from jaxtraffic.io.network.zones import with_centroids
-from jaxtraffic.io.tables import Table, column_places
-from jaxtraffic.io.text import read_text
+from jaxtraffic.io.tables.reading import Table, column_places
+from jaxtraffic.io.tables.text import read_text
 from jaxtraffic.network import Network
 from jaxtraffic.network.ids import find_ids
 from jaxtraffic.network.roads import with_notes

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxtraffic.errors import located, require_choice
-from jaxtraffic.io.tables import MissingColumnsError, read_table
+from jaxtraffic.io.tables.reading import MissingColumnsError, read_table
 
 # These are the sizes of the units in seconds, in metres, and in metres an hour.
 TIME_UNITS = {"s": 1.0, "min": 60.0, "h": 3600.0}

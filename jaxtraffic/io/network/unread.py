@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from jaxtraffic.errors import InputError, counted, warn
 from jaxtraffic.io.network.options import ReadOptions
-from jaxtraffic.io.text import read_text
+from jaxtraffic.io.tables.text import read_text
 
 _IN_A_FORMULA = "Write a formula that uses it under the key cost"
 _PEAK_FACTOR = 'Apply it with cost = "free_flow_time * (1 + b * (flow / (capacity * {name}))**power)"'

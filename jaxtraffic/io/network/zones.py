@@ -9,7 +9,7 @@ from jaxtraffic.errors import InputError, located, warn
 from jaxtraffic.io.network.closures import link_types
 from jaxtraffic.io.network.contents import ZonedNetwork, ids_of, require_distinct
 from jaxtraffic.io.network.settings import NetworkKeys
-from jaxtraffic.io.tables import Table
+from jaxtraffic.io.tables.reading import Table
 from jaxtraffic.network import Network
 from jaxtraffic.network.ids import as_ids, find_ids, label
 from jaxtraffic.network.roads import with_notes

@@ -7,11 +7,11 @@ from numpy.typing import NDArray
 
 from jaxtraffic import pdue
 from jaxtraffic.errors import InputError
-from jaxtraffic.io.geometry import coarser_grids, require_same_rectangle
 from jaxtraffic.io.models import ModelIO
 from jaxtraffic.io.pdue.reading import build_problem
 from jaxtraffic.io.pdue.reporting import report
 from jaxtraffic.io.pdue.settings import PdueSettings
+from jaxtraffic.io.scenarios.geometry import coarser_grids, require_same_rectangle
 from jaxtraffic.pdue.memory import estimate_memory
 from jaxtraffic.pdue.verification import verify
 

@@ -8,11 +8,11 @@ import numpy as np
 from jaxtraffic import pdue
 from jaxtraffic.errors import InputError, located
 from jaxtraffic.grid.lattice import node_counts
-from jaxtraffic.io.fields import Fields
-from jaxtraffic.io.formulas import Formula, FormulaFunction
-from jaxtraffic.io.geometry import build_grid, locate_city
 from jaxtraffic.io.pdue.settings import GroupSection, PdueSettings
-from jaxtraffic.io.places import Places
+from jaxtraffic.io.scenarios.fields import Fields
+from jaxtraffic.io.scenarios.formulas import Formula, FormulaFunction
+from jaxtraffic.io.scenarios.geometry import build_grid, locate_city
+from jaxtraffic.io.scenarios.places import Places
 from jaxtraffic.pdue.memory import estimate_from_sizes
 
 # These keys of [speed] are functions of these variables.

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from jaxtraffic.io.schema import (
+from jaxtraffic.io.scenarios.schema import (
     FieldValue,
     GridSection,
     Number,

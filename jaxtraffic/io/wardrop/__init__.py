@@ -6,8 +6,8 @@ from numpy.typing import NDArray
 
 from jaxtraffic import wardrop
 from jaxtraffic.core.fields import check_fields
-from jaxtraffic.io.geometry import coarser_grids, require_same_rectangle
 from jaxtraffic.io.models import ModelIO
+from jaxtraffic.io.scenarios.geometry import coarser_grids, require_same_rectangle
 from jaxtraffic.io.wardrop.reading import build_problem
 from jaxtraffic.io.wardrop.reporting import report
 from jaxtraffic.io.wardrop.settings import WardropSettings

@@ -14,13 +14,13 @@ from jaxtraffic.core.fields import layout_of
 from jaxtraffic.core.memory import require_memory_for_fields
 from jaxtraffic.errors import InputError, located
 from jaxtraffic.grid.lattice import node_counts
-from jaxtraffic.io.fields import Fields
-from jaxtraffic.io.formulas import Formula, FormulaFunction
 from jaxtraffic.io.geo.geojson import split_reference
-from jaxtraffic.io.geometry import build_grid, locate_city
 from jaxtraffic.io.network.files import read_trips
-from jaxtraffic.io.places import Places
-from jaxtraffic.io.tables import read_table
+from jaxtraffic.io.scenarios.fields import Fields
+from jaxtraffic.io.scenarios.formulas import Formula, FormulaFunction
+from jaxtraffic.io.scenarios.geometry import build_grid, locate_city
+from jaxtraffic.io.scenarios.places import Places
+from jaxtraffic.io.tables.reading import read_table
 from jaxtraffic.io.wardrop.settings import AreaSection, TripSection, WardropSettings
 from jaxtraffic.network.ids import as_ids
 from jaxtraffic.wardrop.memory import estimate_from_sizes

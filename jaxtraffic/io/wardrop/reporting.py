@@ -15,7 +15,7 @@ from jaxtraffic.grid.lattice import positions
 from jaxtraffic.io.geo.cf import length_label
 from jaxtraffic.io.models import Report, labelled
 from jaxtraffic.io.pieces import Stream, fetch
-from jaxtraffic.io.schema import UnitsSection
+from jaxtraffic.io.scenarios.schema import UnitsSection
 
 # Geodesics are stored for the figure: this many from each of the busiest origins.
 _PATHS_PER_ORIGIN = 24

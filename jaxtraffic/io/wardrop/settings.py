@@ -5,7 +5,7 @@ from typing import Annotated
 from pydantic import Field
 
 from jaxtraffic.eikonal.stencils import STENCILS
-from jaxtraffic.io.schema import (
+from jaxtraffic.io.scenarios.schema import (
     FIRST,
     SECOND,
     FieldValue,

@@ -6,7 +6,7 @@ from PIL import Image
 from scipy import ndimage
 
 from jaxtraffic import InputError
-from jaxtraffic.io.geometry import build_grid, locate_city
+from jaxtraffic.io.scenarios.geometry import build_grid, locate_city
 from jaxtraffic.io.wardrop.settings import WardropSettings
 from tests.io.geo.maps import CORNER, UTM, degrees, feature, write_geojson, write_tif
 

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtraffic.io.results import RESULT_FILE, SUMMARY_FILE, as_attribute, open_lazily
+from jaxtraffic.io.results.reading import RESULT_FILE, SUMMARY_FILE, as_attribute, open_lazily
 
 _LINK = "link_id,from_node_id,to_node_id"
 _TRIP = "o_zone_id,d_zone_id(,class)?"

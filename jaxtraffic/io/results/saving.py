@@ -18,12 +18,12 @@ from jaxtraffic._version import __version__
 from jaxtraffic.core.outcome import Outcome, Status
 from jaxtraffic.io import pieces
 from jaxtraffic.io.geo.cf import add_cf_attributes
-from jaxtraffic.io.inputs import listed_inputs
+from jaxtraffic.io.folders.inputs import listed_inputs
 from jaxtraffic.io.models import Report, model_named
-from jaxtraffic.io.netcdf import write_netcdf
-from jaxtraffic.io.results import RESULT_FILE, SUMMARY_FILE, as_attribute
-from jaxtraffic.io.scenario import Scenario
-from jaxtraffic.io.staging import staged
+from jaxtraffic.io.results.netcdf import write_netcdf
+from jaxtraffic.io.results.reading import RESULT_FILE, SUMMARY_FILE, as_attribute
+from jaxtraffic.io.scenarios.loading import Scenario
+from jaxtraffic.io.folders.staging import staged
 from jaxtraffic.io.versions import FORMAT_VERSION
 
 

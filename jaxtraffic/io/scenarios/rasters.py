@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from PIL import Image, ImageOps
 
 from jaxtraffic.errors import InputError, warn
-from jaxtraffic.io.tables import MissingColumnsError, read_matrix, read_table
-from jaxtraffic.io.text import read_bytes
+from jaxtraffic.io.tables.reading import MissingColumnsError, read_matrix, read_table
+from jaxtraffic.io.tables.text import read_bytes
 
 _IMAGE_FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP")
 _IMAGE_SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp"}

@@ -6,7 +6,7 @@ from itertools import islice
 from pathlib import Path
 
 from jaxtraffic.errors import InputError
-from jaxtraffic.io.inputs import note_input
+from jaxtraffic.io.folders.inputs import note_input
 
 # A larger file is refused. Files are read in pieces, so that an endless pipe is refused too.
 MAX_FILE_BYTES = 2**30

@@ -18,9 +18,9 @@ from jaxtraffic._version import __version__
 from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.core.monitor import Checkpointer, Fingerprint
 from jaxtraffic.errors import InputError, located, warn
-from jaxtraffic.io.archive import DAMAGED, StoredArray, read_archive, require_no_other_file, write_archive
-from jaxtraffic.io.fingerprints import certain_differences, differences, has_functions, summarise
-from jaxtraffic.io.migrations import Stages, former_defaults, migrate
+from jaxtraffic.io.checkpoints.archive import DAMAGED, StoredArray, read_archive, require_no_other_file, write_archive
+from jaxtraffic.io.checkpoints.fingerprints import certain_differences, differences, has_functions, summarise
+from jaxtraffic.io.checkpoints.migrations import Stages, former_defaults, migrate
 from jaxtraffic.io.pieces import Stream, drain, partition
 from jaxtraffic.io.signals import deferred_signals
 from jaxtraffic.io.versions import CHECKPOINT_VERSION, LAST_VERSION_WITH_SAMPLES, require_known_version

@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 from jaxtraffic.core.memory import require_memory_for_fields
 from jaxtraffic.errors import InputError, counted, located
 from jaxtraffic.grid.lattice import EDGE_MARGIN, describe_point
-from jaxtraffic.io.formulas import FUNCTIONS, Formula
 from jaxtraffic.io.geo import geotiff
 from jaxtraffic.io.geo.geojson import split_reference
-from jaxtraffic.io.places import Places
-from jaxtraffic.io.rasters import SUFFIXES, Raster, read_raster
+from jaxtraffic.io.scenarios.formulas import FUNCTIONS, Formula
+from jaxtraffic.io.scenarios.places import Places
+from jaxtraffic.io.scenarios.rasters import SUFFIXES, Raster, read_raster
 
 # A field may be defined by way of a chain of at most this many others.
 MAX_CHAIN = 20

@@ -14,7 +14,7 @@ from jaxtraffic.grid.thin_walls import PARTS, Segments
 from jaxtraffic.io.geo.crs import could_be_degrees, length_unit
 from jaxtraffic.io.geo.frame import NO_CRS, Frame
 from jaxtraffic.io.geo.geojson import Layer, Region, polygons_of, read_layer, split_reference
-from jaxtraffic.io.schema import ShapeSection
+from jaxtraffic.io.scenarios.schema import ShapeSection
 from jaxtraffic.network.ids import label
 
 # A line among the obstacles reaches this many cells to each side. Lines that were drawn to meet then do.

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from jaxtraffic.io.recognition import OUTPUT_NAME
+from jaxtraffic.io.folders.recognition import OUTPUT_NAME
 
 _PREFIX = ".writing-"
 _NAME = re.compile(re.escape(_PREFIX) + "[a-z0-9_]{8}")

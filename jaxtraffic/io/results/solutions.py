@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.core.outcome import Outcome, Status
 from jaxtraffic.errors import InputError, located
-from jaxtraffic.io.inputs import inputs_of
+from jaxtraffic.io.folders.inputs import inputs_of
 from jaxtraffic.io.models import Report, model_named
 from jaxtraffic.io.pieces import drain
-from jaxtraffic.io.saving import full_report, save_report
-from jaxtraffic.io.schema import validate_settings
+from jaxtraffic.io.results.saving import full_report, save_report
+from jaxtraffic.io.scenarios.schema import validate_settings
 from jaxtraffic.numerics.pytrees import is_traced
 
 if TYPE_CHECKING:

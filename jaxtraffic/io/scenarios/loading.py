@@ -14,10 +14,10 @@ import numpy as np
 from jaxtraffic.core.precision import HOW_TO_GET_FLOAT64
 from jaxtraffic.errors import InputError, located, suggestion
 from jaxtraffic.examples import example_names, example_text
-from jaxtraffic.io.inputs import noting_inputs, set_inputs
+from jaxtraffic.io.folders.inputs import noting_inputs, set_inputs
 from jaxtraffic.io.models import MODEL_NAMES, model_named
-from jaxtraffic.io.schema import Settings, SolverSection, validate_settings
-from jaxtraffic.io.text import read_text
+from jaxtraffic.io.scenarios.schema import Settings, SolverSection, validate_settings
+from jaxtraffic.io.tables.text import read_text
 from jaxtraffic.io.versions import require_known_version
 
 _FOLDER_SCENARIO = 'model = "assignment"\nnetwork = "."'

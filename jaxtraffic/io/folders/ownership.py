@@ -11,8 +11,8 @@ from collections.abc import Collection, Iterable
 from pathlib import Path
 
 from jaxtraffic.errors import InputError
-from jaxtraffic.io.recognition import recognised_files
-from jaxtraffic.io.results import RESULT_FILE, SUMMARY_FILE
+from jaxtraffic.io.folders.recognition import recognised_files
+from jaxtraffic.io.results.reading import RESULT_FILE, SUMMARY_FILE
 
 RECORD_FILE = ".jaxtraffic-files"
 # The record is in the format of `sha256sum`. Its first line tells it from anything else of that name.

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtraffic.io.archive import StoredArray
+from jaxtraffic.io.checkpoints.archive import StoredArray
 from jaxtraffic.io.pieces import Index
 from jaxtraffic.io.versions import CHECKPOINT_VERSION
 from jaxtraffic.numerics.anderson import to_half_width

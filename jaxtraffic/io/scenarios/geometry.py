@@ -11,11 +11,11 @@ from jaxtraffic.errors import InputError, located
 from jaxtraffic.grid import Grid
 from jaxtraffic.grid.lattice import describe_point, make_grid, node_counts
 from jaxtraffic.grid.thin_walls import NO_BOUNDARY, Segments
-from jaxtraffic.io.fields import Fields
 from jaxtraffic.io.geo.crs import length_unit
 from jaxtraffic.io.geo.frame import find_frame
-from jaxtraffic.io.masks import mask_boundary, report_open_mask
-from jaxtraffic.io.places import Places
+from jaxtraffic.io.scenarios.fields import Fields
+from jaxtraffic.io.scenarios.masks import mask_boundary, report_open_mask
+from jaxtraffic.io.scenarios.places import Places
 
 
 def locate_city(settings: Any, folder: Path, of_cells: bool = False) -> Places:

@@ -7,8 +7,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from jaxtraffic.errors import InputError
-from jaxtraffic.io.ownership import entry_of, require_replaceable, write_record
-from jaxtraffic.io.scratch import scratch_folder, taking_turns
+from jaxtraffic.io.folders.ownership import entry_of, require_replaceable, write_record
+from jaxtraffic.io.folders.scratch import scratch_folder, taking_turns
 
 
 def require_writable(folder: Path) -> None:

@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jaxtraffic.errors import InputError, located, more_lines, warn
-from jaxtraffic.io.numbers import parse_numbers
-from jaxtraffic.io.text import read_text
+from jaxtraffic.io.tables.numbers import parse_numbers
+from jaxtraffic.io.tables.text import read_text
 
 # A space stands for any run of blanks.
 _DELIMITERS = ("\t", ";", ",", "|", " ")

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from jaxtraffic.errors import InputError, InputWarning, warn
 from jaxtraffic.grid.thin_walls import NO_BOUNDARY, PARTS, Segments, pixel_boundary
-from jaxtraffic.io.fields import Fields, is_file
 from jaxtraffic.io.geo import geotiff
 from jaxtraffic.io.geo.geojson import split_reference
-from jaxtraffic.io.places import Places
+from jaxtraffic.io.scenarios.fields import Fields, is_file
+from jaxtraffic.io.scenarios.places import Places
 
 # A node on the side of a pixel belongs to the pixel to its north or east, so the sides move this many cells south-west.
 _PIXEL_SHIFT = 1e-6

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from jaxtraffic.core.memory import require_memory
 from jaxtraffic.errors import InputError
-from jaxtraffic.io.inputs import note_input
+from jaxtraffic.io.folders.inputs import note_input
 
 # A cell of a matrix takes up to this many bytes while it is read and turned into a trip.
 _BYTES_PER_CELL = 48

@@ -1,0 +1,1 @@
+"""Checkpoints: their file, their fingerprint, and the migrations from earlier formats."""

@@ -1,0 +1,1 @@
+"""Tables and matrices, as people and their programs save them."""
