@@ -9,9 +9,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxtraffic.eikonal.factored import distance_of
-from jaxtraffic.eikonal.interpolation import maps_between_nodes
-from jaxtraffic.eikonal.second_order import second_differences
+from jaxtraffic.eikonal.factored import distance_of, second_differences
+from jaxtraffic.eikonal.maps import maps_between_nodes
 from jaxtraffic.eikonal.validation import check_arguments, check_scheme
 from jaxtraffic.errors import InputError
 
