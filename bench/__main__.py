@@ -21,6 +21,7 @@ NAMES = (
     "outer_loops",
     "variants",
     "refinement",
+    "on_gpu",
     "gpu_estimate",
     "scaling",
     "commands",

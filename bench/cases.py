@@ -1,14 +1,16 @@
-"""Problems on public data that several benchmarks use."""
+"""Problems that several benchmarks use."""
 
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
+import jax
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
 import jaxtraffic
-from jaxtraffic import ctm, wardrop
+from jaxtraffic import ctm, eikonal, wardrop
 from jaxtraffic.network import Network
 
 CHICAGO = {"toll_factor": 0.02, "distance_factor": 0.04}
@@ -16,6 +18,21 @@ CHICAGO_LOGIT = CHICAGO | {"through_zones": False, "choice.beta": 2.0}
 # Sioux Falls is in minutes. Its demand is this share of the hourly table, and lasts for 100 of the 240 steps.
 STEP, HORIZON, LOADING, SCALE = 0.6, 144.0, 60.0, 0.3
 PATHS = 3
+
+
+def river_with_a_bridge(nodes: int, origins: int) -> tuple[np.ndarray, np.ndarray]:
+    """A smooth metric on the unit square, and the nodes of sources on one bank."""
+    x, y = np.meshgrid(*[np.linspace(0, 1, nodes)] * 2, indexing="ij")
+    is_river = (abs(y - 0.5) < 0.05) & (abs(x - 0.5) > 0.1)
+    sources = [(nodes // 5 + number * nodes // 25, nodes // 5) for number in range(origins)]
+    return np.where(is_river, np.inf, 1 + 0.5 * np.sin(6 * x) * np.cos(5 * y)), np.array(sources, np.int32)
+
+
+def maps_across_a_river(metric: jax.Array, sources: jax.Array, **hardware: Any) -> jax.Array:
+    """The mean distance from the sources to two places on the other bank."""
+    nodes = len(metric)
+    maps = eikonal.distance(metric, sources, 1 / (nodes - 1), **hardware)
+    return maps[:, [nodes // 5, 4 * nodes // 5], 4 * nodes // 5].mean()
 
 
 def chicago_continuum(folder: Path) -> wardrop.Problem:

@@ -12,10 +12,10 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 import jaxtraffic
-from bench.cases import CHICAGO, CHICAGO_LOGIT, sioux_falls
+from bench.cases import CHICAGO, CHICAGO_LOGIT, maps_across_a_river, river_with_a_bridge, sioux_falls
 from bench.gpu.compiling import h100s, memory_of_an_h100
 from bench.measuring import public_data
-from jaxtraffic import ctm, eikonal, wardrop
+from jaxtraffic import ctm, wardrop
 from jaxtraffic.core.fields import layout_of, without_layout
 from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.eikonal import wavefronts
@@ -64,19 +64,8 @@ class Case(NamedTuple):
 
 def distance_maps() -> Iterator[Case]:
     """Yield distance maps with their gradient, in a smooth metric with a river and one bridge."""
-
-    def city(nodes: int, origins: int) -> tuple[np.ndarray, np.ndarray]:
-        x, y = np.meshgrid(*[np.linspace(0, 1, nodes)] * 2, indexing="ij")
-        is_river = (abs(y - 0.5) < 0.05) & (abs(x - 0.5) > 0.1)
-        sources = [(nodes // 5 + number * nodes // 25, nodes // 5) for number in range(origins)]
-        return np.where(is_river, np.inf, 1 + 0.5 * np.sin(6 * x) * np.cos(5 * y)), np.array(sources, np.int32)
-
-    @jax.value_and_grad
-    def trips_across(metric: jax.Array, sources: jax.Array, **hardware: Any) -> jax.Array:
-        nodes = len(metric)
-        maps = eikonal.distance(metric, sources, 1 / (nodes - 1), **hardware)
-        return maps[:, [nodes // 5, 4 * nodes // 5], 4 * nodes // 5].mean()
-
+    city = river_with_a_bridge
+    trips_across = jax.value_and_grad(maps_across_a_river)
     for nodes, origins in (256, 1), (256, 16), (1024, 1), (1024, 16), (4096, 1), (4096, 16):
         title = f"distance maps and gradient, {nodes}², {origins} origin{'s' * (origins > 1)}"
         case = Case(title, trips_across, city(nodes, origins), timed=nodes * origins < 4096 * 16)
