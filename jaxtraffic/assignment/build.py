@@ -1,22 +1,41 @@
 """The work of `Problem.build` on the host: reading the links' columns, and finding which trips have a path."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jaxtraffic.assignment.batching import RoutedTrips
 from jaxtraffic.assignment.classes import VehicleClass, allowed_links
 from jaxtraffic.assignment.costs import BPR_COLUMNS, bpr
-from jaxtraffic.assignment.layout import Layout, LinkArcs
-from jaxtraffic.errors import InputError, located
+from jaxtraffic.assignment.layout import Layout, LinkArcs, RoutedTrips
+from jaxtraffic.core.hardware import Hardware
+from jaxtraffic.core.memory import BASE_BYTES, require_memory
+from jaxtraffic.errors import InputError, located, warn
 from jaxtraffic.network import Network
-from jaxtraffic.network.ids import as_ids, find_ids
+from jaxtraffic.network.ids import as_ids, find_ids, list_some
 from jaxtraffic.network.roads import BPR_DEFAULTS, numeric_column
 from jaxtraffic.network.routing import RoutingGraph, build_routing_graph, prune, shortest_hops
 from jaxtraffic.network.turns import Turns, allowed_turns
 from jaxtraffic.numerics.cost_law import CostFunction
+
+# Routing the trips at free flow takes this many bytes on the host for each link and each trip, as measured.
+_BYTES_PER_LINK = 250
+_BYTES_PER_TRIP = 250
+# A deterministic solve holds two trees of 32-bit indices, with an entry for each node and destination.
+TREE_BYTES = 2 * 4
+
+
+def require_memory_to_build(network: Network, destinations: NDArray, is_deterministic: bool) -> None:
+    """Raise an `InputError` if there is no room to route these trips, or for the shortest paths of their solve."""
+    links = len(network.link_id)
+    needed = BASE_BYTES + _BYTES_PER_LINK * links + _BYTES_PER_TRIP * len(destinations)
+    require_memory(needed, f"a network of {links:,} links with {len(destinations):,} trips", "Use fewer zones.")
+    if is_deterministic:
+        count = len(np.unique(destinations))
+        what = f"finding the shortest paths from {len(network.node_id):,} nodes to {count:,} destinations"
+        require_memory(TREE_BYTES * len(network.node_id) * count, what, "Use fewer zones.", Hardware())
 
 
 def zone_ids(ids: ArrayLike, what: str, trips: int) -> NDArray:
@@ -148,3 +167,56 @@ def _graph_with_turns(
     has_turns = np.isin(np.arange(len(network.node_id)), network.to_node[listed.inbound])
     routing = build_routing_graph(network, zones, is_closed, allowed, has_turns)
     return routing, np.concatenate([np.full(len(is_closed), len(listed.row)), allowed.row])
+
+
+def require_reachable(layout: Layout, volumes: NDArray) -> None:
+    """Refuse the trips that cannot be routed, or warn of them if they are to be dropped."""
+    lost = np.flatnonzero(layout.is_unreachable & (volumes > 0))
+    if len(lost):
+        ends = np.stack([layout.origins[lost].astype(str), layout.destinations[lost].astype(str)])
+        is_unknown = find_ids(ends, layout.network.zone_id) < 0
+        causes = []
+        if is_unknown.any():
+            unknown = np.unique(ends[is_unknown])
+            are_nodes = (find_ids(unknown, layout.network.node_id) >= 0).all()
+            hint = ' (if the zones are the nodes of the same ids, set centroids="same-id")' if are_nodes else ""
+            causes.append(f"the demand uses the zone {list_some(unknown)}, which no node has as its zone_id{hint}")
+        if len(cut_off := lost[~is_unknown.any(axis=0)]):
+            pairs = list_some((layout.describe_trip(trip) for trip in cut_off[:10]), len(cut_off))
+            causes.append(f"there is no path for {pairs}")
+        trips = f"{volumes[lost].sum():,.8g} trips between {len(lost):,} pair{'s' * (len(lost) > 1)} of zones"
+        message = f"{'; and '.join(causes)}.{_obstacles(layout, cut_off)}"
+        if not layout.drops_unreachable:
+            raise InputError(
+                f"{trips} cannot reach their destination: {message} Add or open the missing nodes or links, or leave "
+                "these trips out with drop_unreachable=true."
+            )
+        warn(f"dropped {trips} that are unreachable: {message}")
+    if not (layout.is_routed & (volumes > 0)).any():
+        raise InputError(
+            "no trip goes anywhere: each has no volume, stays in its zone or is dropped. Give some demand."
+        )
+
+
+def _obstacles(layout: Layout, trips: NDArray) -> str:
+    """Return a sentence for each kind of restriction without which some of these trips would have a path."""
+    sentences = ""
+    for cause, freer in _without_each_restriction(layout) if len(trips) else ():
+        if count := layout_of_trips(freer, trips).is_routed.sum():
+            sentences += f" For {'these' if count == len(trips) else f'{count:,} of these'}, every path {cause}."
+    return sentences
+
+
+def _without_each_restriction(layout: Layout) -> Iterator[tuple[str, Layout]]:
+    """Yield each kind of restriction that the layout has, in words, and the layout's inputs without it."""
+    network = layout.network
+    if not network.passable.all():
+        passable = replace(network, passable=np.ones_like(network.passable))
+        yield "passes through a zone, which through_zones=true would allow", replace(layout, network=passable)
+    if not layout.is_open.all():
+        cause = "takes a link that is closed by its lanes, capacity, time, type or allowed_uses"
+        yield cause, replace(layout, is_open=np.ones_like(layout.is_open))
+    if layout.arcs is not None and not layout.arcs.is_link_allowed.all():
+        yield "takes a link whose allowed_uses leave out the class", replace(layout, arcs=None)
+    if layout.turns is not None:
+        yield "makes a turn that is banned, or is not among those listed at its node", replace(layout, turns=None)

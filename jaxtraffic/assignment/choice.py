@@ -17,7 +17,7 @@ from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
-from jaxtraffic.assignment.batching import option_counts
+from jaxtraffic.assignment.layout import option_counts
 from jaxtraffic.errors import InputError
 from jaxtraffic.network.routing import RoutingGraph
 from jaxtraffic.numerics.arrays import safe_divide

@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxtraffic.assignment.choice import Choice, at_nodes, expected_minimum
-from jaxtraffic.assignment.discretisation import Options, supply_and_demand
+from jaxtraffic.assignment.discretisation import supply_and_demand
+from jaxtraffic.assignment.methods.interface import Options
 from jaxtraffic.assignment.problem import Problem
 from jaxtraffic.core.fields import check_fields, layout_of
 from jaxtraffic.core.method import Method

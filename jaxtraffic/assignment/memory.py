@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtraffic.assignment.batching import block_size
-from jaxtraffic.assignment.build_memory import TREE_BYTES
+from jaxtraffic.assignment.build import TREE_BYTES
 from jaxtraffic.assignment.choice import Probit
 from jaxtraffic.assignment.deterministic.path_pool import initial_size, pool_bytes
 from jaxtraffic.assignment.discretisation import may_share_elimination
+from jaxtraffic.assignment.layout import block_size
 from jaxtraffic.assignment.problem import Problem
 from jaxtraffic.core.fields import layout_of
 from jaxtraffic.core.hardware import Hardware

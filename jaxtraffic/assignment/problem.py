@@ -10,13 +10,11 @@ from jax.typing import DTypeLike
 from numpy.typing import ArrayLike, NDArray
 
 from jaxtraffic.assignment import build
-from jaxtraffic.assignment.build_memory import require_memory_to_build
 from jaxtraffic.assignment.choice import Choice, check_choice
 from jaxtraffic.assignment.classes import VehicleClass, class_indices
 from jaxtraffic.assignment.costs import bpr, free_flow_costs, require_bpr_parameters
 from jaxtraffic.assignment.demand import ShareFunction
 from jaxtraffic.assignment.layout import Layout
-from jaxtraffic.assignment.reachability import require_reachable
 from jaxtraffic.core.arguments import check_demand, check_new_problem, require_concrete
 from jaxtraffic.core.fields import (
     ANY_VALUE,
@@ -147,7 +145,7 @@ class Problem(ProblemBase[Layout]):
         volumes = check_demand(demand)
         origins = build.zone_ids(origins, "origins", len(volumes))
         destinations = build.zone_ids(destinations, "destinations", len(volumes))
-        require_memory_to_build(network, destinations, choice is None)
+        build.require_memory_to_build(network, destinations, choice is None)
         if parameters is None:
             columns = build.default_parameters(network, cost)
             parameters = {name: to_device(values, dtype, name) for name, values in columns.items()}
@@ -176,7 +174,7 @@ class Problem(ProblemBase[Layout]):
         layout = build.build_layout(
             network, origins, destinations, np.asarray(free_flow), drop_unreachable, by_class, listed_turns
         )
-        require_reachable(layout, volumes)
+        build.require_reachable(layout, volumes)
         problem = cls(
             demand=to_device(volumes, dtype, "the demand"),
             cost=cost,

@@ -19,8 +19,8 @@ from jaxtraffic.assignment.demand import Demand
 from jaxtraffic.assignment.deterministic import sensitivity as deterministic
 from jaxtraffic.assignment.discretisation import Coefficients, DiscreteProblem, coefficients_of
 from jaxtraffic.assignment.layout import Masks
+from jaxtraffic.assignment.methods.interface import Result
 from jaxtraffic.assignment.problem import Problem
-from jaxtraffic.assignment.result import Result
 from jaxtraffic.assignment.solution import Solution, derived_fields
 from jaxtraffic.assignment.stochastic import sensitivity as stochastic
 from jaxtraffic.core.fields import layout_of, require_every_array_read, without_layout

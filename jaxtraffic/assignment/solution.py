@@ -11,17 +11,12 @@ from jax import Array
 from jaxtyping import Float
 from numpy.typing import NDArray
 
-from jaxtraffic.assignment.analysis.paths import path_table
-from jaxtraffic.assignment.analysis.select_link import select_link
-from jaxtraffic.assignment.analysis.skims import skims
-from jaxtraffic.assignment.analysis.solved import Solved
-from jaxtraffic.assignment.class_arcs import trip_pce, vehicle_flows
+from jaxtraffic.assignment.analysis import Solved, path_table, select_link, skims
 from jaxtraffic.assignment.costs import external_cost
-from jaxtraffic.assignment.discretisation import Coefficients, DiscreteProblem, coefficients_of
+from jaxtraffic.assignment.discretisation import Coefficients, DiscreteProblem, coefficients_of, trip_pce, vehicle_flows
 from jaxtraffic.assignment.layout import Masks
+from jaxtraffic.assignment.methods.interface import Paths, Result
 from jaxtraffic.assignment.problem import Problem
-from jaxtraffic.assignment.result import Result
-from jaxtraffic.assignment.start import Paths
 from jaxtraffic.core.fields import check_fields, layout_of, without_layout
 from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.core.method import Run

@@ -10,19 +10,18 @@ import numpy as np
 from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
-from jaxtraffic.assignment.deterministic.frank_wolfe import FRANK_WOLFE
-from jaxtraffic.assignment.deterministic.path_newton import FLOAT32_GAP, PATH_NEWTON
-from jaxtraffic.assignment.discretisation import DiscreteProblem, Options, discretise
+from jaxtraffic.assignment.discretisation import DiscreteProblem, discretise
 from jaxtraffic.assignment.fingerprint import fingerprint, sample_functions
 from jaxtraffic.assignment.memory import estimate_memory
+from jaxtraffic.assignment.methods.frank_wolfe import FRANK_WOLFE
+from jaxtraffic.assignment.methods.interface import Options, Result, Start
+from jaxtraffic.assignment.methods.msa import MSA
+from jaxtraffic.assignment.methods.newton import MSA_NEWTON, NEWTON
+from jaxtraffic.assignment.methods.path_newton import FLOAT32_GAP, PATH_NEWTON
 from jaxtraffic.assignment.problem import Problem
-from jaxtraffic.assignment.result import Result
 from jaxtraffic.assignment.sensitivity import linearise
 from jaxtraffic.assignment.solution import Solution, make_solution
-from jaxtraffic.assignment.start import Start
-from jaxtraffic.assignment.stochastic.cycling import endless_cycling_error, warn_of_heavy_cycling
-from jaxtraffic.assignment.stochastic.msa import MSA
-from jaxtraffic.assignment.stochastic.newton import MSA_NEWTON, NEWTON
+from jaxtraffic.assignment.stochastic.iteration import endless_cycling_error, warn_of_heavy_cycling
 from jaxtraffic.assignment.validation import external_weight_of, validated_supply_and_demand
 from jaxtraffic.core import driver
 from jaxtraffic.core.fields import layout_of

@@ -12,11 +12,11 @@ from jax import Array
 from jaxtraffic.assignment.build import layout_of_trips
 from jaxtraffic.assignment.deterministic.trees import all_or_nothing, shortest_trees
 from jaxtraffic.assignment.discretisation import DiscreteProblem, discretise, supply_and_demand
-from jaxtraffic.assignment.plain import plain_od_cost
 from jaxtraffic.assignment.problem import Problem
 from jaxtraffic.assignment.solver import solve
 from jaxtraffic.assignment.stochastic.iteration import final_beta
 from jaxtraffic.assignment.stochastic.loading import hessian_product, load
+from jaxtraffic.assignment.stochastic.value_iteration import plain_od_cost
 from jaxtraffic.checking.gradients import check_gradient
 from jaxtraffic.checking.perturbation import perturb, random_factors
 from jaxtraffic.checking.report import GradientReport

@@ -2,11 +2,10 @@
 
 from jaxtraffic.ctm.baseline import with_baseline
 from jaxtraffic.ctm.inputs import Background, Incident, Origin, Split, Trip
-from jaxtraffic.ctm.problem import Problem
+from jaxtraffic.ctm.problem import Problem, Traffic
 from jaxtraffic.ctm.simulation import objective, plain_simulate, simulate
 from jaxtraffic.ctm.solution import Solution
 from jaxtraffic.ctm.solver import solve
-from jaxtraffic.ctm.traffic import Traffic
 
 __all__ = [
     "Background",

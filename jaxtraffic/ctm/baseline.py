@@ -6,23 +6,26 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 
 from jaxtraffic.core.arguments import require_concrete
 from jaxtraffic.core.fields import check_fields, layout_of
-from jaxtraffic.ctm.discretisation import DiscreteProblem, discretise
-from jaxtraffic.ctm.evaluation import Advice, evaluate, unadvised_shares
+from jaxtraffic.ctm.discretisation import DiscreteProblem, discretise, origin_buffers, scheme_inputs
 from jaxtraffic.ctm.memory import require_memory_for_simulation
 from jaxtraffic.ctm.methods.projected_gradient import project_advice
 from jaxtraffic.ctm.new_paths import candidate_paths, used_paths, with_paths
+from jaxtraffic.ctm.preprocessing.routes import joined
 from jaxtraffic.ctm.problem import BASELINES, Problem, apply_baseline
-from jaxtraffic.ctm.routes import joined
-from jaxtraffic.ctm.simulation import simulate
-from jaxtraffic.ctm.travel_times import TravelTimes, travel_times
+from jaxtraffic.ctm.scheme.buffers import OriginBuffers, Waiting
+from jaxtraffic.ctm.scheme.demand_supply import outflow_rates
+from jaxtraffic.ctm.scheme.step import State, StepInputs, aggregate_vehicles, empty_state, inject_demand, move_vehicles
+from jaxtraffic.ctm.simulation import Advice, evaluate, simulate, unadvised_shares
 from jaxtraffic.ctm.validation import require_valid
 from jaxtraffic.errors import ConvergenceWarning, require_choice, warn
+from jaxtraffic.numerics.arrays import safe_divide
+from jaxtraffic.numerics.indexing import tree_get
 from jaxtraffic.numerics.pytrees import tree_where
 
 # The search for an equilibrium ends at this gap, or after this many simulations.
@@ -39,6 +42,75 @@ _MAX_STEP = 2.0
 # been the least for this many iterations.
 _MAX_RISE = 2.0
 _PATIENCE = 30
+
+
+class TravelTimes(NamedTuple):
+    """What the travellers meet with at given shares.
+
+    Attributes:
+        steps: The mean number of steps that one who sets out on a path in a step is under way, up to the horizon.
+        least: That number for the trip's quickest path.
+        gap: The share of the travellers' time that they would save if each alone took the quickest of the paths.
+        unfinished: The share of them that has not arrived by the horizon.
+    """
+
+    steps: Float[Array, "step path trip"]
+    least: Float[Array, "step trip"]
+    gap: Float[Array, ""]
+    unfinished: Float[Array, ""]
+
+    @property
+    def excess(self) -> Float[Array, "step path trip"]:
+        """By what share each path's time exceeds that of the trip's quickest."""
+        return self.steps / self.least[:, None] - 1
+
+
+class _BuffersAtFixedRates(OriginBuffers):
+    """Buffers whose totals have no derivative. The shares that enter and leave each buffer then have none either."""
+
+    def sum_by_origin(self, values: Waiting) -> Float[Array, "buffer origin"]:
+        return lax.stop_gradient(super().sum_by_origin(values))
+
+
+@jax.jit
+def travel_times(discrete: DiscreteProblem, shares: Advice, is_counted: Bool[Array, " trip"]) -> TravelTimes:
+    """Return the experienced travel times at the paths' shares among all vehicles, with the gap of some trips.
+
+    With the outflow rates held fixed, the total time is linear in the departures, and its gradient is the time of one
+    vehicle. That is the adjoint without its terms for the delay to others.
+    """
+    cells = discrete.cells
+    entering = shares * (discrete.time_step * discrete.problem.demand)[:, None]
+    steps, remaining = jax.grad(_total_steps_at_fixed_rates, argnums=1, has_aux=True)(discrete, entering)
+    steps = jnp.maximum(steps, cells.path_cells.T[None] + 1)  # One whom the horizon cuts off needs at least this many.
+    least = jnp.where(cells.is_path.T[None], steps, jnp.inf).min(axis=1, keepdims=True)
+    counted = entering * is_counted[None, None]
+    gap = safe_divide((counted * (steps - least)).sum(), (counted * steps).sum())
+    return TravelTimes(steps, least[:, 0], gap, safe_divide(remaining, entering.sum()))
+
+
+def _total_steps_at_fixed_rates(discrete: DiscreteProblem, entering: Array) -> tuple[Array, Array]:
+    """Return the steps of all vehicles that have paths, and the number that remain. No rate has a derivative."""
+    buffers = _BuffersAtFixedRates(*origin_buffers(discrete))
+    topology = buffers.topology
+    inputs = scheme_inputs(discrete, entering)
+
+    def step(state: State, now: StepInputs) -> tuple[State, Array]:
+        injected = inject_demand(buffers, state, now.entering)
+        vehicles = lax.stop_gradient(aggregate_vehicles(topology, injected, now.splits))
+        rates, _ = outflow_rates(topology, inputs.parameters, now.capacities, vehicles, buffers.negligible, False)
+        return move_vehicles(buffers, injected, now.splits, vehicles, rates), _on_paths(buffers, injected.state)
+
+    def segment(state: State, number: Array) -> tuple[State, Array]:
+        return lax.scan(step, state, tree_get(inputs.steps, number))
+
+    start = empty_state(topology, inputs)._replace(background=inputs.initial_background)
+    present = lax.scan(segment, start, jnp.arange(discrete.cells.segments[0], dtype=jnp.int32))[1].ravel()
+    return present[: discrete.cells.steps].sum(), present[discrete.cells.steps]
+
+
+def _on_paths(buffers: OriginBuffers, state: State) -> Float[Array, ""]:
+    return state.slots.sum() + state.waiting[:, : buffers.topology.paths].sum()
 
 
 @apply_baseline.register

@@ -12,8 +12,8 @@ from scipy import optimize, sparse
 
 from jaxtraffic.core.fields import layout_of
 from jaxtraffic.core.memory import require_memory
-from jaxtraffic.ctm.background import EXIT
 from jaxtraffic.ctm.discretisation import DiscreteProblem
+from jaxtraffic.ctm.preprocessing.background import EXIT
 from jaxtraffic.ctm.problem import Problem, has_own_cost
 from jaxtraffic.errors import warn
 from jaxtraffic.numerics.arrays import safe_divide

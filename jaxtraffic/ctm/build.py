@@ -8,15 +8,21 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtraffic.ctm.background import Turning, background_rates, find_turns, link_volumes
-from jaxtraffic.ctm.clock import Clock
 from jaxtraffic.ctm.inputs import Background, Incident, Origin, Split, Trip
 from jaxtraffic.ctm.layout import CellNetwork, Layout
-from jaxtraffic.ctm.links import capacities, cell_counts, free_flow_times, fundamental_diagrams, incidents_by_link
 from jaxtraffic.ctm.memory import require_memory_for_tables
-from jaxtraffic.ctm.routes import find_routes, joined, spread_demand, trip_volumes
-from jaxtraffic.ctm.time_step import FreeFlow, choose_time_step, first_without_period, require_fine_step
-from jaxtraffic.ctm.topology import build_topology
+from jaxtraffic.ctm.preprocessing.background import Turning, background_rates, find_turns, link_volumes
+from jaxtraffic.ctm.preprocessing.clock import Clock
+from jaxtraffic.ctm.preprocessing.links import (
+    capacities,
+    cell_counts,
+    free_flow_times,
+    fundamental_diagrams,
+    incidents_by_link,
+)
+from jaxtraffic.ctm.preprocessing.routes import find_routes, joined, spread_demand, trip_volumes
+from jaxtraffic.ctm.preprocessing.time_step import FreeFlow, choose_time_step, first_without_period, require_fine_step
+from jaxtraffic.ctm.scheme.topology import build_topology
 from jaxtraffic.errors import InputError, located, warn
 from jaxtraffic.network import Network
 from jaxtraffic.network.alternatives import Path

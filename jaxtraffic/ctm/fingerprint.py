@@ -8,8 +8,8 @@ import numpy as np
 from jaxtraffic.core.fields import check_fields, layout_of
 from jaxtraffic.core.method import Method
 from jaxtraffic.ctm.discretisation import Options, discretise
-from jaxtraffic.ctm.evaluation import evaluate, unadvised_shares
 from jaxtraffic.ctm.problem import Problem
+from jaxtraffic.ctm.simulation import evaluate, unadvised_shares
 
 
 def fingerprint(problem: Problem, method: Method, options: Options) -> dict[str, Any]:

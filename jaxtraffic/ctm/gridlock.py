@@ -8,8 +8,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from jaxtraffic.core.fields import layout_of
-from jaxtraffic.ctm.problem import Problem
-from jaxtraffic.ctm.traffic import Traffic
+from jaxtraffic.ctm.problem import Problem, Traffic
 from jaxtraffic.errors import warn
 from jaxtraffic.network.ids import list_some
 

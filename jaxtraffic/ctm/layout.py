@@ -8,9 +8,9 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 
-from jaxtraffic.ctm.clock import Clock
-from jaxtraffic.ctm.time_step import FreeFlow
-from jaxtraffic.ctm.topology import Topology
+from jaxtraffic.ctm.preprocessing.clock import Clock
+from jaxtraffic.ctm.preprocessing.time_step import FreeFlow
+from jaxtraffic.ctm.scheme.topology import Topology
 from jaxtraffic.network import Network
 from jaxtraffic.network.alternatives import Path
 from jaxtraffic.numerics.pytrees import STATIC

@@ -14,8 +14,7 @@ from numpy.typing import NDArray
 
 from jaxtraffic.core.fields import check_fields, layout_of
 from jaxtraffic.ctm.build import layout_with_paths
-from jaxtraffic.ctm.problem import Problem
-from jaxtraffic.ctm.traffic import Traffic
+from jaxtraffic.ctm.problem import Problem, Traffic
 from jaxtraffic.network.alternatives import Alternatives, Path, ends_of
 
 # A link is a bottleneck while the flow out of its first cell is above this share of its capacity.

@@ -1,6 +1,7 @@
 """Roads, demand, incidents, and who follows advice."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import singledispatch
 from typing import Any
 
@@ -27,11 +28,10 @@ from jaxtraffic.core.fields import (
     problem_class,
 )
 from jaxtraffic.core.precision import requested_dtype, to_device
-from jaxtraffic.ctm.background import EXIT
 from jaxtraffic.ctm.build import build_layout
 from jaxtraffic.ctm.inputs import Background, Incident, Origin, Split, Trip
 from jaxtraffic.ctm.layout import Layout
-from jaxtraffic.ctm.traffic import Traffic
+from jaxtraffic.ctm.preprocessing.background import EXIT
 from jaxtraffic.errors import require_choice, require_count, require_kind
 from jaxtraffic.network import Network
 
@@ -44,6 +44,30 @@ BASELINES = ("equal", "shortest", "equilibrium")
 _MAX_PATHS = 100
 _MAX_BUFFERS = 10_000
 _EXAMPLE_COST = "lambda traffic, parameters: traffic.vehicles.sum()"
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Traffic:
+    """The traffic at every step, the horizon included; or, as a cost is given it, at one.
+
+    Cells are in the order of `Problem.cell_link`, and origins in that of `Problem.origins`.
+
+    Attributes:
+        time: When the step starts.
+        vehicles: The vehicles in each cell. Divide by `Problem.cell_length` for the density.
+        background: Those of them that follow the splits.
+        outflow: The flow out of each cell during the step, in vehicles per unit of time.
+        queue: The vehicles in each origin's buffers, with the step's own demand.
+        departures: The flow out of those.
+    """
+
+    time: Float[Array, "*step"]
+    vehicles: Float[Array, "*step cell"]
+    background: Float[Array, "*step cell"]
+    outflow: Float[Array, "*step cell"]
+    queue: Float[Array, "*step origin"]
+    departures: Float[Array, "*step origin"]
 
 
 def _cost_arguments(problem: "Problem") -> tuple[Any, Any]:

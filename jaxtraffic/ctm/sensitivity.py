@@ -23,11 +23,10 @@ from jaxtraffic.core.fields import without_layout
 from jaxtraffic.core.implicit import DerivativeRule
 from jaxtraffic.ctm.bounds import free_flow_bound, relative_gap
 from jaxtraffic.ctm.discretisation import DiscreteProblem, discretise
-from jaxtraffic.ctm.evaluation import Advice, Result, departures, outcome_of, unadvised_shares
 from jaxtraffic.ctm.layout import CellNetwork
 from jaxtraffic.ctm.methods.projected_gradient import project_advice
 from jaxtraffic.ctm.problem import Problem, has_own_cost
-from jaxtraffic.ctm.simulation import cost_of, traffic_of
+from jaxtraffic.ctm.simulation import Advice, Result, cost_of, departures, outcome_of, traffic_of, unadvised_shares
 from jaxtraffic.ctm.solution import Solution
 from jaxtraffic.numerics.arrays import pad_to, safe_divide
 from jaxtraffic.numerics.indexing import fold

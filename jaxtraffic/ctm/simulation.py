@@ -1,7 +1,11 @@
-"""The traffic at given shares, and its cost, in the user's units. The hand-derived adjoint differentiates both."""
+"""The traffic at given shares or advice, and its cost, in the user's units. The adjoint differentiates both.
+
+The *advice* is the paper's control u of (10): the paths' shares among the vehicles that follow it. The kernels hold it
+as [step, path, trip], and the user sees it as [step, trip, path].
+"""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,17 +14,19 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxtraffic.core.fields import check_fields
+from jaxtraffic.core.record import Record
 from jaxtraffic.ctm.discretisation import DiscreteProblem, discretise, origin_buffers, scheme_inputs
 from jaxtraffic.ctm.memory import require_memory_for_simulation
-from jaxtraffic.ctm.problem import Problem, has_own_cost
-from jaxtraffic.ctm.scheme.derivatives import trajectory_of
+from jaxtraffic.ctm.problem import Problem, Traffic, has_own_cost
+from jaxtraffic.ctm.scheme.adjoint import trajectory_of
 from jaxtraffic.ctm.scheme.limits import reaches
 from jaxtraffic.ctm.scheme.step import run_steps, sum_at_origins
-from jaxtraffic.ctm.traffic import Traffic
 from jaxtraffic.ctm.validation import is_valid, require_valid
 from jaxtraffic.errors import InputError
 from jaxtraffic.numerics.pytrees import is_traced, outside_traces_unless, without_derivatives
 from jaxtraffic.numerics.tangents import nan_unless, with_finite_cotangents
+
+Advice = Float[Array, "step path trip"]
 
 
 def simulate(problem: Problem, shares: ArrayLike | None = None) -> Traffic:
@@ -126,19 +132,107 @@ def _discretise_with(problem: Problem, shares: Any) -> DiscreteProblem:
 
 @jax.jit(static_argnames="is_plain")
 def _simulate(discrete: DiscreteProblem, is_plain: bool = False) -> Traffic:
-    traffic = nan_unless(is_valid(discrete, any_sum=True), traffic_of(discrete, _entering(discrete), is_plain))
+    traffic = nan_unless(is_valid(discrete, any_sum=True), traffic_of(discrete, _own_departures(discrete), is_plain))
     return traffic if is_plain else guard_empty_places(discrete, traffic)
 
 
 @jax.jit
 def _objective(discrete: DiscreteProblem) -> Float[Array, ""]:
-    traffic = traffic_of(discrete, _entering(discrete))
+    traffic = traffic_of(discrete, _own_departures(discrete))
     if has_own_cost(discrete.problem):
         traffic = guard_empty_places(discrete, traffic)
     return nan_unless(is_valid(discrete, any_sum=True), cost_of(discrete, traffic))
 
 
-def _entering(discrete: DiscreteProblem) -> Float[Array, "step path trip"]:
+def _own_departures(discrete: DiscreteProblem) -> Float[Array, "step path trip"]:
     """Return the vehicles that set out on each path in each step, by the problem's own shares."""
-    shares = jnp.swapaxes(discrete.problem.shares * discrete.cells.is_path[None], 1, 2)
+    return _entering(discrete, jnp.swapaxes(discrete.problem.shares * discrete.cells.is_path[None], 1, 2))
+
+
+class Evaluation(NamedTuple):
+    """The outcome of one piece of advice. The attributes are described in `Solution`."""
+
+    objective: Float[Array, ""]
+    total_travel_time: Float[Array, ""]
+    remaining_vehicles: Float[Array, ""]
+    shares: Float[Array, "step trip path"]
+    marginal_cost: Float[Array, "step trip path"]
+    traffic: Traffic
+
+
+class Result(NamedTuple):
+    """What a method returns.
+
+    Attributes:
+        problem: The problem with any new paths that were tried last. The advice and its evaluation are for these.
+        advice: The best that it found.
+        initial: The evaluation without advice.
+        final: The evaluation with it.
+        curve: The objective for each of several controlled shares, if that was asked for.
+        record: The progress.
+        is_advised: Whether the method has chosen the advice, and not kept the problem's own shares.
+    """
+
+    problem: Problem
+    advice: Advice
+    initial: Evaluation
+    final: Evaluation
+    curve: dict[str, Array] | None
+    record: Record
+    is_advised: bool = True
+
+
+def unadvised_shares(discrete: DiscreteProblem) -> Advice:
+    """Return the shares without advice, in the kernels' order of axes."""
+    return jnp.swapaxes(discrete.problem.shares, 1, 2)
+
+
+def overall_shares(discrete: DiscreteProblem, advice: Advice) -> Advice:
+    """Return the paths' shares among all vehicles, those that follow the advice and those that do not."""
+    controlled = discrete.problem.controlled_share[None, None]
+    return controlled * advice + (1 - controlled) * unadvised_shares(discrete)
+
+
+def cost_of_advice(discrete: DiscreteProblem, advice: Advice) -> Float[Array, ""]:
+    """Return the objective J(x(u)) of the optimisation problem (18)."""
+    return cost_of(discrete, traffic_of(discrete, departures(discrete, advice)))
+
+
+def departures(discrete: DiscreteProblem, advice: Advice) -> Float[Array, "step path trip"]:
+    """Return the vehicles that set out on each path in each step."""
+    return _entering(discrete, overall_shares(discrete, advice))
+
+
+@jax.jit
+def evaluate(discrete: DiscreteProblem, advice: Advice) -> Evaluation:
+    """Simulate the traffic under a piece of advice, and find each path's marginal cost by the adjoint."""
+    shares = overall_shares(discrete, advice)
+
+    def run(entering: Array) -> tuple[Array, dict[str, Any]]:
+        outcome = _outcome(discrete, shares, entering)
+        return outcome["objective"], outcome
+
+    marginal, outcome = jax.grad(run, has_aux=True)(_entering(discrete, shares))
+    marginal = jnp.where(discrete.cells.is_path[None], jnp.swapaxes(marginal, 1, 2), jnp.nan)
+    return Evaluation(marginal_cost=marginal, **outcome)
+
+
+def outcome_of(discrete: DiscreteProblem, advice: Advice) -> dict[str, Any]:
+    """Return the attributes of `evaluate`'s result by name, but for the marginal cost."""
+    shares = overall_shares(discrete, advice)
+    return _outcome(discrete, shares, _entering(discrete, shares))
+
+
+def _outcome(discrete: DiscreteProblem, shares: Advice, entering: Array) -> dict[str, Any]:
+    traffic = traffic_of(discrete, entering)
+    return {
+        "objective": cost_of(discrete, traffic),
+        "total_travel_time": total_travel_time(discrete, traffic),
+        "remaining_vehicles": traffic.vehicles[-1].sum() + traffic.queue[-1].sum(),
+        "shares": jnp.swapaxes(shares, 1, 2),
+        "traffic": traffic,
+    }
+
+
+def _entering(discrete: DiscreteProblem, shares: Advice) -> Float[Array, "step path trip"]:
     return shares * (discrete.time_step * discrete.problem.demand)[:, None]

@@ -13,10 +13,9 @@ from jaxtraffic.core.method import Run
 from jaxtraffic.core.outcome import Outcome
 from jaxtraffic.ctm.bounds import best_lower_bound, relative_gap
 from jaxtraffic.ctm.discretisation import Options, discretise
-from jaxtraffic.ctm.evaluation import Result
 from jaxtraffic.ctm.new_paths import by_new_paths, move_shares, used_paths, with_paths
-from jaxtraffic.ctm.problem import Problem
-from jaxtraffic.ctm.traffic import Traffic
+from jaxtraffic.ctm.problem import Problem, Traffic
+from jaxtraffic.ctm.simulation import Result
 from jaxtraffic.network.alternatives import Path
 from jaxtraffic.numerics.pytrees import STATIC
 

@@ -20,17 +20,16 @@ from jaxtraffic.core.precision import Tolerances, float_dtype
 from jaxtraffic.core.stopping import NO_LIMIT
 from jaxtraffic.ctm.bounds import BOUNDS
 from jaxtraffic.ctm.discretisation import Options, discretise
-from jaxtraffic.ctm.evaluation import Result
 from jaxtraffic.ctm.fingerprint import fingerprint, sample_functions
 from jaxtraffic.ctm.gridlock import remaining_vehicles, warn_of_remaining_vehicles
 from jaxtraffic.ctm.memory import choose_batch_size, estimate_memory
 from jaxtraffic.ctm.methods.rprop import RPROP, optax_method
 from jaxtraffic.ctm.methods.simulate import SIMULATE
 from jaxtraffic.ctm.new_paths import move_shares, with_paths
+from jaxtraffic.ctm.preprocessing.routes import joined
 from jaxtraffic.ctm.problem import Problem
-from jaxtraffic.ctm.routes import joined
 from jaxtraffic.ctm.sensitivity import linearise
-from jaxtraffic.ctm.simulation import guard_empty_places
+from jaxtraffic.ctm.simulation import Result, guard_empty_places
 from jaxtraffic.ctm.solution import Solution, make_solution, with_own_problem
 from jaxtraffic.ctm.validation import require_fine_step_for, require_valid
 from jaxtraffic.errors import ConvergenceWarning, InputError, require_choice, require_count, warn

@@ -10,10 +10,10 @@ from jax import Array
 from jaxtyping import Bool
 
 from jaxtraffic.core.fields import any_violation, declarations, layout_of, out_of_range, require_in_range, validate
-from jaxtraffic.ctm.clock import SUM_TOLERANCE
 from jaxtraffic.ctm.discretisation import DiscreteProblem, discretise
+from jaxtraffic.ctm.preprocessing.clock import SUM_TOLERANCE
+from jaxtraffic.ctm.preprocessing.time_step import Journeys, require_fine_step
 from jaxtraffic.ctm.problem import Problem
-from jaxtraffic.ctm.time_step import Journeys, require_fine_step
 from jaxtraffic.errors import InputError
 from jaxtraffic.network.roads import describe_link
 from jaxtraffic.numerics.arrays import machine_epsilon

@@ -1,4 +1,4 @@
-"""EliminationPlan one sparse Gaussian elimination, on the host, that serves every destination and every set of costs.
+"""Plan one sparse Gaussian elimination, on the host, that serves every destination and every set of costs.
 
 Over (min, +) the elimination gives shortest distances, and over (+, ×) it solves Markov chains. Nodes go in levels: the
 nodes of a level are not adjacent, so its operations can be done in any order, and are packed in chunks for `lax.scan`.

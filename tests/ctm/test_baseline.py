@@ -7,9 +7,8 @@ import pytest
 import jaxtraffic
 from jaxtraffic import InputWarning, ctm
 from jaxtraffic.core.fields import check_fields
-from jaxtraffic.ctm.baseline import baseline_gap, baseline_of
+from jaxtraffic.ctm.baseline import baseline_gap, baseline_of, travel_times
 from jaxtraffic.ctm.discretisation import discretise
-from jaxtraffic.ctm.travel_times import travel_times
 from jaxtraffic.network import Network
 from tests.ctm.towns import random_problem, random_shares
 

@@ -9,7 +9,7 @@ import pytest
 
 import jaxtraffic
 from jaxtraffic import ctm
-from jaxtraffic.ctm import routes
+from jaxtraffic.ctm.preprocessing import routes
 from jaxtraffic.io.checkpoints.checkpointer import CheckpointsToTheEnd
 from jaxtraffic.network import Network
 

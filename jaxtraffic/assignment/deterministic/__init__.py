@@ -1,4 +1,4 @@
-"""The methods and the derivative of the deterministic (Wardrop) equilibrium, §2 of the paper.
+"""The shortest paths, the paths in use and the derivative of the deterministic (Wardrop) equilibrium, §2 of the paper.
 
 Their flows and costs are over *elements*, of which paths are made: first the class arcs and then, if the demand is
 elastic, the paper's no-trip arc of each trip. With neither classes nor turns, the class arcs are the links.

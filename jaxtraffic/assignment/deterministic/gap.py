@@ -8,10 +8,10 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
-from jaxtraffic.assignment import saturation
 from jaxtraffic.assignment.deterministic.trees import Trees, shortest_trees
 from jaxtraffic.assignment.discretisation import DiscreteProblem
-from jaxtraffic.assignment.result import Result
+from jaxtraffic.assignment.methods.interface import Result
+from jaxtraffic.assignment.validation import is_at_capacity, proves_infeasibility
 from jaxtraffic.core.outcome import Status
 from jaxtraffic.core.record import Record
 from jaxtraffic.numerics.arrays import safe_divide
@@ -143,8 +143,8 @@ def evaluate(
     if discrete.costs.may_saturate:
         margin = jnp.where(is_in_margin & (gap < _SMALL_GAP), margin / _MARGIN_FACTOR, margin)
     link_cost = jnp.maximum(total_cost[:links], min_cost)
-    is_infeasible = is_loaded & saturation.proves_infeasibility(discrete, link_cost, trees.od_cost)
-    is_infeasible |= saturation.is_at_capacity(discrete, margin)
+    is_infeasible = is_loaded & proves_infeasibility(discrete, link_cost, trees.od_cost)
+    is_infeasible |= is_at_capacity(discrete, margin)
 
     record = record.stop_if(~jnp.isfinite(gap), Status.INVALID)
     gap = jnp.where(is_in_margin.any(), jnp.inf, gap)
@@ -169,7 +169,7 @@ def final_result(discrete: DiscreteProblem, iterate: Iterate, record: Record, to
         od_flow=trips_made(discrete, iterate.flow),
         objective=beckmann_objective(discrete, iterate.flow, iterate.cost[discrete.class_arcs :]),
         record=discrete.hardware.replicate(record._replace(value=jnp.where(record.value < 1, gap, record.value))),
-        is_at_capacity=saturation.is_at_capacity(discrete, iterate.capacity_margin),
+        is_at_capacity=is_at_capacity(discrete, iterate.capacity_margin),
     )
 
 

@@ -18,7 +18,8 @@ from jaxtyping import Bool, Float, Int
 from jaxtraffic.assignment.deterministic.gap import element_count
 from jaxtraffic.assignment.deterministic.trees import STRIDE, Trees, follow_paths
 from jaxtraffic.assignment.discretisation import DiscreteProblem
-from jaxtraffic.numerics.arrays import round_up
+from jaxtraffic.assignment.methods.interface import Paths
+from jaxtraffic.numerics.arrays import round_up, safe_divide
 from jaxtraffic.numerics.indexing import (
     IN_BOUNDS,
     Carry,
@@ -267,6 +268,51 @@ def without_unused_paths(discrete: DiscreteProblem, pool: PathPool) -> PathPool:
     """Free the rows of the non-basic paths that have no flow."""
     pairs = len(discrete.pairs.trip)
     return pool._replace(hops=pool.hops.at[pairs:].multiply(pool.flow[pairs:] > 0))
+
+
+def paths_of(discrete: DiscreteProblem, pool: PathPool, capacity_margin: Array) -> Paths:
+    """Return what a solution keeps of the pool."""
+    rows = pool.elements, pool.hops, pool.pair, pool.key, pool.flow
+    return Paths(*rows, discrete.pairs.trip, jnp.int32(element_count(discrete)), capacity_margin)
+
+
+def pool_size(paths: Paths, rows: int, hops: int) -> tuple[int, int]:
+    """Return the numbers of non-basic rows and of hops, raised to those of the earlier pool."""
+    return max(rows, len(paths.hops) - len(paths.pair_trip)), max(hops, paths.elements.shape[1])
+
+
+def fill_pool(discrete: DiscreteProblem, empty: PathPool, paths: Paths) -> PathPool:
+    """Return a pool with the earlier paths, among which each pair's volume is shared in the earlier proportions.
+
+    The pairs may be in another order now. If only one of the two demands is elastic, or the earlier solve failed, the
+    pool stays empty.
+    """
+    trips = len(discrete.demand.volume)
+    pairs = len(discrete.pairs.trip)
+    earlier_pairs = len(paths.pair_trip)
+    earlier_rows = len(paths.hops)
+
+    def pair_of_trip(pair_trip: Array, missing: int) -> Array:
+        numbers = jnp.arange(len(pair_trip), dtype=jnp.int32)
+        return jnp.full(trips, missing, jnp.int32).at[pair_trip].set(numbers, mode="drop")
+
+    basic = take_or_fill(pair_of_trip(paths.pair_trip, earlier_rows), discrete.pairs.trip, earlier_rows)
+    source = jnp.concatenate([basic, earlier_pairs + jnp.arange(len(empty.hops) - pairs, dtype=jnp.int32)])
+    is_usable = (paths.element_count == element_count(discrete)) & jnp.isfinite(paths.flow).all()
+    source = jnp.where((take_or_fill(paths.hops, source, 0) > 0) & is_usable, source, earlier_rows)
+    trip = take_or_fill(paths.pair_trip, take_or_fill(paths.pair, source, earlier_pairs), trips)
+    pair = jnp.where(source < earlier_rows, take_or_fill(pair_of_trip(discrete.pairs.trip, 0), trip, 0), empty.pair)
+
+    earlier_flow = take_or_fill(paths.flow, source, 0).astype(discrete.dtype)
+    scale = safe_divide(pair_volumes(discrete), scatter_sum(pair, earlier_flow, pairs))
+    elements = take_or_fill(paths.elements.astype(empty.elements.dtype), source, element_count(discrete))
+    pool = empty._replace(
+        elements=empty.elements.at[:, : elements.shape[1]].set(elements),
+        hops=take_or_fill(paths.hops, source, 0),
+        pair=pair,
+        key=take_or_fill(paths.key, source, 0),
+    )
+    return with_non_basic_flows(discrete, pool, (earlier_flow * take(scale, pair))[pairs:])
 
 
 def element_hash(element: Int[Array, "..."], padding: int) -> Int[Array, "..."]:

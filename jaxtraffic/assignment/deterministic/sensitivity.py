@@ -26,7 +26,7 @@ from jaxtraffic.assignment.deterministic.path_pool import PathPool
 from jaxtraffic.assignment.deterministic.swaps import SwapMatrix, distinct_swaps, on_totals, swap_block, swap_matrix
 from jaxtraffic.assignment.deterministic.trees import Trees, all_or_nothing, path_sums, shortest_trees
 from jaxtraffic.assignment.discretisation import DiscreteProblem
-from jaxtraffic.assignment.result import FlowTangents
+from jaxtraffic.assignment.methods.interface import FlowTangents
 from jaxtraffic.numerics.arrays import round_up, safe_divide
 from jaxtraffic.numerics.conjugate_gradients import MAX_PRODUCTS, conjugate_gradients
 from jaxtraffic.numerics.indexing import take_or_fill

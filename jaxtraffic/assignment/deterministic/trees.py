@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jaxtraffic.assignment.batching import Batches, OdPairs
 from jaxtraffic.assignment.discretisation import DiscreteProblem, of_class
+from jaxtraffic.assignment.layout import Batches, OdPairs
 from jaxtraffic.network.graph import Graph
 from jaxtraffic.network.shortest import distances, next_arcs, shortcuts
 from jaxtraffic.numerics.arrays import pad_to

@@ -1,1 +1,1 @@
-"""The loading, the methods and the derivative of the Markovian traffic equilibrium, §3 of the paper."""
+"""The loading, the shared iteration and the derivative of the Markovian traffic equilibrium, §3 of the paper."""

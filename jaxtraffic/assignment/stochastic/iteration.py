@@ -1,27 +1,31 @@
 """What Newton's method and MSA share as they solve the Markovian equilibrium, w = w̃(s(w)).
 
 Both descend on the paper's Ψ(w) = Φ(s(w)). An iteration is one loading, at a trial flow that is then accepted or not. A
-large β is reached by continuation from smaller ones.
+large β is reached by continuation from smaller ones. If a choice is so random that travellers go round in cycles, they
+restart from congested flows, and the user is told.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jaxtraffic.assignment import saturation
-from jaxtraffic.assignment.choice import is_deterministic, largest_beta, may_be_deterministic
-from jaxtraffic.assignment.discretisation import DiscreteProblem, Options
-from jaxtraffic.assignment.result import Result, empty_record
-from jaxtraffic.assignment.stochastic.cycling import HEAVY_CYCLING
+from jaxtraffic.assignment.choice import Logit, is_deterministic, is_uniform_logit, largest_beta, may_be_deterministic
+from jaxtraffic.assignment.discretisation import DiscreteProblem
+from jaxtraffic.assignment.methods.interface import Options, Result, empty_record
 from jaxtraffic.assignment.stochastic.loading import Loading, class_arc_flows, destination_flows, load
+from jaxtraffic.assignment.stochastic.logit import shared_elimination
+from jaxtraffic.assignment.validation import is_at_capacity, proves_infeasibility
 from jaxtraffic.core.method import Run
 from jaxtraffic.core.outcome import Status
 from jaxtraffic.core.record import Record
+from jaxtraffic.errors import InputError, warn
 from jaxtraffic.numerics.arrays import safe_divide
 from jaxtraffic.numerics.pytrees import is_traced, tree_where
 from jaxtraffic.numerics.roots import bisect
@@ -44,6 +48,12 @@ _DETERMINISTIC_BETA = 1e4
 _NOISE_ROUNDINGS = 512
 # A step leaves at least this share of a link's flow, and of its spare capacity.
 _FRACTION_TO_BOUNDARY = 0.1
+# The user is warned if more than this share of the links travelled are parts of loops.
+_HEAVY_CYCLING = 0.25
+# The smallest β is sought by this many bisections.
+_BISECTIONS = 24
+# The search keeps |log(β × a typical link's cost)| within this bound.
+_LOG_BETA_RANGE = 30.0
 
 
 class Point(NamedTuple):
@@ -146,8 +156,8 @@ def try_next_flow(discrete: DiscreteProblem, state: State) -> tuple[State, Bool[
     record = state.record.append(1, value, objective=-point.merit, gap=point.gap)
     record = tree_where(max_beta > state.max_beta, record.reset_stall(), record)
     record = record.stop_if(~point.loading.exists & (restarts > _MAX_RESTARTS), Status.INFEASIBLE)
-    is_full = saturation.is_at_capacity(discrete, 1 - flow / discrete.costs.law.limit)
-    is_infeasible = saturation.proves_infeasibility(discrete, cost, loading.od_cost) | is_full
+    is_full = is_at_capacity(discrete, 1 - flow / discrete.costs.law.limit)
+    is_infeasible = proves_infeasibility(discrete, cost, loading.od_cost) | is_full
     record = record.stop_if(is_accepted & flow.any() & is_infeasible, Status.INFEASIBLE)
     return state._replace(point=point, max_beta=max_beta, restarts=restarts, record=record), is_accepted, chains
 
@@ -189,7 +199,7 @@ def solve_by(
     unshared = replace(discrete, shares_elimination=False)
     if loading.is_singular and state.record.value > run.stopping.tolerance:
         return solve_by(iterate, unshared, run._replace(monitor=run.monitor.stage("again ", "")))
-    if loading.cycling > HEAVY_CYCLING and loading.exists:
+    if loading.cycling > _HEAVY_CYCLING and loading.exists:
         return result._replace(loading=loading._replace(cycling=_cycling(unshared, state.point)))
     return result
 
@@ -212,8 +222,50 @@ def _final_result(discrete: DiscreteProblem, state: State, by_destination: bool)
         od_flow=discrete.demand.at(point.loading.od_cost),
         objective=-point.merit,
         record=discrete.hardware.replicate(state.record),
-        is_at_capacity=saturation.is_at_capacity(discrete, 1 - point.flow / discrete.costs.law.limit),
+        is_at_capacity=is_at_capacity(discrete, 1 - point.flow / discrete.costs.law.limit),
         destination_flow=destination_flows(discrete, cost, point.max_beta) if by_destination else None,
         deterministic_gap=excess if may_be_deterministic(discrete.choice) else None,
         loading=point.loading,
     )
+
+
+def warn_of_heavy_cycling(loading: Loading) -> None:
+    """Warn if much of an equilibrium's traffic is on loops."""
+    if loading.cycling > _HEAVY_CYCLING:
+        warn(
+            f"much of the traffic goes round in cycles: {float(loading.cycling):.0%} or more of the links that "
+            "it travels. Make the choice less random, or if the cycles pass zones, set through_zones=false."
+        )
+
+
+def endless_cycling_error(discrete: DiscreteProblem) -> InputError:
+    """Return the refusal for a problem whose loading exists at none of the flows that were tried."""
+    cause = "travellers would cycle for ever, even on congested links"
+    remedy = "or give the cheapest cycles a cost (by distance_factor, or through_zones=false)."
+    if not isinstance(discrete.choice, Logit):
+        return InputError(f"the choice is too random: {cause}. Make its errors (sigma) smaller, {remedy}")
+    least = float(_smallest_beta(discrete))
+    digits = f"{least:.1f}" if 100 <= least < 1e5 else f"{least:#.3g}"
+    value = f"beta = {float(np.asarray(discrete.choice.beta)):g}" if is_uniform_logit(discrete.choice) else "beta"
+    return InputError(
+        f"{value} is too small: {cause}. The smallest beta that works at free flow is {digits}. Use one well above "
+        f"that, {remedy}"
+    )
+
+
+@jax.jit
+def _smallest_beta(discrete: DiscreteProblem) -> Float[Array, ""]:
+    """Return the β at which the first pivot of the elimination reaches 1, at free flow."""
+    graph = discrete.graph
+    costs = discrete.costs
+    free_flow = discrete.class_arc_costs(costs.at(jnp.zeros_like(costs.fixed)))
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = (low + high) / 2
+        shared = discrete.map_classes(partial(shared_elimination, graph), jnp.exp(middle) / costs.typical * free_flow)
+        works = jnp.all(shared.weight[:, : graph.nodes] < 1)
+        return jnp.where(works, low, middle), jnp.where(works, middle, high)
+
+    limit = jnp.full_like(costs.typical, _LOG_BETA_RANGE)
+    return jnp.exp(lax.fori_loop(0, _BISECTIONS, halve, (-limit, limit))[1]) / costs.typical

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxtraffic.assignment.batching import Batches
 from jaxtraffic.assignment.choice import with_max_beta
 from jaxtraffic.assignment.discretisation import DiscreteProblem, of_class
+from jaxtraffic.assignment.layout import Batches
 from jaxtraffic.assignment.stochastic import logit, markov
 from jaxtraffic.numerics.arrays import safe_divide
 from jaxtraffic.numerics.indexing import take_or_fill

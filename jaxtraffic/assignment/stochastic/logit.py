@@ -13,9 +13,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
-from jaxtraffic.assignment.batching import Batches
 from jaxtraffic.assignment.choice import Logit
 from jaxtraffic.assignment.discretisation import DiscreteProblem
+from jaxtraffic.assignment.layout import Batches
 from jaxtraffic.network.elimination import Substitution
 from jaxtraffic.network.graph import Graph
 from jaxtraffic.network.linear import Factors, eliminate, substitution_weights

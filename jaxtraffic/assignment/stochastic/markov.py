@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxtraffic.assignment.batching import Batches, NodeGroup
 from jaxtraffic.assignment.choice import (
     UNREACHABLE,
     Costs,
@@ -26,6 +25,7 @@ from jaxtraffic.assignment.choice import (
     may_be_deterministic,
 )
 from jaxtraffic.assignment.discretisation import DiscreteProblem
+from jaxtraffic.assignment.layout import Batches, NodeGroup
 from jaxtraffic.network.linear import Factors, factorise
 from jaxtraffic.network.shortest import distances, is_destination, shortcuts
 from jaxtraffic.numerics.indexing import IN_BOUNDS, scatter_sum, take

@@ -16,7 +16,7 @@ from jaxtyping import Float
 from jaxtraffic.assignment.choice import Choice
 from jaxtraffic.assignment.demand import Demand
 from jaxtraffic.assignment.discretisation import DiscreteProblem
-from jaxtraffic.assignment.result import FlowTangents
+from jaxtraffic.assignment.methods.interface import FlowTangents
 from jaxtraffic.assignment.stochastic.loading import differentiable_load, hessian_product, load
 from jaxtraffic.numerics.conjugate_gradients import solve_sensitivity_system
 from jaxtraffic.numerics.tangents import directional_derivative, linear_tolerance, restrict_to_varying

@@ -21,7 +21,7 @@ from jaxtraffic.core.outcome import Status
 from jaxtraffic.core.record import Record
 from jaxtraffic.core.stopping import NO_LIMIT, StoppingCriteria
 from jaxtraffic.ctm.discretisation import DiscreteProblem
-from jaxtraffic.ctm.evaluation import Advice, cost_of_advice
+from jaxtraffic.ctm.simulation import Advice, cost_of_advice
 from jaxtraffic.ctm.validation import is_valid
 from jaxtraffic.numerics import simplex
 from jaxtraffic.numerics.arrays import round_up, safe_divide

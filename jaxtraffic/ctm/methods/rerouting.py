@@ -15,10 +15,10 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 
 from jaxtraffic.ctm.discretisation import DiscreteProblem
-from jaxtraffic.ctm.evaluation import Advice, cost_of_advice
 from jaxtraffic.ctm.layout import Layout
 from jaxtraffic.ctm.memory import step_floats
 from jaxtraffic.ctm.scheme.limits import tie_tolerance
+from jaxtraffic.ctm.simulation import Advice, cost_of_advice
 from jaxtraffic.numerics.indexing import fold
 from jaxtraffic.numerics.pytrees import is_traced, tree_where
 

@@ -1,35 +1,48 @@
-"""The default method, projected Rprop, and the same descent by any other optax optimiser."""
+"""The default method, projected Rprop, and the same descent by any other optax optimiser.
 
+The search for the best advice descends from several kinds of start, and again whenever there are new paths.
+"""
+
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from itertools import count, groupby
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
-from jaxtyping import Float
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+from numpy.typing import NDArray
 
 from jaxtraffic.core.fields import layout_of
+from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.core.method import Method, Run
 from jaxtraffic.core.monitor import Monitor
+from jaxtraffic.core.outcome import Status
+from jaxtraffic.core.record import Record
 from jaxtraffic.ctm.discretisation import DiscreteProblem, Options, discretise
-from jaxtraffic.ctm.evaluation import Advice, Result, evaluate, unadvised_shares
 from jaxtraffic.ctm.layout import Layout
-from jaxtraffic.ctm.memory import gradient_floats
-from jaxtraffic.ctm.methods.projected_gradient import Search, project_advice, projected_cost
-from jaxtraffic.ctm.methods.rerouting import all_paths
-from jaxtraffic.ctm.methods.stages import add_paths, optimise, widen
-from jaxtraffic.ctm.problem import Problem
-from jaxtraffic.ctm.routes import joined
+from jaxtraffic.ctm.memory import estimate_memory, gradient_floats
+from jaxtraffic.ctm.methods.projected_gradient import Found, Search, minimise, project_advice, projected_cost
+from jaxtraffic.ctm.methods.rerouting import all_paths, best_plain_rerouting, round_obstructions
+from jaxtraffic.ctm.new_paths import candidate_paths, move_shares, used_paths, with_paths
+from jaxtraffic.ctm.preprocessing.routes import joined
+from jaxtraffic.ctm.problem import Problem, has_own_cost
+from jaxtraffic.ctm.simulation import Advice, Result, evaluate, unadvised_shares
+from jaxtraffic.network.alternatives import Path
 from jaxtraffic.numerics.optimizers import Optimizer
-from jaxtraffic.numerics.pytrees import is_traced
+from jaxtraffic.numerics.pytrees import is_traced, tree_where
 
 # An "auto" curve has this many points.
 _CURVE_POINTS = 6
 # It is left out unless its starts together store fewer floats than this.
 _MAX_CURVE_FLOATS = 1_500_000
+# Another descent, or another search for paths, follows one that lowered the cost by this many times the tolerance.
+_WORTHWHILE_GAIN = 10
 
 
 def optax_method(name: str, transformation: optax.GradientTransformation, is_users: bool = False) -> Method:
@@ -85,6 +98,123 @@ def run(name: str, optimizer: Optimizer, is_users: bool, problem: Problem, setti
     curve = _curve(search, layout_of(problem), int(points), initial.objective, settings.monitor) if points else None
     advice = found.best.advice
     return Result(problem, advice, initial, evaluate(search.discrete, advice), curve, found.record)
+
+
+class _Stages(NamedTuple):
+    """What the descents after the first have found, their number, and whether another is wanted."""
+
+    found: Found
+    number: Int[Array, ""]
+    is_wanted: Bool[Array, ""]
+
+
+def optimise(search: Search, layout: Layout, monitor: Monitor, earlier: Found | None = None) -> Found:
+    """Return the best advice on these paths. It is never worse than `search.first`, or than any rerouting it tries.
+
+    The first descent starts from the best of those. If a link is obstructed, the next keeps off it, since the gradient
+    would lead back there. Further ones start afresh from the best advice, with all paths, for as long as that helps.
+    """
+    discrete = search.discrete
+    first, _, cost = round_obstructions(discrete, layout, search.first)
+    first = jnp.where(cost < evaluate(discrete, search.first).objective, first, search.first)
+    found = minimise(replace(search, first=best_plain_rerouting(discrete, layout, first)), monitor, earlier)
+
+    detours, is_clear, cost = round_obstructions(discrete, layout, found.best.advice)
+    single = replace(search, starts=1, batch_size=1)
+
+    def continues(stages: _Stages) -> Array:
+        return stages.is_wanted & (stages.found.record.value <= search.tolerance)
+
+    def descend(stages: _Stages) -> _Stages:
+        (best, record), number, _ = stages
+        first, is_allowed = tree_where(number == 0, (detours, is_clear), (best.advice, search.is_allowed))
+        stage = monitor if is_traced(number) else monitor.stage(f" again {number}", "")
+        found = minimise(
+            replace(single, first=first, is_allowed=is_allowed), stage, Found(best, _running_again(record))
+        )
+        is_worthwhile = best.cost - found.best.cost > _WORTHWHILE_GAIN * search.tolerance * jnp.abs(best.cost)
+        return _Stages(found, number + 1, is_worthwhile | ((number == 0) & search.restarts))
+
+    is_obstructed = cost < jnp.inf
+    stages = _Stages(found, (~is_obstructed).astype(jnp.int32), is_obstructed | search.restarts)
+    if is_traced(stages):
+        return lax.while_loop(continues, descend, stages).found
+    while continues(stages):
+        stages = descend(stages)
+    return stages.found
+
+
+def widen(problem: Problem, advice: Advice, paths: list[list[Path]], hardware: Hardware) -> tuple[Problem, Advice]:
+    """Return the problem that has these paths and the same advice for it, or raise an error if it would not fit."""
+    wider = with_paths(problem, paths)
+    if wider is problem:
+        return problem, advice
+    estimate_memory(wider, hardware).require(hardware, " and the paths that add_paths brings")
+    return wider, jnp.swapaxes(move_shares(jnp.swapaxes(advice, 1, 2), layout_of(problem).paths, paths), 1, 2)
+
+
+def add_paths(
+    problem: Problem,
+    own_paths: list[list[Path]],
+    search: Search,
+    found: Found,
+    monitor: Monitor,
+    search_from: Callable[[Problem, Advice], Search],
+) -> tuple[Problem, Search, Found]:
+    """Add paths while they lower the cost. Return the last problem that was solved, its search, and the best advice.
+
+    Of the earlier paths, each round keeps the trips' `own_paths`, their spare ones, and those that the advice takes.
+    """
+    tried = [set(paths) for paths in layout_of(problem).paths]
+    kept = joined(own_paths, layout_of(problem).spare_paths)
+    for number in count(1):
+        if not (found.record.value <= search.tolerance and layout_of(problem).takes_new_paths.any()):
+            break
+        stage = monitor.stage(f" with new paths {number}", "")
+        used = used_paths(problem, jnp.swapaxes(found.best.advice, 1, 2), own_paths)
+        paths = joined(joined(used, kept), _promising_paths(problem, search, found))
+        # The paths are stored, since another device might round the traffic differently, and propose others.
+        paths = _from_array(stage.restore(" paths", _to_array(paths)))
+        if all(known.issuperset(own) for known, own in zip(tried, paths, strict=True)):
+            break
+        tried = [known.union(own) for known, own in zip(tried, paths, strict=True)]
+        problem, advice = widen(problem, found.best.advice, paths, search.hardware)
+        found = Found(found.best._replace(advice=advice), found.record)
+        search = search_from(problem, advice)
+        better = optimise(search, layout_of(problem), stage, Found(found.best, _running_again(found.record)))
+        least_gain = search.tolerance * jnp.abs(found.best.cost)
+        gain = found.best.cost - better.best.cost
+        found = better if gain > least_gain else found
+        if not gain > _WORTHWHILE_GAIN * least_gain:
+            break
+    return problem, search, found
+
+
+def _promising_paths(problem: Problem, search: Search, found: Found) -> list[list[Path]]:
+    """Return paths that take less time than one more vehicle would cost on some path that the advice takes."""
+    evaluation = search.hardware.agree(evaluate(search.discrete, found.best.advice))
+    controlled = np.asarray(problem.demand) * np.asarray(problem.controlled_share)[None]
+    is_taken = np.swapaxes(found.best.advice, 1, 2) * controlled[..., None] > 0
+    steps = np.inf if has_own_cost(problem) else np.asarray(evaluation.marginal_cost) / problem.time_step
+    limits = np.where(is_taken, steps, 0).max(axis=(0, 2)) * (1 - float(search.tolerance))
+    return candidate_paths(problem, evaluation.traffic, np.where(layout_of(problem).takes_new_paths, limits, 0))
+
+
+def _running_again(record: Record) -> Record:
+    return record.clear(Status.ITERATION_LIMIT)._replace(value=jnp.full_like(record.value, jnp.inf))
+
+
+def _to_array(paths: list[list[Path]]) -> NDArray:
+    """Return a row for each link of each path, with the index of the trip, that of the path, and the link."""
+    rows = [(trip, number, link) for trip, own in enumerate(paths) for number, path in enumerate(own) for link in path]
+    return np.array(rows, np.int32)
+
+
+def _from_array(rows: NDArray) -> list[list[Path]]:
+    return [
+        [tuple(row[2] for row in of_path) for _, of_path in groupby(of_trip, itemgetter(1))]
+        for _, of_trip in groupby(rows.tolist(), itemgetter(0))
+    ]
 
 
 @jax.jit

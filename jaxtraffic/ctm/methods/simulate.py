@@ -9,8 +9,8 @@ from jaxtraffic.core.method import Method, Run
 from jaxtraffic.core.outcome import Status
 from jaxtraffic.core.record import Record
 from jaxtraffic.ctm.discretisation import DiscreteProblem, discretise
-from jaxtraffic.ctm.evaluation import Result, evaluate, unadvised_shares
 from jaxtraffic.ctm.problem import Problem
+from jaxtraffic.ctm.simulation import Result, evaluate, unadvised_shares
 from jaxtraffic.ctm.validation import is_valid
 
 

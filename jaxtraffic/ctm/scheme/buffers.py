@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxtraffic.ctm.scheme.limits import UNLIMITED, LimitedShare, reaches
-from jaxtraffic.ctm.topology import Topology
+from jaxtraffic.ctm.scheme.topology import Topology
 from jaxtraffic.numerics.arrays import safe_divide
 from jaxtraffic.numerics.indexing import IN_BOUNDS, take
 from jaxtraffic.numerics.tangents import straight_through

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from jaxtraffic.ctm.scheme.limits import UNLIMITED, LimitedShare, reaches
 from jaxtraffic.ctm.scheme.node_model import NodeSolution, node_model_transposed, solve_node_model, turn_shares
-from jaxtraffic.ctm.topology import Topology
+from jaxtraffic.ctm.scheme.topology import Topology
 from jaxtraffic.numerics.indexing import IN_BOUNDS, take
 from jaxtraffic.numerics.tangents import straight_through
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxtraffic.ctm.scheme.limits import LimitedShare, reaches, tie_tolerance
-from jaxtraffic.ctm.topology import Turns
+from jaxtraffic.ctm.scheme.topology import Turns
 from jaxtraffic.numerics.arrays import safe_divide
 from jaxtraffic.numerics.indexing import take
 from jaxtraffic.numerics.pytrees import Tree

@@ -16,7 +16,7 @@ from jaxtyping import Float
 from jaxtraffic.ctm.scheme.buffers import OriginBuffers, Waiting
 from jaxtraffic.ctm.scheme.demand_supply import Capacities, CellParameters, CellsAndTurns, outflow_rates
 from jaxtraffic.ctm.scheme.node_model import NodeSolution
-from jaxtraffic.ctm.topology import Topology
+from jaxtraffic.ctm.scheme.topology import Topology
 from jaxtraffic.numerics.indexing import IN_BOUNDS, scatter_sum, take, tree_get
 from jaxtraffic.numerics.xla import fusion_barrier
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxtraffic import assignment
-from jaxtraffic.assignment import ExpectedMinimum, Logit, Probit, batching
+from jaxtraffic.assignment import ExpectedMinimum, Logit, Probit, layout
 from jaxtraffic.assignment.choice import expected_minimum, expected_minimum_hessian
 from jaxtraffic.assignment.stochastic import loading
 from jaxtraffic.core.fields import layout_of
@@ -88,8 +88,8 @@ def test_flow_is_conserved_for_each_destination_at_any_beta(seed):
 
 def test_batches_of_destinations_change_nothing(monkeypatch):
     whole = town(choice=Logit(0.7))
-    monkeypatch.setattr(batching, "_BATCH_ENTRIES", 1)
-    monkeypatch.setattr(batching, "_MIN_BATCH_WIDTH", 2)
+    monkeypatch.setattr(layout, "_BATCH_ENTRIES", 1)
+    monkeypatch.setattr(layout, "_MIN_BATCH_WIDTH", 2)
     kept = whole.destinations != 11  # five destinations, so that the last batch is padded
     trips = (whole.origins[kept], whole.destinations[kept], whole.demand[kept])
     batched = assignment.Problem.build(whole.network, *trips, choice=Logit(0.7))

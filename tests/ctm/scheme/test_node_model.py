@@ -2,7 +2,7 @@ import jax
 import numpy as np
 
 from jaxtraffic.ctm.scheme.node_model import solve_node_model
-from jaxtraffic.ctm.topology import build_turns
+from jaxtraffic.ctm.scheme.topology import build_turns
 from tests.ctm import plain
 
 solve = jax.jit(solve_node_model, static_argnames="is_plain")

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from jaxtraffic.ctm.clock import Clock, check_flow, check_shares
 from jaxtraffic.ctm.inputs import Background, Split
-from jaxtraffic.ctm.links import LinkIds
+from jaxtraffic.ctm.preprocessing.clock import Clock, check_flow, check_shares
+from jaxtraffic.ctm.preprocessing.links import LinkIds
 from jaxtraffic.errors import InputError, located
 from jaxtraffic.network import Network
 from jaxtraffic.network.ids import NodeIds, list_some

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtraffic.ctm.clock import Clock
 from jaxtraffic.ctm.inputs import Incident
+from jaxtraffic.ctm.preprocessing.clock import Clock
 from jaxtraffic.errors import InputError, located, suggestion, warn
 from jaxtraffic.network import Network
 from jaxtraffic.network.ids import label, list_some

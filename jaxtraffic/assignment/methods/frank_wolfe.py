@@ -1,5 +1,6 @@
 """The planners' baseline: the bi-conjugate Frank–Wolfe method of Mitradjieva and Lindberg (2013)."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -8,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxtraffic.assignment.deterministic import warm_start
 from jaxtraffic.assignment.deterministic.gap import (
     Iterate,
     element_costs,
@@ -17,13 +17,14 @@ from jaxtraffic.assignment.deterministic.gap import (
     total_costs,
     totals_of,
 )
-from jaxtraffic.assignment.deterministic.trees import Flows, all_or_nothing
-from jaxtraffic.assignment.discretisation import DiscreteProblem, Options
-from jaxtraffic.assignment.result import Result, empty_record
+from jaxtraffic.assignment.deterministic.trees import Flows, all_or_nothing, shortest_trees
+from jaxtraffic.assignment.discretisation import DiscreteProblem
+from jaxtraffic.assignment.methods.interface import Options, Result, Start, empty_record
 from jaxtraffic.core import loop
 from jaxtraffic.core.method import Method, Run
 from jaxtraffic.core.record import Record
 from jaxtraffic.core.stopping import NO_LIMIT
+from jaxtraffic.numerics.arrays import pad_to, safe_divide
 from jaxtraffic.numerics.line_search import exact_line_search
 from jaxtraffic.numerics.pytrees import tree_where
 
@@ -60,7 +61,7 @@ def run(discrete: DiscreteProblem, run: Run[Options]) -> Result:
     state = init(discrete, run.options.by_destination)
     start = run.options.start
     if start is not None and (start.destination_flow is not None or not run.options.by_destination):
-        flows = warm_start.feasible_flows(discrete, start, run.options.by_destination)
+        flows = feasible_flows(discrete, start, run.options.by_destination)
         state = state._replace(
             iterate=state.iterate._replace(flow=flows.total), by_destination=flows.by_destination, target=flows
         )
@@ -77,6 +78,28 @@ def init(discrete: DiscreteProblem, by_destination: bool) -> State:
     zero = Flows(iterate.flow, jnp.zeros(shape, discrete.dtype) if by_destination else None)
     step_size = jnp.zeros((), discrete.dtype)
     return State(iterate, zero.by_destination, zero, zero, step_size, jnp.int32(0), empty_record(discrete))
+
+
+@jax.jit(static_argnames="by_destination")
+def feasible_flows(discrete: DiscreteProblem, start: Start, by_destination: bool) -> Flows:
+    """Return the largest multiple of the earlier flows that the demand allows, with all other trips added to it.
+
+    Those take the shortest paths at the earlier flows, or if the demand is elastic they stay at home.
+    """
+    start = jax.tree.map(lambda flows: jnp.nan_to_num(flows).astype(discrete.dtype), start._replace(paths=None))
+    demand = discrete.demand
+    share = jnp.where(start.od_flow > 0, safe_divide(demand.volume, start.od_flow), jnp.inf).min()
+    share = jnp.where(demand.is_elastic | (share == jnp.inf), jnp.minimum(share, 1), share)
+    rest = jnp.maximum(demand.volume - share * start.od_flow, 0)
+    parts = None
+    if by_destination:
+        parts = share * pad_to(start.destination_flow, discrete.destination_columns, axis=1)
+    if demand.is_elastic:
+        return Flows(jnp.concatenate([share * start.arc_flow, rest]), parts)
+    cost = element_costs(discrete, total_costs(discrete, Iterate.empty(discrete).capacity_margin, start.flow)[0])
+    trees = shortest_trees(discrete, cost + discrete.epsilon**0.5 * discrete.costs.typical)  # No cycle may be free.
+    added = all_or_nothing(replace(discrete, demand=replace(demand, volume=rest)), trees, by_destination)
+    return jax.tree.map(jnp.add, Flows(share * start.arc_flow, parts), added)
 
 
 @jax.jit

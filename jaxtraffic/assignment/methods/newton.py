@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxtraffic.assignment.discretisation import DiscreteProblem
-from jaxtraffic.assignment.stochastic import msa
+from jaxtraffic.assignment.methods import msa
 from jaxtraffic.assignment.stochastic.iteration import Point, State, solve_by, try_next_flow
 from jaxtraffic.assignment.stochastic.loading import hessian_product
 from jaxtraffic.core import loop

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtraffic.ctm.clock import Clock, check_flow, check_shares
 from jaxtraffic.ctm.inputs import Trip
-from jaxtraffic.ctm.links import LinkIds
+from jaxtraffic.ctm.preprocessing.clock import Clock, check_flow, check_shares
+from jaxtraffic.ctm.preprocessing.links import LinkIds
 from jaxtraffic.errors import InputError, located
 from jaxtraffic.network import Network
 from jaxtraffic.network.alternatives import Alternatives, Path

@@ -21,7 +21,7 @@ from jaxtyping import Bool, Int
 from numpy.typing import NDArray
 
 from jaxtraffic.core.memory import require_memory
-from jaxtraffic.ctm.background import EXIT
+from jaxtraffic.ctm.preprocessing.background import EXIT
 from jaxtraffic.network.alternatives import Path
 from jaxtraffic.numerics.indexing import ranks_within
 from jaxtraffic.numerics.pytrees import STATIC

@@ -1,14 +1,64 @@
-"""What every method of this model returns."""
+"""What every method of this model is given, with any earlier solution to start from, and what it returns."""
 
 from typing import Any, NamedTuple
 
 import jax
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from jaxtraffic.assignment.discretisation import DiscreteProblem
-from jaxtraffic.assignment.start import Paths
+from jaxtraffic.assignment.discretisation import (
+    DiscreteProblem,
+)
 from jaxtraffic.core.record import Record
+
+
+class Paths(NamedTuple):
+    """The paths of a deterministic equilibrium, as the rows of the pool that held them.
+
+    Attributes:
+        elements: The class arcs along each path, or its no-trip arc.
+        hops: The length of each path, which is 0 in an empty row.
+        pair: The origin–destination pair that each belongs to. The first rows are the pairs' basic paths, in order.
+        key: The sum of its elements' hashes.
+        flow: Its flow.
+        pair_trip: The trip of each pair.
+        element_count: The number of class arcs and no-trip arcs, which is also the padding of `elements`.
+        capacity_margin: The share of each link's capacity over which its cost was extrapolated.
+    """
+
+    elements: Int[Array, "row hop"]
+    hops: Int[Array, " row"]
+    pair: Int[Array, " row"]
+    key: Int[Array, " row"]
+    flow: Float[Array, " row"]
+    pair_trip: Int[Array, " pair"]
+    element_count: Int[Array, ""]
+    capacity_margin: Float[Array, " link"]
+
+
+class Start(NamedTuple):
+    """The flows of an earlier solution in passenger cars, and its paths if its method kept them."""
+
+    flow: Float[Array, " link"]
+    arc_flow: Float[Array, " class_arc"]
+    od_flow: Float[Array, " trip"]
+    destination_flow: Float[Array, "link destination"] | None
+    paths: Paths | None
+
+
+class Options(NamedTuple):
+    """The arguments of `solve` that only this model has, and the weight of the external cost in this solve.
+
+    `users_start` is the start of the users' equilibrium that is solved beside a system optimum.
+    `has_default_tolerance` says that the user gave none.
+    """
+
+    by_destination: bool
+    pool_scale: float
+    external_weight: float | None
+    start: Start | None = None
+    users_start: Start | None = None
+    has_default_tolerance: bool = False
 
 
 class Result(NamedTuple):

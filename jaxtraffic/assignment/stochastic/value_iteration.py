@@ -8,7 +8,6 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxtraffic.assignment.batching import NodeGroup
 from jaxtraffic.assignment.choice import (
     UNREACHABLE,
     Logit,
@@ -18,6 +17,7 @@ from jaxtraffic.assignment.choice import (
     may_be_deterministic,
 )
 from jaxtraffic.assignment.discretisation import DiscreteProblem, discretise, supply_and_demand
+from jaxtraffic.assignment.layout import NodeGroup
 from jaxtraffic.assignment.problem import Problem
 from jaxtraffic.assignment.stochastic.iteration import final_beta
 from jaxtraffic.core.fields import check_fields, layout_of
