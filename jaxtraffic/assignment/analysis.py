@@ -35,7 +35,7 @@ from jaxtraffic.network.shortest import is_destination
 from jaxtraffic.numerics.indexing import scatter_sum, take, take_or_fill
 
 # These skims are of the links' columns, where the network has them.
-_COLUMNS = {"distance": "length", "toll": "toll"}
+_SKIM_COLUMNS = {"distance": "length", "toll": "toll"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,12 +146,12 @@ def skims(solved: Solved) -> dict[str, NDArray]:
     link = layout.routing.arc_link
     columns = {name: values for name, values in layout.network.columns.items() if values.dtype.kind == "f"}
     on_arcs = {"time": solved.travel_time[link] + solved.arc_penalty}
-    on_arcs |= {name: columns[column][link] for name, column in _COLUMNS.items() if column in columns}
+    on_arcs |= {name: columns[column][link] for name, column in _SKIM_COLUMNS.items() if column in columns}
     if "distance" in on_arcs and np.isnan(on_arcs["distance"]).any():
         on_arcs["unmeasured"] = np.isnan(on_arcs["distance"])
     values = np.nan_to_num(np.stack(list(on_arcs.values())), posinf=0).astype(solved.flow.dtype)
 
-    means = dict(zip(on_arcs, _means(solved, values), strict=True))
+    means = dict(zip(on_arcs, _route_means(solved, values), strict=True))
     if "unmeasured" in means:
         means["distance"][means.pop("unmeasured") > np.finfo(values.dtype).eps ** 0.5] = np.nan
     return {"cost": solved.od_cost} | {
@@ -159,7 +159,7 @@ def skims(solved: Solved) -> dict[str, NDArray]:
     }
 
 
-def _means(solved: Solved, values: NDArray) -> NDArray:
+def _route_means(solved: Solved, values: NDArray) -> NDArray:
     """Return [kind, trip]: each trip's mean sum of the values [kind, link arc] along its routes."""
     if solved.problem.choice is not None:
         return np.array(_expected_sums(solved.discrete, solved.flow, values))
@@ -222,7 +222,9 @@ def select_link(solved: Solved, is_selected: NDArray) -> dict[str, NDArray]:
         path_class = solved.trip_class[paths.trip]
         vehicles = np.concatenate([(flow * (path_class == own)) @ paths.incidence for own in range(classes)])
     else:
-        od_flow, vehicles = jax.device_get(_of_chains(solved.discrete, solved.flow, solved.od_flow, is_selected))
+        od_flow, vehicles = jax.device_get(
+            _selected_in_chains(solved.discrete, solved.flow, solved.od_flow, is_selected)
+        )
     place = (links * np.arange(classes)[:, None] + arc_link[None]).ravel()
     class_flow = np.bincount(place, vehicles, classes * links).reshape(classes, links)
     result = {"od_flow": od_flow, "flow": solved.pce @ class_flow}
@@ -230,17 +232,17 @@ def select_link(solved: Solved, is_selected: NDArray) -> dict[str, NDArray]:
 
 
 @jax.jit
-def _of_chains(
+def _selected_in_chains(
     discrete: DiscreteProblem, flow: Float[Array, " link"], od_flow: Array, is_selected: Bool[Array, " link"]
 ) -> tuple[Float[Array, " trip"], Float[Array, " class_arc"]]:
     """Return the vehicles of each trip that take a selected link at least once, and their flows on the class arcs."""
     on_arcs = discrete.graph.on_arcs(is_selected).ravel()
     cost = discrete.costs.at(flow)
-    share, flows = map_chains(_of_batch, discrete, cost, final_beta(discrete), (od_flow, on_arcs))
+    share, flows = map_chains(_selected_in_batch, discrete, cost, final_beta(discrete), (od_flow, on_arcs))
     return od_flow * discrete.by_trip(discrete.batches.trip, share), by_class_arc(discrete, flows)
 
 
-def _of_batch(
+def _selected_in_batch(
     discrete: DiscreteProblem, chain: Any, batch: Batches, argument: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     """Return the share of each trip that takes a selected link, and those travellers' flows on the arcs.

@@ -120,7 +120,7 @@ def build_layout(
         **_route_cells(network, counts, nodes, others.turning.turns, paths, fifo_buffers),
     )
     inflows = np.array([others.rates.get(node, np.zeros(clock.steps)) for node in nodes]).reshape(-1, clock.steps)
-    arrays = diagrams._asdict() | spread_demand(trips, paths, clock)._asdict()
+    arrays = diagrams._asdict() | spread_demand(trips, paths, clock)
     arrays |= {
         "background": inflows.T,
         "splits": others.turning.splits,

@@ -22,20 +22,6 @@ _MAX_SPARE = 160
 _MAX_SPARE_FOR_A_TRIP = 40
 
 
-class Demand(NamedTuple):
-    """The demand of all trips, under the names of the problem's fields.
-
-    Attributes:
-        demand: The flow [step, trip], up to the last step that has any.
-        shares: The paths' shares [step, trip, path] without advice. They are equal where a trip gives none.
-        controlled_share: The share of each trip that follows advice.
-    """
-
-    demand: NDArray
-    shares: NDArray
-    controlled_share: NDArray
-
-
 class Routes(NamedTuple):
     """The paths of each trip, as indices of links.
 
@@ -105,8 +91,8 @@ def trip_volumes(trips: Sequence[Trip], clock: Clock) -> NDArray:
     return volumes
 
 
-def spread_demand(trips: Sequence[Trip], paths: list[list[Path]], clock: Clock) -> Demand:
-    """Spread each trip's flow over the steps and its paths."""
+def spread_demand(trips: Sequence[Trip], paths: list[list[Path]], clock: Clock) -> dict[str, NDArray]:
+    """Return the problem's `demand`, `shares` and `controlled_share`. The shares are equal where a trip gives none."""
     rates = []
     idle_shares = []
     for number, (trip, own) in enumerate(zip(trips, paths, strict=True), start=1):
@@ -126,7 +112,8 @@ def spread_demand(trips: Sequence[Trip], paths: list[list[Path]], clock: Clock) 
         shares[:, trip_index, : len(idle)] = idle
     demand = by_path.sum(axis=2, keepdims=True)
     np.divide(by_path, demand, out=shares, where=demand > 0)
-    return Demand(demand[..., 0], shares, np.array([trip.controlled_share for trip in trips], float))
+    controlled_share = np.array([trip.controlled_share for trip in trips], float)
+    return {"demand": demand[..., 0], "shares": shares, "controlled_share": controlled_share}
 
 
 def _describe(number: int, trip: Trip) -> str:
