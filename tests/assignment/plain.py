@@ -1,5 +1,8 @@
 """Plain twins of the kernels, and audits that use nothing of the solvers. Each zone is the node of its id."""
 
+from functools import cache
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,6 +38,29 @@ def value_iteration(problem, cost, expected_minimum, sweeps=300):
     return jax.vmap(to)(targets)[place, origin]
 
 
+@cache
+def logit_loading(network, origins, destinations):
+    """The loading by logit as a function of the costs, the trips' volumes and β. It is compiled once for a network."""
+    trips = SimpleNamespace(network=network, origins=origins, destinations=destinations)
+
+    def total(cost, volume, beta):
+        return volume @ value_iteration(trips, cost, lambda costs: -jax.nn.logsumexp(-beta * costs, 1) / beta, 2000)
+
+    return jax.jit(jax.grad(total))
+
+
+def assert_is_logit_equilibrium(solution, beta, tolerance=1e-8):
+    problem, flow = solution.problem, np.asarray(solution.flow)
+    load = logit_loading(problem.network, tuple(problem.origins), tuple(problem.destinations))
+    loaded = np.asarray(load(link_costs(solution), solution.od_flow, float(beta)))
+    assert np.linalg.norm(loaded - flow) <= (tolerance + 1e-13) * np.linalg.norm(flow)
+
+
+def link_costs(solution):
+    problem = solution.problem
+    return np.asarray(jax.jit(problem.cost)(solution.flow, problem.parameters)) + np.asarray(problem.fixed_cost)
+
+
 def shortest_costs(problem, cost):
     network, costs = problem.network, []
     for origin, destination in zip(*ends(problem), strict=True):
@@ -68,14 +94,14 @@ def assert_conserved(problem, flow, volumes, tolerance=1e-9):
     wanted = arrivals(problem, np.asarray(volumes))
     wanted = wanted.sum(axis=1) if flow.ndim == 1 else wanted
     assert flow.min() >= 0
-    np.testing.assert_allclose(incidence(problem.network) @ flow, wanted, atol=tolerance * float(volumes.sum()))
+    np.testing.assert_allclose(incidence(problem.network) @ flow, wanted, atol=tolerance * np.asarray(volumes).sum())
 
 
 def audited_gap(solution, tolls=0):
     """The relative gap of a deterministic solution, once its flow is seen to meet the demand."""
     problem, flow = solution.problem, np.asarray(solution.flow)
     assert_conserved(problem, flow, solution.od_flow)
-    cost = np.asarray(problem.cost(solution.flow, problem.parameters) + problem.fixed_cost + tolls)
+    cost = link_costs(solution) + np.asarray(tolls)
     return 1 - np.asarray(solution.od_flow) @ shortest_costs(problem, cost) / (flow @ cost)
 
 

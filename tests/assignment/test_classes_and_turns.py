@@ -1,15 +1,14 @@
 from dataclasses import replace
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxtraffic import InputError, assignment, check_gradient
+from jaxtraffic import InputError, assignment
 from jaxtraffic.assignment import Logit, VehicleClass
-from jaxtraffic.checking.perturbation import perturb, random_factors
 from jaxtraffic.network import Network
 from tests.assignment import link_states
+from tests.assignment.derivatives import assert_gradient_equals_differences
 from tests.assignment.plain import incidence
 from tests.assignment.towns import exponential, mixed_town
 
@@ -17,8 +16,13 @@ BETA = 1.0
 SELECTED = [2, 7, 13, 20, 25, 33]
 
 
+def elastic_town():
+    return replace(mixed_town(True)[0], travel_share=exponential, share_parameters=np.array(0.03))
+
+
 def assert_is_deterministic_equilibrium(solution, turns, gap):
     """Each class's flow meets its demand, and all together pay no more than their cheapest routes would cost."""
+    solution = jax.device_get(solution)
     problem, network = solution.problem, solution.problem.network
     zone = network.zone_id[network.node_zone]
     in_zone = 1.0 * (zone[None] == network.zone_id[:, None])
@@ -43,8 +47,9 @@ def assert_is_deterministic_equilibrium(solution, turns, gap):
 
 
 def test_a_deterministic_equilibrium_with_its_paths_skims_and_selected_links():
-    problem, turns = mixed_town(passable_zones=True)
-    solution = assignment.solve(problem, tolerance=1e-12, by_destination=True)
+    problem, turns = mixed_town(True)
+    solution = jax.device_get(assignment.solve(problem, tolerance=1e-12, by_destination=True))
+    problem = solution.problem
     assert_is_deterministic_equilibrium(solution, turns, 1e-11)
     np.testing.assert_allclose(solution.destination_flow.sum(axis=1), solution.flow, atol=1e-9)
 
@@ -68,33 +73,33 @@ def test_a_deterministic_equilibrium_with_its_paths_skims_and_selected_links():
     assert 0 < selected["od_flow"].sum() < solution.od_flow.sum()
     assert problem.demand[2] == 0 < skims["time"][2] == pytest.approx(skims["cost"][2] - 0.5 * skims["toll"][2])
 
-    varied = replace(problem, pce=jnp.array([1.0, 2.0]))
+    varied = replace(problem, pce=np.array([1.0, 2.0]))
     warm = assignment.solve(varied, tolerance=1e-12, start=solution)
     assert_is_deterministic_equilibrium(warm, turns, 1e-11)
 
 
 @pytest.mark.slow
 def test_frank_wolfe_and_an_elastic_demand_on_several_devices():
-    problem, turns = mixed_town(passable_zones=True)
+    problem, turns = mixed_town(True)
     rough = assignment.solve(problem, method="frank-wolfe", tolerance=1e-5, by_destination=True, devices=3)
     assert_is_deterministic_equilibrium(rough, turns, 1e-4)
     np.testing.assert_allclose(rough.destination_flow.sum(axis=1), rough.flow, atol=1e-9)
     with pytest.raises(InputError, match="keeps no paths"):
         rough.select_link(SELECTED)
 
-    elastic = replace(problem, travel_share=exponential, share_parameters=0.03)
-    solution = assignment.solve(elastic, tolerance=1e-11, wide=True)
+    solution = assignment.solve(elastic_town(), tolerance=1e-11, wide=True)
     assert_is_deterministic_equilibrium(solution, turns, 1e-10)
     made = problem.demand * np.exp(-0.03 * solution.od_cost) * (problem.origins != problem.destinations)
     np.testing.assert_allclose(solution.od_flow, made, atol=1e-7)
     np.testing.assert_allclose(np.bincount(solution.paths()["trip"], solution.paths()["flow"], 50), made, atol=1e-7)
 
 
-@pytest.mark.parametrize("passable_zones", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("passable_zones", [False, True])
 def test_a_logit_equilibrium_with_its_skims_and_selected_links(passable_zones):
     problem, turns = mixed_town(passable_zones)
-    solution = assignment.solve(replace(problem, choice=Logit(BETA)), tolerance=1e-12)
-    network = problem.network
+    solution = jax.device_get(assignment.solve(replace(problem, choice=Logit(BETA)), tolerance=1e-12))
+    problem, network = solution.problem, problem.network
     skims, selected = solution.skims(), solution.select_link(SELECTED)
     class_flow, selected_flow = np.zeros((2, 2, len(network.link_id)))
     turn_flow = 0
@@ -119,19 +124,13 @@ def test_a_logit_equilibrium_with_its_skims_and_selected_links(passable_zones):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("choice", [None, Logit(BETA)])
-def test_every_field_by_every_number_against_differences(choice):
-    problem = replace(mixed_town()[0], choice=choice)
-    names = "demand", "parameters", "fixed_cost", "choice", "pce", "class_fixed_cost", "turn_penalty"
-    given = {name: getattr(problem, name) for name in names}
-    fields = "objective", "total_cost", "total_travel_time", "flow", "class_flow", "turn_flow", "od_cost", "od_flow"
+def test_every_field_of_an_elastic_deterministic_choice_by_every_number():
+    assert_gradient_equals_differences(elastic_town(), wide=True)
 
-    def solved(factors):
-        found = assignment.solve(replace(problem, **perturb(given, factors)), tolerance=1e-13)
-        return [getattr(found, name) for name in fields]
 
-    report = check_gradient(solved, random_factors(given, np.random.default_rng(0)))
-    assert report, report
+@pytest.mark.slow
+def test_every_field_of_a_logit_choice_by_every_number():
+    assert_gradient_equals_differences(replace(mixed_town(False)[0], choice=Logit(BETA)))
 
 
 def two_way_roads():
@@ -176,7 +175,7 @@ def test_refusals(options, message):
 
 
 def test_what_the_graph_was_built_for_cannot_be_replaced():
-    problem, _ = mixed_town(passable_zones=True)
+    problem, _ = mixed_town(True)
     for change, message in [
         ({"turn_penalty": 0.0}, "has been allowed or banned"),
         ({"class_fixed_cost": 0.0}, "opened or closed to the class lorry"),
@@ -184,5 +183,9 @@ def test_what_the_graph_was_built_for_cannot_be_replaced():
     ]:
         with pytest.raises(InputError, match=message):
             assignment.solve(replace(problem, **change))
+
+
+def test_the_analyses_refuse_a_solution_that_is_traced():
+    solution = assignment.solve(mixed_town(True)[0])
     with pytest.raises(InputError, match="have no derivatives"):
-        jax.grad(lambda demand: assignment.solve(replace(problem, demand=demand)).skims()["time"][1])(problem.demand)
+        jax.grad(lambda flow: replace(solution, flow=flow).skims()["time"][1])(solution.flow)

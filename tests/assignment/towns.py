@@ -82,6 +82,13 @@ def mixed_town(passable_zones=False):
     ), turns
 
 
+def fork():
+    """Two trips over two parallel links. A third way, of ten links, is worth taking only in heavy traffic."""
+    links = {"from_node_id": [0, 0, *range(10)], "to_node_id": [10, 10, *range(1, 11)]}
+    network = Network.build(links | {"free_flow_time": [1, 1.1] + [0.3] * 10, "capacity": 1.0})
+    return assignment.Problem.build(network, [0, 0], [10, 10], [20.0, 4.0])
+
+
 def discretised(problem, devices=None):
     problem = check_fields(problem)
     return discretise(problem, supply_and_demand(problem), Hardware.of(devices))
@@ -93,3 +100,13 @@ def davidson(flow, columns):
 
 def exponential(cost, rate):
     return jnp.exp(-rate * cost)
+
+
+def scaled_exponential(cost, parameters):
+    return parameters["factor"] * exponential(cost, parameters["rate"])
+
+
+def elastic(rate, factor=1.0):
+    """The changes that make the demand of `town` elastic. The factor is its share at no cost, for each trip."""
+    parameters = {"rate": np.array(rate), "factor": np.full(36, factor)}
+    return {"travel_share": scaled_exponential, "share_parameters": parameters}

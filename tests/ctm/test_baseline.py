@@ -42,7 +42,7 @@ def test_drivers_fill_the_short_way_until_its_queue_costs_the_detour_and_know_of
 def test_a_trip_keeps_its_own_shares_unless_all_have_some():
     paths = [["approach", "neck"], ["detour"]]
     fixed = ctm.Trip("A", "B", [5], period=20, paths=paths, shares=[0.25, 0.75])
-    both = ctm.with_baseline(bottleneck(fixed, replace(fixed, shares=None)), "shortest")
+    both = ctm.with_baseline(bottleneck(fixed, replace(fixed, shares=None), baseline="equal"), "shortest")
     assert both.shares[0].tolist() == [[0.25, 0.75], [1, 0]]
     assert baseline_of(bottleneck(fixed, fixed)) == baseline_of(replace(both, shares=both.shares[..., ::-1])) == "given"
     assert ctm.with_baseline(bottleneck(fixed, fixed), "shortest").shares[0].tolist() == [[1, 0], [1, 0]]
@@ -50,7 +50,7 @@ def test_a_trip_keeps_its_own_shares_unless_all_have_some():
 
 @pytest.mark.slow
 def test_the_travellers_times_add_up_to_the_total_behind_a_chain_of_buffers():
-    problem = random_problem(0, fifo_buffers=3)
+    problem = random_problem(2, 4)
     problem = replace(problem, shares=random_shares(problem), background=0.0, initial_density=0.0)
     shares = jnp.swapaxes(problem.shares, 1, 2)
     times = travel_times(discretise(check_fields(problem)), shares, np.ones(5, bool))

@@ -8,6 +8,7 @@ import jaxtraffic
 from jaxtraffic import InputError, InputWarning, ctm
 from jaxtraffic.core import memory
 from jaxtraffic.network import Network
+from tests.ctm.towns import example
 from tests.io.test_networks import GMNS, TNTP, folder_of
 
 
@@ -67,11 +68,11 @@ def test_refusals(overrides, words):
 )
 def test_warnings(overrides, words):
     with pytest.warns(InputWarning, match=words):
-        jaxtraffic.load("ten-cell", overrides)
+        jaxtraffic.load("ten-cell", overrides | {"baseline": "shortest"})
 
 
 def test_what_replace_changed_is_checked(monkeypatch):
-    problem = jaxtraffic.load("ten-cell").problem
+    problem = example("ten-cell-incident")
     for changes, words in [
         ({"speed": 1.1 * problem.speed}, "CFL condition.*highest speed that works is 1,"),
         ({"shares": 0.5 * problem.shares}, "the shares sum to 0.5 for trip 1 at time 0"),
@@ -100,7 +101,8 @@ def test_periods_and_incidents_fall_on_the_right_steps():
 
 
 def test_paths_are_found_when_none_are_given():
-    problem = jaxtraffic.load("ten-cell", {"trips": [{"origin": "A", "destination": "G", "flow": [1]}]}).problem
+    trips = [{"origin": "A", "destination": "G", "flow": [1, 1, 1]}]
+    problem = jaxtraffic.load("ten-cell", {"trips": trips, "baseline": "shortest"}).problem
     assert problem.paths == [[[2, 3, 4, 9], [2, 5, 7, 8, 9], [2, 3, 6, 7, 8, 9]]]
 
 

@@ -1,6 +1,7 @@
 """Derivatives with respect to inputs that are zero, and in float32."""
 
 from dataclasses import replace
+from functools import cache
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +10,12 @@ import pytest
 
 import jaxtraffic
 from jaxtraffic import ctm
-from tests.own_code.towns import freeway
 from tests.stored.cases import STORED
+
+
+@cache
+def freeway(precision="float64"):
+    return jaxtraffic.load(STORED / "ctm.toml", {"solver.precision": precision}).problem
 
 
 def with_root(traffic, _=None):
@@ -43,28 +48,35 @@ def test_the_derivative_for_a_zero_demand_or_share_is_right_or_nan(cost):
         np.testing.assert_allclose(found[name], np.where(is_zero[name], np.nan, right[name]), rtol=1e-12)
 
 
+def gradient_of(cost, problem):
+    """All tests vary the same fields, and so share the compiled rule."""
+    fields = {name: getattr(problem, name) for name in ("demand", "capacity", "controlled_share")}
+    return jax.device_get(jax.grad(lambda fields: cost(replace(problem, **fields)))(fields))
+
+
+def least_cost(problem):
+    solution = ctm.solve(problem)
+    return (solution.objective + solution.total_cost) / 2
+
+
 @pytest.mark.slow
 def test_the_first_vehicles_to_follow_advice_are_sent_the_best_way():
     """Without advice they would take the detour, in 4 steps. The empty main road takes 3."""
     problem = replace(freeway(), shares=freeway().shares[..., ::-1], demand=freeway().demand / 9)
-
-    def gradient(name, values):
-        return jax.grad(lambda own: ctm.solve(replace(problem, **{name: own})).objective)(values)
-
-    np.testing.assert_allclose(gradient("demand", problem.demand.at[1].set(0)), 3)
-    np.testing.assert_allclose(gradient("controlled_share", jnp.zeros(1)), 3 * (3 - 4))
+    np.testing.assert_allclose(
+        gradient_of(least_cost, replace(problem, demand=problem.demand.at[1].set(0)))["demand"], 3
+    )
+    unheeded = replace(problem, controlled_share=np.zeros(1))
+    np.testing.assert_allclose(gradient_of(least_cost, unheeded)["controlled_share"], 3 * (3 - 4))
+    unadvised = gradient_of(lambda problem: ctm.solve(problem, method="simulate").total_cost, problem)
+    np.testing.assert_allclose(unadvised["demand"], 4)
 
 
 @pytest.mark.slow
-def test_gradients_in_float32_are_within_three_percent():
-    def slopes(precision):
-        problem = jaxtraffic.load(STORED / "ctm.toml", {"solver.precision": precision}).problem
+@pytest.mark.parametrize("cost", [ctm.objective, least_cost])
+def test_gradients_in_float32_are_within_three_percent(cost):
+    def slopes(problem):
+        gradient = gradient_of(cost, replace(problem, demand=1.07 * problem.demand, capacity=0.9 * problem.capacity))
+        return [np.vdot(gradient[name], getattr(problem, name)) for name in ("demand", "capacity")]
 
-        def varied(factors):
-            return replace(problem, demand=factors[0] * problem.demand, capacity=factors[1] * problem.capacity)
-
-        point = jnp.array([1.07, 0.9], precision)
-        costs = ctm.objective, lambda problem: ctm.solve(problem).objective
-        return [jax.grad(lambda factors, cost=cost: cost(varied(factors)))(point) for cost in costs]
-
-    np.testing.assert_allclose(slopes("float32"), slopes("float64"), rtol=0.03)
+    np.testing.assert_allclose(slopes(freeway("float32")), slopes(freeway()), rtol=0.03)

@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 
+import jaxtraffic
 from jaxtraffic import ctm
 from jaxtraffic.network import Network
 
@@ -12,7 +13,7 @@ STEP, STEPS = 0.5, 40
 
 
 @cache
-def random_problem(seed, fifo_buffers=1):
+def random_problem(seed, fifo_buffers):
     random, nodes = np.random.default_rng(seed), 6
     pairs = [(node, (node + 1) % nodes) for node in range(nodes)]
     pairs += [tuple(random.choice(nodes, 2, replace=False)) for _ in range(9)]
@@ -57,3 +58,8 @@ def random_problem(seed, fifo_buffers=1):
 def random_shares(problem, seed=0):
     weights = np.random.default_rng(seed).uniform(0.2, 1, problem.shares.shape) * (np.asarray(problem.shares) > 0)
     return weights / weights.sum(axis=2, keepdims=True)
+
+
+@cache
+def example(name):
+    return jaxtraffic.load(name).problem

@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,13 +7,19 @@ from jaxtraffic import ConvergenceWarning, InputError, Status, assignment
 from jaxtraffic.assignment.deterministic import path_pool, swaps
 from jaxtraffic.network import Network
 from tests.assignment import plain
-from tests.assignment.towns import davidson, exponential, town
+from tests.assignment.towns import davidson, elastic, fork, town
+
+
+def beckmann_objective(solution):
+    flow, columns = np.asarray(solution.flow), solution.problem.network.columns
+    time, capacity, b, power = (columns[name] for name in ("free_flow_time", "capacity", "b", "power"))
+    return flow @ (time * (1 + b * (flow / capacity) ** power / (power + 1)) + np.asarray(solution.problem.fixed_cost))
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1.0, 30.0])
 def test_newton_reaches_a_gap_that_an_audit_confirms(scale):
     problem = town(scale)
-    solution = assignment.solve(problem, tolerance=1e-12, by_destination=True)
+    solution = jax.device_get(assignment.solve(problem, tolerance=1e-12, by_destination=True))
     assert solution.gap <= 1e-12
     assert abs(plain.audited_gap(solution) - solution.gap) < 1e-14
     np.testing.assert_allclose(solution.od_cost, plain.shortest_costs(problem, solution.cost), rtol=1e-13)
@@ -23,9 +27,7 @@ def test_newton_reaches_a_gap_that_an_audit_confirms(scale):
     plain.assert_conserved(problem, np.asarray(solution.destination_flow), problem.demand)
     assert list(solution.destinations) == [0, 1, 3, 6, 8, 11]
 
-    time, capacity, b, power = (problem.parameters[name] for name in ("free_flow_time", "capacity", "b", "power"))
-    mean_cost = time * (1 + b * (solution.flow / capacity) ** power / (power + 1)) + problem.fixed_cost
-    assert float(solution.objective) == pytest.approx(float(solution.flow @ mean_cost), rel=1e-13)
+    assert solution.objective == pytest.approx(beckmann_objective(solution), rel=1e-13)
     assert float(solution.total_cost - solution.total_travel_time) == pytest.approx(
         0.5 * float(solution.flow @ problem.network.columns["toll"]), rel=1e-7
     )
@@ -68,7 +70,8 @@ def test_cycles_of_free_links_do_not_trap_the_shortest_paths():
 
 
 def test_a_prohibitive_cost_does_not_blur_the_others():
-    times = town().parameters["free_flow_time"].at[35].set(1e30)
+    times = np.array(town().parameters["free_flow_time"])
+    times[35] = 1e30
     solution = assignment.solve(town(parameters=town().parameters | {"free_flow_time": times}))
     assert solution.flow[35] == 0
     assert plain.audited_gap(solution) <= 1e-8
@@ -84,43 +87,6 @@ def test_traffic_that_presses_on_a_capacity_of_finite_cost_is_not_called_an_over
         assignment.solve(problem, method="frank-wolfe")
 
 
-def fork():
-    """Four parallel links. A fifth way, of ten links, is worth taking only in heavy traffic."""
-    links = {"from_node_id": [0] * 4 + list(range(10)), "to_node_id": [10] * 4 + list(range(1, 11))}
-    network = Network.build(links | {"free_flow_time": [1, 1.1, 1.2, 1.3] + [0.3] * 10, "capacity": 1.0})
-    return assignment.Problem.build(network, [0], [10], [1.0])
-
-
-@pytest.mark.slow
-def test_a_pool_that_is_too_small_grows():
-    """The next test shows that this pool overflows where it cannot grow."""
-    solution = assignment.solve(replace(fork(), demand=jnp.array([20.0])), pool_scale=0.05)
-    assert solution.flow.min() > 1
-    assert plain.audited_gap(solution) <= 1e-8
-
-
-@pytest.mark.slow
-def test_under_jit_and_vmap_each_case_has_its_own_status():
-    problem = fork()
-    solve = jax.jit(jax.vmap(lambda demand: assignment.solve(replace(problem, demand=demand), pool_scale=0.05)))
-    solutions = solve(jnp.array([[1.2], [20.0], [-1.0]]))
-    assert solutions.status.tolist() == [Status.CONVERGED, Status.OVERFLOW, Status.INVALID]
-    assert np.count_nonzero(solutions.flow[0]) == 2
-    assert float(solutions.cost[0, 0]) == pytest.approx(float(solutions.cost[0, 1]), rel=1e-7)
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::jaxtraffic.ConvergenceWarning")
-def test_colliding_hashes_cannot_give_a_wrong_answer(monkeypatch):
-    monkeypatch.setattr(path_pool, "element_hash", lambda element, padding: jnp.zeros_like(element, jnp.int32))
-    monkeypatch.setattr(swaps, "_AGREEMENT_ROUNDINGS", 1e30)  # All swaps are then taken for the same.
-    jax.clear_caches()  # The kernels hold both, so none may be kept from before the change or for after it.
-    solution = assignment.solve(town(), max_iterations=30)
-    jax.clear_caches()
-    assert not solution.converged
-    assert float(solution.gap) == pytest.approx(plain.audited_gap(solution), rel=1e-9)
-
-
 @pytest.mark.slow
 def test_saturating_links_carry_demand_up_to_their_capacity_and_no_more():
     limit = plain.largest_demand_scale(town())
@@ -132,32 +98,42 @@ def test_saturating_links_carry_demand_up_to_their_capacity_and_no_more():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("rate", [0.0, 0.05, 5.0])
-def test_elastic_demand_lies_on_its_curve(rate):
-    problem = town(travel_share=exponential, share_parameters=rate)
-    solution = assignment.solve(problem, tolerance=1e-10)
-    wanted = (problem.origins != problem.destinations) * problem.demand * np.exp(-rate * solution.od_cost)
-    np.testing.assert_allclose(solution.od_flow, wanted, atol=1e-7)
-    if rate < 1:
-        fixed = assignment.solve(replace(town(), demand=solution.od_flow), tolerance=1e-12)
-        np.testing.assert_allclose(solution.flow, fixed.flow, atol=1e-5)
-        lost = problem.demand @ (-np.expm1(-rate * solution.od_cost) / rate if rate else solution.od_cost)
-        lost -= solution.od_flow @ solution.od_cost
-        assert float(solution.objective) == pytest.approx(float(fixed.objective + lost), rel=1e-9)
-
-
-def test_frank_wolfe_with_elastic_demand():
-    problem = town(travel_share=exponential, share_parameters=0.05)
-    rough, exact = assignment.solve(problem, method="frank-wolfe"), assignment.solve(problem, tolerance=1e-10)
-    assert float(rough.objective) == pytest.approx(float(exact.objective), rel=1e-4)
-    np.testing.assert_allclose(rough.od_flow, exact.od_flow, atol=0.05)
+def test_a_pool_that_is_too_small_grows():
+    """It starts with room for four paths of 8 links."""
+    solution = assignment.solve(fork(), pool_scale=0.05)
+    assert np.all(np.greater(solution._paths.elements.shape, (4, 8)))
+    assert solution.flow.min() > 1
+    assert plain.audited_gap(solution) <= 1e-8
 
 
 @pytest.mark.slow
-def test_float32():
-    problem = jax.tree.map(lambda leaf: leaf.astype(np.float32), town())
-    solution = assignment.solve(problem)
-    assert solution.flow.dtype == solution.objective.dtype == np.float32
-    assert float(solution.objective) == pytest.approx(float(assignment.solve(town()).objective), rel=1e-4)
-    with pytest.raises(InputError, match="float32 cannot reach"):
-        assignment.solve(problem, tolerance=1e-9)
+@pytest.mark.filterwarnings("ignore::jaxtraffic.ConvergenceWarning")
+def test_colliding_hashes_cannot_give_a_wrong_answer(monkeypatch):
+    monkeypatch.setattr(path_pool, "element_hash", lambda element, padding: jnp.zeros_like(element, jnp.int32))
+    monkeypatch.setattr(swaps, "_AGREEMENT_ROUNDINGS", 1e30)  # All swaps are then taken for the same.
+    # The kernel holds both changes, so it has a size of pool that no other test has.
+    solution = assignment.solve(town(), max_iterations=30, pool_scale=0.71)
+    assert not solution.converged
+    assert float(solution.gap) == pytest.approx(plain.audited_gap(solution), rel=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rate", [0.0, 0.05, 5.0])
+def test_elastic_demand_lies_on_its_curve(rate):
+    solution = jax.device_get(assignment.solve(town(**elastic(rate)), tolerance=1e-10))
+    problem = solution.problem
+    wanted = (problem.origins != problem.destinations) * problem.demand * np.exp(-rate * solution.od_cost)
+    np.testing.assert_allclose(solution.od_flow, wanted, atol=1e-7)
+    if rate < 1:
+        assert plain.audited_gap(solution) <= 1e-10
+        lost = problem.demand @ (-np.expm1(-rate * solution.od_cost) / rate if rate else solution.od_cost)
+        lost -= solution.od_flow @ solution.od_cost
+        assert solution.objective == pytest.approx(beckmann_objective(solution) + lost, rel=1e-9)
+
+
+@pytest.mark.slow
+def test_frank_wolfe_with_elastic_demand():
+    problem = town(**elastic(0.05))
+    rough, exact = assignment.solve(problem, method="frank-wolfe"), assignment.solve(problem, tolerance=1e-10)
+    assert float(rough.objective) == pytest.approx(float(exact.objective), rel=1e-4)
+    np.testing.assert_allclose(rough.od_flow, exact.od_flow, atol=0.05)

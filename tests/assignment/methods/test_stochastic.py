@@ -6,24 +6,12 @@ import numpy as np
 import pytest
 
 import jaxtraffic
-from jaxtraffic import InputError, InputWarning, Status, assignment
+from jaxtraffic import InputError, InputWarning, assignment
 from jaxtraffic.assignment import Logit
 from jaxtraffic.network import Network
 from tests.assignment import plain
-from tests.assignment.towns import davidson, exponential, town
-
-
-def assert_is_logit_equilibrium(solution, beta, tolerance=1e-8):
-    problem = solution.problem
-
-    def total(cost):
-        od_cost = plain.value_iteration(
-            problem, cost, lambda costs: -jax.nn.logsumexp(-beta * costs, axis=1) / beta, 2000
-        )
-        return solution.od_flow @ od_cost
-
-    loaded = jax.grad(total)(problem.cost(solution.flow, problem.parameters) + problem.fixed_cost)
-    assert np.linalg.norm(loaded - solution.flow) <= (tolerance + 1e-13) * np.linalg.norm(solution.flow)
+from tests.assignment.plain import assert_is_logit_equilibrium
+from tests.assignment.towns import davidson, elastic, town
 
 
 def test_newton_and_msa_reach_the_same_equilibrium():
@@ -44,12 +32,12 @@ def test_newton_and_msa_reach_the_same_equilibrium():
 
 
 def test_logit_tends_to_the_deterministic_answer():
-    exact = assignment.solve(town(), method="frank-wolfe", tolerance=1e-9)
+    exact = assignment.solve(town(), tolerance=1e-9)
     errors = []
     for beta in 1.0, 10.0, 100.0, 1000.0:
         solution = assignment.solve(town(choice=Logit(beta)))
         assert solution.objective < exact.objective
-        errors.append(np.linalg.norm(solution.flow - exact.flow) / np.linalg.norm(exact.flow))
+        errors.append(np.linalg.norm(np.subtract(solution.flow, exact.flow)) / np.linalg.norm(exact.flow))
     assert np.all(np.diff(np.log10(errors)) < -0.7)
     assert errors[-1] < 1e-3
 
@@ -62,17 +50,19 @@ def test_at_deterministic_nodes_traffic_takes_only_the_best_links():
     def expected_minimum(costs):
         return jnp.where(is_deterministic, costs.min(axis=1), -jax.nn.logsumexp(-0.7 * costs, axis=1) / 0.7)
 
-    np.testing.assert_allclose(
-        mixed.od_cost, plain.value_iteration(mixed.problem, mixed.cost, expected_minimum), atol=2e-3
-    )
+    od_cost = jax.jit(lambda cost: plain.value_iteration(mixed.problem, cost, expected_minimum))(mixed.cost)
+    np.testing.assert_allclose(mixed.od_cost, od_cost, atol=2e-3)
     uniform = assignment.solve(town(choice=Logit(0.7)))
     assert np.abs(mixed.od_cost - uniform.od_cost).max() > 0.5
     np.testing.assert_allclose(assignment.solve(town(choice=Logit(np.full(14, 0.7)))).flow, uniform.flow, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_papers_figure_1():
-    np.testing.assert_allclose(jaxtraffic.load("arc-choice").solve().flow, [1 / 2, 1 / 2, 1 / 4, 1 / 4], atol=1e-4)
-    thirds = jaxtraffic.load("arc-choice", {"choice.beta.j": 1}).solve()
+    np.testing.assert_allclose(
+        jaxtraffic.load("arc-choice").solve(method="msa").flow, [1 / 2, 1 / 2, 1 / 4, 1 / 4], atol=1e-4
+    )
+    thirds = jaxtraffic.load("arc-choice", {"choice.beta.j": 1}).solve(method="msa")
     np.testing.assert_allclose(thirds.flow, [1 / 3, 2 / 3, 1 / 3, 1 / 3], atol=1e-12)
 
 
@@ -97,27 +87,23 @@ def test_a_beta_too_small_for_free_flow_is_solved_from_a_congested_start_or_refu
     assert float(re.search(r"at free flow is ([\d.]+\d)", str(refusal.value))[1]) == pytest.approx(least, abs=1e-3)
 
 
-def test_saturating_links():
+def test_saturating_links_turn_an_elastic_demand_away_and_refuse_too_many_who_must_travel():
     limit = plain.largest_demand_scale(town())
-    solution = assignment.solve(town(0.98 * limit, cost=davidson, choice=Logit(0.7)))
-    assert_is_logit_equilibrium(solution, 0.7)
-    assert 0.97 < (solution.flow / town().parameters["capacity"]).max() < 1
+
+    def solve(scale, rate):
+        return jax.device_get(assignment.solve(town(scale * limit, cost=davidson, choice=Logit(0.7), **elastic(rate))))
+
+    nearly_full = solve(0.98, rate=0.0)
+    assert_is_logit_equilibrium(nearly_full, 0.7)
+    assert 0.97 < (nearly_full.flow / nearly_full.problem.parameters["capacity"]).max() < 1
     with pytest.raises(InputError, match="above saturation"):
-        assignment.solve(town(1.02 * limit, cost=davidson, choice=Logit(0.7)))
+        solve(1.02, rate=0.0)
 
-
-def test_elastic_demand_lies_on_its_curve():
-    problem = town(travel_share=exponential, share_parameters=0.05, choice=Logit(0.7))
-    solution = assignment.solve(problem)
+    solution = solve(1.02, rate=0.05)
     assert_is_logit_equilibrium(solution, 0.7)
+    problem = solution.problem
     wanted = (problem.origins != problem.destinations) * problem.demand * np.exp(-0.05 * solution.od_cost)
     np.testing.assert_allclose(solution.od_flow, wanted, rtol=1e-12)
-
-
-def test_under_jit_and_vmap_each_case_has_its_own_status():
-    solutions = jax.jit(jax.vmap(lambda beta: assignment.solve(town(choice=Logit(beta)))))(jnp.array([0.7, -1.0, 1e-9]))
-    assert solutions.status.tolist() == [Status.CONVERGED, Status.INVALID, Status.INFEASIBLE]
-    np.testing.assert_allclose(solutions.flow[0], assignment.solve(town(choice=Logit(0.7))).flow, atol=1e-6)
 
 
 @pytest.mark.slow
@@ -127,4 +113,4 @@ def test_loops_through_a_destination_are_neither_made_nor_warned_of():
     for time, beta in (1, np.log(2)), (1, 0.1), (0, 1.0):
         network = Network.build(links | {"free_flow_time": time})
         problem = assignment.Problem.build(network, [1, 2], [2, 1], [100.0, 100.0], choice=Logit(beta))
-        np.testing.assert_allclose(assignment.solve(problem).flow, 50, rtol=1e-12)
+        np.testing.assert_allclose(assignment.solve(problem, method="msa").flow, 50, rtol=1e-12)

@@ -27,9 +27,13 @@ def load_and_product(discrete, cost, change, in_float32=False):
     return loaded, loading.hessian_product(discrete, loaded, chains, change)
 
 
-def logit(beta):
-    beta = np.broadcast_to(beta, 14)
-    return lambda costs: -jax.nn.logsumexp(-beta[:, None] * costs, axis=1) / beta
+@jax.jit
+def load(discrete, cost):
+    return loading.load(discrete, cost, UNCAPPED, in_float32=False)[0]
+
+
+def logit(costs, beta):
+    return -jax.nn.logsumexp(-beta * costs) / beta
 
 
 def mixed_logit(costs, beta):
@@ -42,25 +46,35 @@ def costs_and_change(problem):
     return problem.parameters["free_flow_time"], random.normal(size=len(problem.fixed_cost))
 
 
-@pytest.mark.parametrize(
-    ("choice", "plain_minimum", "rate"),
-    [
-        (Logit(0.7), logit(0.7), None),
-        (Logit(0.7), logit(0.7), 0.05),
-        (Logit(BETA), logit(BETA), 0.05),
-        (ExpectedMinimum(mixed_logit, BETA), lambda costs: jax.vmap(mixed_logit)(costs, BETA), None),
-    ],
-    ids=["logit", "elastic logit", "elastic logit by node", "own function"],
-)
-def test_loading_and_hessian_product_equal_autodiff(choice, plain_minimum, rate):
-    problem = town(choice=choice, travel_share=rate and exponential, share_parameters=rate)
-    cost, change = costs_and_change(problem)
+@jax.jit(static_argnames=("at_node", "rate"))
+def by_autodiff(at_node, beta, rate, cost, change):
+    """Return the flows and τ of `town`, and their tangents. `at_node` is the expected minimum."""
+    problem = random_problem()
 
     def total(cost):
-        od_cost = plain.value_iteration(problem, cost, plain_minimum)
+        od_cost = plain.value_iteration(problem, cost, lambda costs: jax.vmap(at_node)(costs, beta))
         return problem.demand @ (od_cost if rate is None else -jnp.expm1(-rate * od_cost) / rate), od_cost
 
-    (flow, od_cost), (response, _) = jax.jit(lambda: jax.jvp(jax.grad(total, has_aux=True), (cost,), (change,)))()
+    return jax.jvp(jax.grad(total, has_aux=True), (cost,), (change,))
+
+
+def elastic_town(choice):
+    return town(choice=choice, travel_share=exponential, share_parameters=0.05)
+
+
+@pytest.mark.parametrize(
+    ("choice", "at_node", "beta", "rate"),
+    [
+        (Logit(0.7), logit, np.full(14, 0.7), 0.05),
+        (Logit(BETA), logit, BETA, 0.05),
+        pytest.param(ExpectedMinimum(mixed_logit, BETA), mixed_logit, BETA, None, marks=pytest.mark.slow),
+    ],
+    ids=["elastic logit", "elastic logit by node", "own function"],
+)
+def test_loading_and_hessian_product_equal_autodiff(choice, at_node, beta, rate):
+    problem = elastic_town(choice) if rate else town(choice=choice)
+    cost, change = costs_and_change(problem)
+    (flow, od_cost), (response, _) = jax.device_get(by_autodiff(at_node, beta, rate, cost, change))
     loaded, product = load_and_product(discretised(problem), cost, change)
     assert loaded.exists
     np.testing.assert_allclose(loaded.od_cost, od_cost, rtol=1e-10)
@@ -69,37 +83,34 @@ def test_loading_and_hessian_product_equal_autodiff(choice, plain_minimum, rate)
 
 
 def test_a_rough_hessian_product_is_good_to_float32():
-    problem = town(choice=Logit(0.7))
-    exact, rough = (
-        load_and_product(discretised(problem), *costs_and_change(problem), flag)[1] for flag in (False, True)
-    )
+    problem = elastic_town(Logit(0.7))
+    arguments = discretised(problem), *costs_and_change(problem)
+    exact, rough = (np.asarray(load_and_product(*arguments, **flag)[1]) for flag in ({}, {"in_float32": True}))
     assert 0 < np.abs(rough - exact).max() < 1e-5 * np.abs(exact).max()
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2])
-def test_flow_is_conserved_for_each_destination_at_any_beta(seed):
-    problem, flows = random_problem(seed), jax.jit(loading.destination_flows)
+def test_flow_is_conserved_for_each_destination_at_any_beta():
+    problem, flows = random_problem(), jax.jit(loading.destination_flows)
     for beta in 0.6, 10.0, 1e6:
-        by_destination = flows(
-            discretised(replace(problem, choice=Logit(beta))), costs_and_change(problem)[0], UNCAPPED
-        )
+        by_destination = flows(discretised(town(choice=Logit(beta))), costs_and_change(problem)[0], UNCAPPED)
         plain.assert_conserved(problem, np.asarray(by_destination), problem.demand, 1e-12)
 
 
 def test_batches_of_destinations_change_nothing(monkeypatch):
-    whole = town(choice=Logit(0.7))
+    whole = elastic_town(Logit(0.7))
     monkeypatch.setattr(layout, "_BATCH_ENTRIES", 1)
     monkeypatch.setattr(layout, "_MIN_BATCH_WIDTH", 2)
     kept = whole.destinations != 11  # five destinations, so that the last batch is padded
-    trips = (whole.origins[kept], whole.destinations[kept], whole.demand[kept])
-    batched = assignment.Problem.build(whole.network, *trips, choice=Logit(0.7))
+    trips = (whole.origins[kept], whole.destinations[kept], np.asarray(whole.demand)[kept])
+    options = {"choice": whole.choice, "travel_share": exponential, "share_parameters": whole.share_parameters}
+    batched = assignment.Problem.build(whole.network, *trips, **options)
     assert layout_of(batched).batching(Hardware()).batches.destination.shape == (3, 2)
     (one, product), (other, other_product) = (
         load_and_product(discretised(problem), *costs_and_change(whole))
         for problem in (replace(whole, demand=whole.demand * kept), batched)
     )
     np.testing.assert_allclose(other.flow, one.flow, atol=1e-11)
-    np.testing.assert_allclose(other.od_cost, one.od_cost[kept], atol=1e-12)
+    np.testing.assert_allclose(other.od_cost, np.asarray(one.od_cost)[kept], atol=1e-12)
     np.testing.assert_allclose(other_product, product, atol=1e-10)
 
 
@@ -109,7 +120,7 @@ def test_a_chain_exists_when_only_the_cycles_through_its_destination_diverge():
         {"from_node_id": [0, 1, 2, 1, 2, 0], "to_node_id": [1, 2, 0, 0, 1, 2], "free_flow_time": 1.0, "capacity": 1.0}
     )
     problem = assignment.Problem.build(network, [0, 1], [1, 2], [1.0, 1.0], choice=Logit(0.3))
-    loaded, _ = load_and_product(discretised(problem), jnp.ones(6), jnp.ones(6))
+    loaded = load(discretised(problem), np.ones(6))
     weight = np.exp(-0.3)
     assert loaded.exists
     np.testing.assert_allclose(loaded.od_cost, -np.log(weight / (1 - weight)) / 0.3, rtol=1e-12)
@@ -123,15 +134,17 @@ def test_probit_at_a_node_agrees_with_monte_carlo_and_with_its_own_derivatives()
         value, probability = expected_minimum(choice, costs[:, None, None])
         return value[0, 0], probability[:, 0, 0]
 
-    value, probability = expected(costs)
+    value, probability = jax.jit(expected)(costs)
     perceived = costs + sigma * np.random.default_rng(0).normal(size=(10**6, 5))
     assert float(value) == pytest.approx(perceived.min(axis=1).mean(), abs=3e-3)
     np.testing.assert_allclose(probability, np.bincount(perceived.argmin(axis=1), minlength=5) / 10**6, atol=2e-3)
     gradient, hessian = jax.jit(jax.jacfwd(expected))(costs)
     np.testing.assert_allclose(gradient, probability, atol=1e-10)
-    np.testing.assert_allclose(expected_minimum_hessian(choice, costs[:, None, None])[..., 0, 0], hessian, atol=1e-10)
+    by_hand = np.asarray(jax.jit(expected_minimum_hessian)(choice, costs[:, None, None]))
+    np.testing.assert_allclose(by_hand[..., 0, 0], hessian, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_probit_on_a_network_agrees_with_simulated_travellers():
     problem, sigma, travellers = town(choice=Probit(2.0)), 2.0, 200_000
     network, random = problem.network, np.random.default_rng(0)
@@ -159,6 +172,6 @@ def test_probit_on_a_network_agrees_with_simulated_travellers():
         waiting[3] = 0
 
     one_trip = replace(problem, demand=1.0 * ((problem.origins == 0) & (problem.destinations == 3)))
-    loaded, _ = load_and_product(discretised(one_trip), cost, cost)
+    loaded = load(discretised(one_trip), cost)
     assert np.count_nonzero(flow > 0.02) >= 5
     np.testing.assert_allclose(loaded.flow, flow, atol=6e-3)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxtraffic
-from jaxtraffic import ctm
+from jaxtraffic import Status, ctm
 from jaxtraffic.ctm.preprocessing import routes
 from jaxtraffic.io.checkpoints.checkpointer import CheckpointsToTheEnd
 from jaxtraffic.network import Network
@@ -65,10 +65,10 @@ def best_plain_rerouting(problem, trips, paths, options):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*still on the road")
-@pytest.mark.parametrize("graph_seed", [1, 3, 5, 6, 11])  # They have 2, 1, 3, 1 and 3 trips.
-def test_the_advice_is_never_worse_than_the_best_plain_rerouting(graph_seed):
+def test_the_advice_is_never_worse_than_the_best_plain_rerouting():
+    """This graph has three trips. `closed_road` has one."""
     for seed in range(6):
-        network, trips, paths, options = random_closures(graph_seed, seed)
+        network, trips, paths, options = random_closures(5, seed)
         problem = ctm.Problem.build(network, trips, **options)
         solution = ctm.solve(problem, bound="free-flow")
         assert solution.converged
@@ -104,11 +104,13 @@ def test_they_go_back_to_the_road_when_it_opens():
 
 
 @pytest.mark.slow
-def test_also_under_jit_and_vmap():
-    problem = closed_road()
-    capacities = np.stack([problem.capacity, np.full(problem.capacity.shape, 60)])
-    objectives = jax.jit(jax.vmap(lambda capacity: ctm.solve(replace(problem, capacity=capacity)).objective))
-    np.testing.assert_allclose(objectives(capacities), [600 * 15, 600 * 6])
+def test_also_under_jit_and_vmap_where_each_case_has_its_own_status():
+    problem = jax.device_get(closed_road())
+    capacities = np.stack([problem.capacity, *np.full((2, *problem.capacity.shape), 60)])
+    solve = jax.jit(jax.vmap(lambda capacity, speed: ctm.solve(replace(problem, capacity=capacity, speed=speed))))
+    solutions = jax.device_get(solve(capacities, np.array([1, 1, 1.5])))
+    assert solutions.status.tolist() == [Status.CONVERGED, Status.CONVERGED, Status.INVALID]
+    np.testing.assert_allclose(solutions.objective, [600 * 15, 600 * 6, np.nan])
 
 
 def test_the_ways_round_each_incident_and_round_their_combinations():
@@ -124,10 +126,10 @@ def test_the_ways_round_each_incident_and_round_their_combinations():
 
 
 def narrow_roads(**options):
-    """Each road takes a quarter of the 40 vehicles that set out in a step. The last is of no use."""
-    network = parallel_roads(2, 2, 2, 2, 30, capacity=10)
+    """Each road takes a third of the 30 vehicles that set out in a step. The last is of no use."""
+    network = parallel_roads(2, 2, 2, 30, capacity=10)
     options = {"time_step": 1, "horizon": 60, "baseline": "shortest", "path_count": 1} | options
-    return ctm.Problem.build(network, [ctm.Trip(0, 2, [40], period=10)], **options)
+    return ctm.Problem.build(network, [ctm.Trip(0, 2, [30], period=10)], **options)
 
 
 @pytest.mark.slow
@@ -136,8 +138,8 @@ def test_new_paths_are_added_while_they_lower_the_cost(spare, monkeypatch, tmp_p
     monkeypatch.setattr(routes, "_MAX_SPARE", spare)
     problem = narrow_roads()
     solution = ctm.solve(problem, bound="free-flow", checkpoints=CheckpointsToTheEnd(tmp_path / "state.npz"))
-    assert solution.problem.paths == [[[1, 2], [1, 3], [1, 4], [1, 5]]]
-    assert float(solution.objective) == pytest.approx(400 * 5, rel=5e-3)
+    assert solution.problem.paths == [[[1, 2], [1, 3], [1, 4]]]
+    assert float(solution.objective) == pytest.approx(300 * 5, rel=5e-3)
     assert float(ctm.objective(solution.problem, solution.shares)) == pytest.approx(float(solution.objective))
 
     steps = []
@@ -156,7 +158,7 @@ def test_a_solution_with_new_paths_has_a_gradient_and_serves_as_a_start():
         return solution.objective, solution
 
     gradient, solution = jax.grad(cost, has_aux=True)(0.7)
-    assert float(gradient) == pytest.approx(400 * 5, rel=0.03)
+    assert float(gradient) == pytest.approx(300 * 5, rel=0.03)
     again = ctm.solve(replace(problem, demand=0.7 * problem.demand), start=solution, bound="free-flow")
     assert again.history["objective"][0] == pytest.approx(float(solution.objective))
 

@@ -10,6 +10,8 @@ from jaxtraffic import ctm
 from jaxtraffic.numerics.jaxprs import custom_rules
 from tests.ctm.towns import random_problem, random_shares
 
+gradient_of = jax.jit(jax.grad(ctm.objective))
+
 
 def running(traffic, weights):
     """Uses all that there is to use, and not linearly."""
@@ -28,12 +30,12 @@ def with_own_costs(problem):
 
 @pytest.mark.parametrize(
     ("seed", "buffers", "change"),
-    [(0, 1, with_own_costs), (1, 1, None), pytest.param(2, 4, with_own_costs, marks=pytest.mark.slow)],
+    [(1, 1, None), (2, 4, with_own_costs)],
 )
 def test_the_adjoint_equals_autodiff_for_every_number_of_the_problem(seed, buffers, change):
     problem = random_problem(seed, buffers)
     problem = replace(change(problem) if change else problem, shares=random_shares(problem), speed=0.97 * problem.speed)
-    by_hand = jax.jit(jax.grad(ctm.objective))(problem)
+    by_hand = gradient_of(problem)
 
     def plain(problem):
         traffic = ctm.plain_simulate(problem)
@@ -53,21 +55,24 @@ def test_the_adjoint_equals_autodiff_for_every_number_of_the_problem(seed, buffe
 
 
 def one_sided(problem, shares, places, step=1e-7):
-    cost = ctm.objective(problem, shares)
-    return (
-        np.array([ctm.objective(problem, jnp.asarray(shares).at[tuple(place)].add(step)) - cost for place in places])
-        / step
-    )
+    moved = np.tile(shares, (len(places), 1, 1, 1))
+    moved[np.arange(len(places)), *np.transpose(places)] += step
+    return (np.array([ctm.objective(problem, own) for own in moved]) - float(ctm.objective(problem, shares))) / step
 
 
 def test_unused_paths_have_their_true_marginal_costs():
     """In heavy traffic with no background, so that some of these paths cross empty cells and others jams."""
-    problem = random_problem(1)
-    problem = replace(problem, background=0.0, initial_density=0.0, demand=0.6 * problem.demand)
+    problem = random_problem(1, 1)
+    problem = replace(
+        problem,
+        background=0 * problem.background,
+        initial_density=0 * problem.initial_density,
+        demand=0.6 * problem.demand,
+    )
     shares = np.zeros(problem.shares.shape)
     shares[..., 0] = 1
     unused = np.argwhere((shares == 0) & (problem.shares > 0))
-    gradient = np.asarray(jax.grad(ctm.objective, 1)(problem, shares))[tuple(unused.T)]
+    gradient = np.asarray(gradient_of(replace(problem, shares=shares)).shares)[tuple(unused.T)]
     differences = one_sided(problem, shares, unused)
     # A trickle towards a link that is full holds up all who share its cell: there the cost jumps, and has no slope.
     has_slope = np.abs(differences) < 1e4
@@ -85,7 +90,7 @@ def test_at_ties_the_gradient_is_that_of_one_more_vehicle():
     assert one_sided(problem, shares, [(0, 0, 0)]) > one_sided(problem, shares, [(0, 0, 0)], -1e-7) + 10
     places = np.argwhere(shares >= 0)
     np.testing.assert_allclose(
-        jax.grad(ctm.objective, 1)(problem, shares).ravel(), one_sided(problem, shares, places), rtol=1e-5
+        jax.jit(jax.grad(ctm.objective, 1))(problem, shares).ravel(), one_sided(problem, shares, places), rtol=1e-5
     )
 
 

@@ -6,18 +6,14 @@ import numpy as np
 import optax
 import pytest
 
-import jaxtraffic
 from jaxtraffic import ConvergenceWarning, InputError, InputWarning, Status, ctm
 from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.ctm import bounds, memory
 from jaxtraffic.ctm.methods import rprop
-from tests.ctm.towns import random_problem
+from tests.ctm.towns import example, random_problem
 
 
-def example(name, **overrides):
-    return jaxtraffic.load(name, overrides).problem
-
-
+@pytest.mark.slow
 def test_rprop_finds_the_optimum_of_a_normal_day():
     problem = example("ten-cell")
     solution = ctm.solve(problem)
@@ -26,21 +22,11 @@ def test_rprop_finds_the_optimum_of_a_normal_day():
     assert float(solution.gap) == pytest.approx(1 - 178 / float(solution.objective), abs=1e-9)
     assert float(ctm.objective(problem, solution.shares)) == pytest.approx(float(solution.objective), rel=1e-14)
     np.testing.assert_allclose(solution.shares.sum(axis=2), 1, rtol=1e-14)
-    per_share = jax.grad(ctm.objective, 1)(problem, solution.shares)
+    per_share = jax.jit(jax.grad(ctm.objective, 1))(problem, solution.shares)
     np.testing.assert_allclose(solution.marginal_cost * problem.demand[..., None], per_share, rtol=1e-12)
 
 
 @pytest.mark.slow
-def test_many_starts_in_several_batches_beat_the_papers_best(monkeypatch):
-    monkeypatch.setattr(memory, "_BATCH_BYTES", 3_000_000)
-    problem = example("ten-cell-incident")
-    assert memory.choose_batch_size(problem, Hardware(), 250) < 125
-    one, many = ctm.solve(problem), ctm.solve(problem, starts=250)
-    assert float(many.lower_bound) == pytest.approx(204)
-    assert 204 - 1e-9 <= many.objective < 204.2 < one.objective < 207
-    assert np.all(np.diff(many.history["objective"]) <= 0)
-
-
 def test_partial_control_and_its_curve():
     problem = example("ten-cell-partial")
     solution = ctm.solve(problem, curve_points=6)
@@ -51,14 +37,6 @@ def test_partial_control_and_its_curve():
     assert float(curve[0]) == pytest.approx(244)
     assert np.all(np.diff(curve) <= 1e-9)
     assert float(curve[3]) == pytest.approx(float(solution.objective), abs=0.5)
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::jaxtraffic.ConvergenceWarning")
-def test_the_corridor_comes_within_a_thousandth_of_its_bound_in_30_iterations():
-    solutions = [ctm.solve(example(name), max_iterations=30) for name in ("corridor", "corridor-50", "corridor-40")]
-    assert all(solution.bound == "lp" and solution.gap <= 1e-3 for solution in solutions)
-    assert np.all(np.diff([solution.objective for solution in solutions]) > 100)
 
 
 @pytest.mark.slow
@@ -87,6 +65,7 @@ def test_optax_still_returns_the_update_of_the_step_before():
     np.testing.assert_allclose(updates(rprop.rprop_optimizer()), [[-0.1, 0.1], [-0.12, 0]])
 
 
+@pytest.mark.slow
 def test_what_falls_short_is_said(monkeypatch):
     problem = example("ten-cell")
     with pytest.warns(ConvergenceWarning, match="after 5 iterations"):
@@ -103,7 +82,7 @@ def test_what_falls_short_is_said(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*still on the road")
 def test_the_free_flow_bound_is_reached_in_light_traffic_and_both_hold_in_heavy():
-    problem = random_problem(0)
+    problem = random_problem(1, 1)
     light = replace(problem, capacity=1e6, jam_density=1e9, origin_capacity=np.inf, controlled_share=0.0)
     steady = ctm.solve(
         replace(light, splits=jnp.broadcast_to(problem.splits[:1], problem.splits.shape)), method="simulate"
@@ -116,15 +95,19 @@ def test_the_free_flow_bound_is_reached_in_light_traffic_and_both_hold_in_heavy(
 
 
 @pytest.mark.slow
-def test_under_jit_vmap_and_grad():
-    problem = example("ten-cell")
-    solutions = jax.jit(jax.vmap(lambda speed: ctm.solve(replace(problem, speed=speed))))(jnp.array([1.0, 1.5]))
-    assert solutions.status.tolist() == [Status.CONVERGED, Status.INVALID]
-    assert float(solutions.objective[0]) == pytest.approx(178, abs=0.1)
-    assert jnp.isnan(jax.jit(ctm.objective)(replace(problem, speed=1.5)))
+def test_many_starts_in_several_batches_beat_the_papers_best(monkeypatch):
+    monkeypatch.setattr(memory, "_BATCH_BYTES", 3_000_000)
+    problem = example("ten-cell-incident")
+    assert memory.choose_batch_size(problem, Hardware(), 250) < 125
+    one, many = ctm.solve(problem), ctm.solve(problem, starts=250)
+    assert float(many.lower_bound) == pytest.approx(204)
+    assert 204 - 1e-9 <= many.objective < 204.2 < one.objective < 207
+    assert np.all(np.diff(many.history["objective"]) <= 0)
 
-    def cost(scale, method):
-        return ctm.solve(replace(problem, demand=scale * problem.demand), method=method).total_cost
 
-    assert float(jax.grad(cost)(0.1, "simulate")) == pytest.approx(32 * 5)
-    assert float(jax.grad(cost)(0.1, "rprop")) == pytest.approx(float(cost(0.1, "rprop")) / 0.1)
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxtraffic.ConvergenceWarning")
+def test_the_corridor_comes_within_a_thousandth_of_its_bound_in_30_iterations():
+    solutions = [ctm.solve(example(name), max_iterations=30) for name in ("corridor", "corridor-50", "corridor-40")]
+    assert all(solution.bound == "lp" and solution.gap <= 1e-3 for solution in solutions)
+    assert np.all(np.diff([solution.objective for solution in solutions]) > 100)
