@@ -1,0 +1,1 @@
+"""Results: writing a solution to files, and reading it again."""
