@@ -1,9 +1,11 @@
 """Read a user's file, in whatever encoding it was saved."""
 
-import codecs
+import math
 from functools import partial
 from itertools import islice
 from pathlib import Path
+
+from charset_normalizer import from_bytes
 
 from jaxtraffic.errors import InputError
 from jaxtraffic.io.folders.inputs import note_input
@@ -12,13 +14,8 @@ from jaxtraffic.io.folders.inputs import note_input
 MAX_FILE_BYTES = 2**30
 _PIECE_BYTES = 2**20
 
-# UTF-32's marks begin with UTF-16's, so they come first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# ASCII is a part of UTF-8. UTF-16 and UTF-32 are listed by byte order too, since a file need not start with a mark.
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be", "cp1252"]
 
 
 def read_bytes(path: Path) -> bytes:
@@ -43,28 +40,9 @@ def read_bytes(path: Path) -> bytes:
 
 
 def read_text(path: Path) -> str:
-    """Return a file's text with plain newlines, from UTF-8, UTF-16 or UTF-32, or else from Windows-1252."""
-    data = read_bytes(path)
-    try:
-        text = data.decode(_encoding(data))
-    except UnicodeDecodeError:
-        text = "\0"
-    if "\0" in text:
+    """Return a file's text with plain newlines, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
+    # A table of numbers is not like prose, so no threshold of "mess" may rule its encoding out. Nor may a word in it.
+    match = from_bytes(read_bytes(path), cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False).best()
+    if match is None or "\0" in (text := str(match)):
         raise InputError(f"{path} is not a text file, or is damaged. Save it as UTF-8 text (a spreadsheet as CSV).")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    # With no mark, UTF-16 shows by the zero byte that it gives each ASCII character.
-    head = data[:1024]
-    for offset, encoding in (1, "utf-16-le"), (0, "utf-16-be"):
-        if head[offset::2].count(0) > len(head) / 4:
-            return encoding
-    try:
-        data.decode("utf-8")
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
