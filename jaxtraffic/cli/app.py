@@ -1,12 +1,11 @@
 """The commands and their options. Each imports what it needs when it runs, so `--help` does not wait for JAX."""
 
-import enum
 import gc
 import os
 import tomllib
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -15,29 +14,14 @@ from jaxtraffic.cli.cluster import Cluster, cluster_of
 from jaxtraffic.cli.terminal import NOT_CONVERGED, reporting_errors, say, set_process_id, show_table
 from jaxtraffic.errors import InputError
 from jaxtraffic.examples import example_names, example_text
+from jaxtraffic.io.folders.inputs import stored_inputs
+from jaxtraffic.io.folders.staging import require_writable
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 # Importing and tracing allocate millions of objects that are never garbage. The collector runs after this many
 # allocations, where Python's default is 700.
 _COLLECTION_THRESHOLD = 300_000
-
-
-class Format(enum.StrEnum):
-    """The file types of figures."""
-
-    PNG = "png"
-    PDF = "pdf"
-    SVG = "svg"
-
-
-class ExportFormat(enum.StrEnum):
-    """The formats of other programs, in which a result can be written."""
-
-    GEOTIFF = "geotiff"
-    GEOJSON = "geojson"
-    OMX = "omx"
-
 
 Source = Annotated[str, typer.Argument(metavar="SCENARIO", help="A TOML file, an example, or a TNTP or GMNS folder.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Where to write. By default results/NAME.")]
@@ -47,6 +31,10 @@ Set = Annotated[
 ]
 Result = Annotated[Path, typer.Argument(metavar="DIR", help="A folder that `run` wrote.")]
 Beside = Annotated[Path | None, typer.Option(metavar="DIR", help="Where to write. By default beside the result.")]
+FigureFormat = Annotated[Literal["png", "pdf", "svg"], typer.Option("--format", help="The figures' file type.")]
+ExportFormat = Annotated[
+    Literal["geotiff", "geojson", "omx"], typer.Option("--format", help="Maps, lines, or matrices of skims.")
+]
 NoPlots = Annotated[bool, typer.Option("--no-plots", help="Draw no figures.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Go on from the checkpoint, if there is one.")]
 CheckpointEvery = Annotated[float, typer.Option(metavar="SECONDS", min=0, help="At least, between two.")]
@@ -101,16 +89,11 @@ def run(
     with reporting_errors() as warnings:
         overrides = _overrides(changes)
         cluster = _join(distributed, coordinator, processes, process_id)
-        from jaxtraffic.plot.worker import figure_worker
+        from jaxtraffic.cli.running import run_scenario
+        from jaxtraffic.cli.solving import SolveOptions
 
-        is_drawing = not (no_plots or dry_run or (cluster and cluster.process_id))
-        with figure_worker() if is_drawing else nullcontext() as draw:
-            from jaxtraffic.cli.running import RunOptions, run_scenario
-
-            options = RunOptions(
-                out, not no_plots, draw, quiet, dry_run, resume, checkpoint_every, start_from, devices, wide, cluster
-            )
-            converged = run_scenario(scenario, overrides, options, warnings)
+        options = SolveOptions(out, not no_plots, quiet, resume, checkpoint_every, devices, wide)
+        converged = run_scenario(scenario, overrides, options, dry_run, start_from, cluster, warnings)
     raise typer.Exit(0 if converged else NOT_CONVERGED)
 
 
@@ -143,37 +126,35 @@ def init(
 def plot(
     folder: Result,
     out: Beside = None,
-    file_format: Annotated[Format, typer.Option("--format", help="The figures' file type.")] = Format.PNG,
+    file_format: FigureFormat = "png",
     against: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Another result of pdue: draw the two side by side instead.")
     ] = None,
 ) -> None:
     """Draw a stored result."""
     with reporting_errors():
-        from jaxtraffic.io.folders.inputs import stored_inputs
-        from jaxtraffic.io.folders.staging import require_writable
         from jaxtraffic.io.results.reading import open_lazily
-        from jaxtraffic.plot.saving import comparison_figures, result_figures, save_figures
+        from jaxtraffic.plot.drawing import result_drawings, save_figures
+        from jaxtraffic.plot.pdue import comparison
 
         with open_lazily(folder) as dataset, nullcontext() if against is None else open_lazily(against) as other:
-            out = out or (folder if folder.is_dir() else folder.parent)
-            require_writable(out)
-            figures = result_figures(dataset) if other is None else comparison_figures(dataset, other)
-            names = save_figures(figures, out, file_format, stored_inputs(dataset.attrs, folder))
-            say(f"Wrote {', '.join(names)} to {out}")
+            out = _folder_beside(folder, out)
+            drawings = result_drawings(dataset) if other is None else comparison(dataset, other)
+            names = save_figures(drawings, out, file_format, stored_inputs(dataset.attrs, folder))
+        say(f"Wrote {', '.join(names)} to {out}")
 
 
 @app.command()
-def export(
-    folder: Result,
-    file_format: Annotated[ExportFormat, typer.Option("--format", help="Maps, lines, or matrices of skims.")],
-    out: Beside = None,
-) -> None:
+def export(folder: Result, file_format: ExportFormat, out: Beside = None) -> None:
     """Write a stored result for a GIS or a travel demand model."""
     with reporting_errors():
-        from jaxtraffic.cli.exporting import export_result
+        from jaxtraffic.io.results.export import export_result
+        from jaxtraffic.io.results.reading import open_lazily
 
-        export_result(folder, file_format, out)
+        with open_lazily(folder) as dataset:
+            out = _folder_beside(folder, out)
+            names = export_result(dataset, out, file_format, stored_inputs(dataset.attrs, folder))
+        say(f"Wrote {', '.join(names)} to {out}")
 
 
 @app.command()
@@ -195,19 +176,10 @@ def refine(
     with reporting_errors():
         overrides = _overrides(changes)
         from jaxtraffic.cli.refining import refine_scenario
+        from jaxtraffic.cli.solving import SolveOptions
 
-        converged = refine_scenario(
-            scenario,
-            overrides,
-            levels,
-            out,
-            plots=not no_plots,
-            quiet=quiet,
-            resume=resume,
-            checkpoint_every=checkpoint_every,
-            devices=devices,
-            wide=wide,
-        )
+        options = SolveOptions(out, not no_plots, quiet, resume, checkpoint_every, devices, wide)
+        converged = refine_scenario(scenario, overrides, levels, options)
     raise typer.Exit(0 if converged else NOT_CONVERGED)
 
 
@@ -242,6 +214,13 @@ def selftest(
 
         all_agree = run_selftest(devices, wide, cluster)
     raise typer.Exit(0 if all_agree else NOT_CONVERGED)
+
+
+def _folder_beside(result: Path, out: Path | None) -> Path:
+    """Return the folder for what is made of a stored result, once it is known to be writable."""
+    folder = out or (result if result.is_dir() else result.parent)
+    require_writable(folder)
+    return folder
 
 
 def _join(distributed: bool, coordinator: str | None, processes: int | None, process_id: int | None) -> Cluster | None:

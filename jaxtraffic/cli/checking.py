@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtraffic.cli.runtime import configure_jax
+from jaxtraffic.cli.solving import configure_jax
 from jaxtraffic.cli.terminal import say
 from jaxtraffic.errors import InputError, InputWarning
 from jaxtraffic.grid.refinement import GridWarning

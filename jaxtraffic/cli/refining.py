@@ -3,11 +3,17 @@
 import warnings
 from collections.abc import Mapping
 from functools import partial
-from pathlib import Path
 from typing import Any
 
-from jaxtraffic.cli.resuming import advising_resume, prepare_checkpoint, remove_checkpoint
-from jaxtraffic.cli.runtime import configure_jax, hardware_of, output_folder
+from jaxtraffic.cli.solving import (
+    SolveOptions,
+    advising_resume,
+    configure_jax,
+    hardware_of,
+    output_folder,
+    prepare_checkpoint,
+    remove_checkpoint,
+)
 from jaxtraffic.cli.terminal import progress_bar, say, show_table
 from jaxtraffic.errors import InputError, located
 from jaxtraffic.grid.refinement import GridChangeWarning
@@ -18,7 +24,6 @@ from jaxtraffic.io.folders.ownership import require_replaceable
 from jaxtraffic.io.models import model_named
 from jaxtraffic.io.results.studies import COSTS_FILE, STUDY_FILE, describe_level, make_study, save_study
 from jaxtraffic.io.scenarios.loading import load
-from jaxtraffic.plot.saving import file_name, save_figures
 
 # The costs of at most this many trips are printed.
 _SHOWN_TRIPS = 10
@@ -26,31 +31,20 @@ _SHOWN_TRIPS = 10
 _ORDER_FACTOR = 2.0
 
 
-def refine_scenario(
-    source: str,
-    overrides: Mapping[str, Any],
-    count: int,
-    out: Path | None,
-    *,
-    plots: bool,
-    quiet: bool,
-    resume: bool,
-    checkpoint_every: float,
-    devices: int | None,
-    wide: bool | None,
-) -> bool:
+def refine_scenario(source: str, overrides: Mapping[str, Any], count: int, options: SolveOptions) -> bool:
     """Run a mesh study and write it. Returns whether every solve converged."""
     configure_jax()
-    hardware = hardware_of(devices, wide)
+    hardware = hardware_of(options.devices, options.wide)
     coarsest = load(source, overrides)
     model = model_named(coarsest.model)
     if model.error_orders is None:
         raise InputError(
             f"the model {coarsest.model!r} has no grid to refine. The gap that `run` reports is its whole error."
         )
-    folder = output_folder(out, coarsest.name)
+    folder = output_folder(options.out, coarsest.name)
     inputs = inputs_of(coarsest.problem)
-    require_replaceable(folder, [STUDY_FILE, COSTS_FILE, *[file_name("refine")] * plots], inputs)
+    names = [STUDY_FILE, COSTS_FILE, *["refine.png"] * options.plots]
+    require_replaceable(folder, names, inputs)
     paths = [folder / f"checkpoint-level-{number}.npz" for number in range(1, count + 1)]
     for path in paths:
         require_no_other_file(path)
@@ -66,26 +60,27 @@ def refine_scenario(
     levels = []
     with advising_resume(paths[0]), warnings.catch_warnings(action="ignore", category=GridChangeWarning):
         for path in paths:
-            prepare_checkpoint(path, resume, quiet or not path.exists())
+            prepare_checkpoint(path, options.resume, options.quiet or not path.exists())
         for scenario, path in zip(scenarios, paths, strict=True):
             # A finished grid leaves its last state, from which a resumed study has only to make the solution again.
             kind = Checkpoints if path == paths[-1] else CheckpointsToTheEnd
-            checkpoints = kind(path, every=checkpoint_every, resume=resume)
-            with progress_bar(f"spacing {scenario.problem.grid.spacing:g}", quiet) as progress:
+            checkpoints = kind(path, every=options.checkpoint_every, resume=options.resume)
+            with progress_bar(f"spacing {scenario.problem.grid.spacing:g}", options.quiet) as progress:
                 solve = partial(scenario.solve, devices=hardware, checkpoints=checkpoints, progress=progress)
                 levels.append(describe_level(scenario, solve()))
     study = make_study(coarsest, levels)
     save_study(study, folder, inputs)
     for path in paths:
         remove_checkpoint(path, study["converged"])
-    figures = []
-    if plots:
-        from jaxtraffic.plot.curves import refinement_figure
-
-        figures = save_figures([("refine", refinement_figure(study))], folder, inputs=inputs)
-    if not quiet:
+    if not options.quiet:
         _show(study)
-        say(f"Wrote {', '.join([STUDY_FILE, COSTS_FILE, *figures])} to {folder}")
+    if options.plots:
+        from jaxtraffic.plot.curves import refinement_figure
+        from jaxtraffic.plot.drawing import save_figures
+
+        save_figures({"refine": partial(refinement_figure, study)}, folder, inputs=inputs)
+    if not options.quiet:
+        say(f"Wrote {', '.join(names)} to {folder}")
     return study["converged"]
 
 

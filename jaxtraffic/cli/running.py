@@ -3,13 +3,20 @@
 import time
 from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 
 from jaxtraffic.cli.cluster import Cluster
-from jaxtraffic.cli.resuming import advising_resume, prepare_checkpoint, remove_checkpoint
-from jaxtraffic.cli.runtime import configure_jax, hardware_of, output_folder
+from jaxtraffic.cli.solving import (
+    SolveOptions,
+    advising_resume,
+    configure_jax,
+    hardware_of,
+    output_folder,
+    prepare_checkpoint,
+    remove_checkpoint,
+)
 from jaxtraffic.cli.terminal import progress_bar, say, show_table
 from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.errors import InputError, located
@@ -20,10 +27,10 @@ from jaxtraffic.io.folders.ownership import read_record, require_replaceable
 from jaxtraffic.io.models import model_named
 from jaxtraffic.io.pieces import drain
 from jaxtraffic.io.results.reading import RESULT_FILE, SUMMARY_FILE, open_lazily
-from jaxtraffic.io.results.saving import save_report, scenario_report
+from jaxtraffic.io.results.solutions import scenario_report
+from jaxtraffic.io.results.writing import save_report
 from jaxtraffic.io.scenarios.loading import Scenario, load
 from jaxtraffic.io.signals import deferred_signals
-from jaxtraffic.plot.worker import Draw
 
 CHECKPOINT_FILE = "checkpoint.npz"
 # These entries of a summary are printed where it has them, in these formats.
@@ -62,64 +69,57 @@ _BASELINES = {
 }
 
 
-class RunOptions(NamedTuple):
-    """The options of the command. `draw` is None if this process is to draw no figures."""
-
-    out: Path | None
-    plots: bool
-    draw: Draw | None
-    quiet: bool
-    dry_run: bool
-    resume: bool
-    checkpoint_every: float
-    start_from: Path | None
-    devices: int | None
-    wide: bool | None
-    cluster: Cluster | None
-
-
-def run_scenario(source: str, overrides: Mapping[str, Any], options: RunOptions, warnings: list[str]) -> bool:
-    """Solve a scenario, and write its result. Returns whether the solver converged."""
+def run_scenario(
+    source: str,
+    overrides: Mapping[str, Any],
+    options: SolveOptions,
+    dry_run: bool,
+    start_from: Path | None,
+    cluster: Cluster | None,
+    warnings: list[str],
+) -> bool:
+    """Solve a scenario, write its result, print its summary, and then draw it. Returns whether the solver converged."""
     configure_jax()
-    hardware = hardware_of(options.devices, options.wide, options.cluster)
+    hardware = hardware_of(options.devices, options.wide, cluster)
     scenario = load(source, overrides)
     folder = output_folder(options.out, scenario.name)
     inputs = inputs_of(scenario.problem)
     hardware.check_on_leader(lambda: _require_free_names(scenario, folder, options.plots))
-    start = _start(scenario, options.start_from)
-    checkpoints = Checkpoints(folder / CHECKPOINT_FILE, every=options.checkpoint_every, resume=options.resume)
-    about_run = _announce(scenario, hardware, options)
-    if options.dry_run:
+    start = _start(scenario, start_from)
+    checkpoint = folder / CHECKPOINT_FILE
+    checkpoints = Checkpoints(checkpoint, every=options.checkpoint_every, resume=options.resume)
+    about_run = _announce(scenario, hardware, cluster, options.quiet, dry_run)
+    if dry_run:
         return True
     if hardware.is_leader:
-        prepare_checkpoint(Path(checkpoints.path), options.resume, options.quiet)
+        prepare_checkpoint(checkpoint, options.resume, options.quiet)
 
     started = time.perf_counter()
-    solution = _solve(scenario, hardware, checkpoints, options.quiet, start)
+    with progress_bar(scenario.model, options.quiet or not hardware.is_leader) as progress, advising_resume(checkpoint):
+        solution = scenario.solve(devices=hardware, checkpoints=checkpoints, progress=progress, **start)
     # A signal is too late now. Its exit status would have a scheduler run a finished job again.
     with deferred_signals() as signals:
         report = scenario_report(scenario, solution, about_run | {"seconds": time.perf_counter() - started}, warnings)
         try:
             if hardware.is_leader:
                 save_report(report, folder, inputs, rescues=True)
-                remove_checkpoint(folder / CHECKPOINT_FILE, report.summary["converged"])
+                remove_checkpoint(checkpoint, report.summary["converged"])
         finally:
-            if options.cluster:
+            if cluster:
                 drain(variable.values for variable in report.streamed.values())
                 hardware.max_over_processes(0)  # The others wait here, with no time limit, until the files are whole.
                 jax.distributed.shutdown()  # Otherwise they would wait for the figures, and time out.
+        if not options.quiet:
+            say(f"{scenario.name}: {report.summary['message']}")
+            show_table(_shown_rows(report.summary), "  ")
         is_stopped = bool(signals)
         signals.clear()
-    if not hardware.is_leader:
-        return report.summary["converged"]
-    figures = _draw(options.draw, folder, inputs, is_stopped) if options.draw else []
-    written = [SUMMARY_FILE, RESULT_FILE, *report.tables, *figures]
-    _warn_of_earlier_files(folder, written)
-
-    if not options.quiet:
-        say(f"{scenario.name}: {report.summary['message']}")
-        show_table(_shown_rows(report.summary), "  ")
-        say(f"Wrote {', '.join(written)} to {folder}")
+    if hardware.is_leader:
+        figures = _draw(folder, inputs, is_stopped) if options.plots else []
+        written = [SUMMARY_FILE, RESULT_FILE, *report.tables, *figures]
+        _warn_of_earlier_files(folder, written)
+        if not options.quiet:
+            say(f"Wrote {', '.join(written)} to {folder}")
     return report.summary["converged"]
 
 
@@ -132,12 +132,6 @@ def _shown_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     if "grid_change" in summary:
         texts.setdefault("grid_change", "unknown, since no coarser grid was used. `jaxtraffic refine` measures it.")
     return [(key.replace("_", " "), texts[key]) for key in _SHOWN if key in texts]
-
-
-def _solve(scenario: Scenario, hardware: Hardware, checkpoints: Checkpoints, quiet: bool, start: dict[str, Any]) -> Any:
-    is_silent = quiet or not hardware.is_leader
-    with progress_bar(scenario.model, is_silent) as progress, advising_resume(Path(checkpoints.path)):
-        return scenario.solve(devices=hardware, checkpoints=checkpoints, progress=progress, **start)
 
 
 def _start(scenario: Scenario, earlier: Path | None) -> dict[str, Any]:
@@ -155,23 +149,25 @@ def _start(scenario: Scenario, earlier: Path | None) -> dict[str, Any]:
         return {"start": start(dataset, scenario.problem)}
 
 
-def _announce(scenario: Scenario, hardware: Hardware, options: RunOptions) -> dict[str, Any]:
+def _announce(
+    scenario: Scenario, hardware: Hardware, cluster: Cluster | None, quiet: bool, dry_run: bool
+) -> dict[str, Any]:
     """Say what the solve will take, or refuse it. Returns entries for the summary."""
     estimate = model_named(scenario.model).estimate_memory(scenario.problem, hardware, **scenario._options)
     estimate.require(hardware)
     needed = estimate.needed_bytes(hardware)
     platform = hardware.local_devices[0].platform
-    if options.dry_run or not options.quiet:
+    if dry_run or not quiet:
         place = f"{hardware.device_count} {platform} device{'s' * (hardware.device_count > 1)}"
-        each = " a host" * bool(options.cluster) if platform == "cpu" else " a device"
+        each = " a host" * bool(cluster) if platform == "cpu" else " a device"
         say(
             f"{scenario.name}: {estimate.describe(1)}, on {place}. About {needed / 1e9:,.1f} GB of memory{each}, and a "
             f"sequential depth of {estimate.depth:,} operations.",
-            aside=not options.dry_run,
+            aside=not dry_run,
         )
     return {
         "devices": hardware.device_count,
-        "processes": options.cluster.processes if options.cluster else 1,
+        "processes": cluster.processes if cluster else 1,
         "platform": platform,
         "wide": hardware.is_wide,
         "estimated_bytes": int(needed),
@@ -187,11 +183,14 @@ def _require_free_names(scenario: Scenario, folder: Path, plots: bool) -> None:
     require_no_other_file(folder / CHECKPOINT_FILE)
 
 
-def _draw(draw: Draw, folder: Path, inputs: Collection[Path], is_stopped: bool) -> list[str]:
+def _draw(folder: Path, inputs: Collection[Path], is_stopped: bool) -> list[str]:
     """Draw the figures and return their names. The result is stored already, so a refusal is only a warning."""
     try:
         if not is_stopped:
-            return draw(folder, inputs)
+            from jaxtraffic.plot.drawing import result_drawings, save_figures
+
+            with open_lazily(folder) as dataset:
+                return save_figures(result_drawings(dataset), folder, inputs=inputs)
     except KeyboardInterrupt:
         pass
     except InputError as error:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxtraffic.cli.cluster import Cluster
-from jaxtraffic.cli.runtime import configure_jax, hardware_of
+from jaxtraffic.cli.solving import configure_jax, hardware_of
 from jaxtraffic.cli.terminal import is_out_of_memory, say, show_table
 from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.errors import ConvergenceWarning, InputError, InputWarning

@@ -14,7 +14,7 @@ from jaxtraffic.cli.app import app
 from jaxtraffic.examples import example_names
 from jaxtraffic.io.folders.ownership import RECORD_FILE
 from jaxtraffic.io.models import MODEL_NAMES
-from jaxtraffic.io.results import saving
+from jaxtraffic.io.results import writing
 
 FIGURES = {"metric", "intensity", "distance", "convergence"}
 # Example 4.4 at 41 × 41: the optimum of the same discrete problem, found by a conic solver.
@@ -125,7 +125,7 @@ def test_a_full_disk_leaves_the_earlier_result_whole(monkeypatch):
     def no_space(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(saving, "write_json", no_space)
+    monkeypatch.setattr(writing, "write_json", no_space)
     done = command("run", "river-bridge", *COARSE, "--set", "trips.0.volume=3", "--out", "a", "--no-plots")
     assert (done.exit_code, "No space" in done.stderr) == (1, True)
     assert contents(Path("a")) == before

@@ -18,12 +18,11 @@ from jaxtraffic import Checkpoints, InputError, assignment
 from jaxtraffic.cli import running
 from jaxtraffic.io.folders.ownership import RECORD_FILE
 from jaxtraffic.io.folders.recognition import recognised_files
-from jaxtraffic.io.folders.scratch import scratch_folder
-from jaxtraffic.io.folders.staging import staged
+from jaxtraffic.io.folders.staging import _scratch_folder, staged
 from jaxtraffic.io.models import model_named
-from jaxtraffic.io.results.saving import scenario_report
+from jaxtraffic.io.results.solutions import scenario_report
 from jaxtraffic.io.tables import omx
-from jaxtraffic.plot.saving import file_name, result_drawings
+from jaxtraffic.plot.drawing import file_name, result_drawings
 from tests.cli.test_commands import command, contents, summary
 from tests.stored.cases import STORED
 
@@ -36,7 +35,6 @@ TOWN = 'model = "assignment"\nlinks = "{}"\ntrips = [{{ origin = 1, destination 
 @pytest.fixture(autouse=True)
 def scratch_directory(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("jaxtraffic.plot.worker._process_count", lambda: 1)
     OUT.mkdir()
 
 
@@ -245,8 +243,8 @@ def test_a_folder_stays_ours_wherever_the_writing_is_cut_short(moves, monkeypatc
 
 def test_only_the_scratch_folders_of_killed_runs_are_cleared():
     program = (
-        "import pathlib, sys; from jaxtraffic.io.folders.scratch import scratch_folder\n"
-        "with scratch_folder(pathlib.Path('out')) as scratch: print(scratch.name, flush=True); sys.stdin.read()"
+        "import pathlib, sys; from jaxtraffic.io.folders.staging import _scratch_folder\n"
+        "with _scratch_folder(pathlib.Path('out')) as scratch: print(scratch.name, flush=True); sys.stdin.read()"
     )
     users = {".writing-notes/links.csv", ".writing-chapter1/draft.txt", "elsewhere/result.nc"}
     for path in *users, ".writing-0ld_f0rm/result.nc":
@@ -256,7 +254,7 @@ def test_only_the_scratch_folders_of_killed_runs_are_cleared():
     kept = {".writing-shortcut", *(str(Path(path).parent) for path in users)}
 
     def left_after_clearing():
-        with scratch_folder(OUT):
+        with _scratch_folder(OUT):
             pass
         return {path.name for path in OUT.iterdir()}
 

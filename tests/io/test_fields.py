@@ -3,16 +3,19 @@ import pytest
 from PIL import Image
 
 from jaxtraffic import InputError
+from jaxtraffic.io.geo.frame import Frame
 from jaxtraffic.io.scenarios.fields import Fields
+from jaxtraffic.io.scenarios.places import Places
 
-XS, YS = np.linspace(0, 3, 24), np.linspace(0, 2, 16)
+XS, YS = np.linspace(0, 3, 25), np.linspace(0, 2, 17)
 X, Y = np.meshgrid(XS, YS, indexing="ij")
-OPEN = ~((X < 1) & (Y > 1))  # the north-west is blocked
+OPEN = ~((X < 1) & (Y >= 1))  # the north-west is blocked
 GREY = Image.fromarray(255 * OPEN.T[::-1].astype(np.uint8))
 
 
-def fields(folder, **named):
-    return Fields(XS, YS, named, folder)
+def fields(folder, stretch=False, **named):
+    places = Places(Frame(np.zeros(2), [XS[-1], YS[-1]], XS[1]), folder)
+    return Fields(places, named, of_cells=False, nodata=None, stretch=stretch)
 
 
 def on_clear_background(colour, drawn):
@@ -27,7 +30,7 @@ def on_clear_background(colour, drawn):
         *((f"{mode}.png", GREY.convert(mode)) for mode in ("1", "L", "P", "RGB", "RGBA")),
         ("deep.png", Image.fromarray(np.where(OPEN.T[::-1], 60000, 3000).astype(np.uint16))),
         ("photo.JPG", GREY.convert("RGB")),
-        ("large.png", GREY.resize((240, 160), Image.Resampling.NEAREST)),
+        ("large.png", GREY.resize((250, 170), Image.Resampling.NEAREST)),
         ("small.png", GREY.resize((3, 2), Image.Resampling.NEAREST)),
         ("walls.png", on_clear_background("black", GREY.point(lambda value: 255 - value))),
         ("land.png", on_clear_background("white", GREY)),
@@ -40,7 +43,7 @@ def test_a_mask_is_north_up_and_open_where_white(tmp_path, name, image):
 
 
 def test_a_mask_may_be_a_formula(tmp_path):
-    np.testing.assert_array_equal(fields(tmp_path).mask("x > 1 or y < 1"), OPEN)
+    np.testing.assert_array_equal(fields(tmp_path).mask("x >= 1 or y < 1"), OPEN)
 
 
 def test_every_kind_of_file_gives_the_same_field(tmp_path):
@@ -73,11 +76,11 @@ def test_a_transposed_or_distorted_array_is_refused_unless_it_is_to_be_stretched
     np.save(tmp_path / "a.npy", X.T)
     with pytest.raises(InputError, match=r"orientation.*grid\.stretch"):
         fields(tmp_path, a="a.npy")
-    np.testing.assert_allclose(Fields(XS, YS, {"a": "a.npy"}, tmp_path, stretch=True)["a"], 1.5 * Y, atol=1e-12)
+    np.testing.assert_allclose(fields(tmp_path, stretch=True, a="a.npy")["a"], 1.5 * Y, atol=1e-12)
     np.save(tmp_path / "a.npy", X[:, :2])
     with pytest.raises(InputError, match=r"stretched.*grid\.stretch"):
         fields(tmp_path, a="a.npy")
-    np.testing.assert_allclose(Fields(XS, YS, {"a": "a.npy"}, tmp_path, stretch=True)["a"], X)
+    np.testing.assert_allclose(fields(tmp_path, stretch=True, a="a.npy")["a"], X)
 
 
 @pytest.mark.parametrize(

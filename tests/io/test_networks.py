@@ -5,8 +5,8 @@ import pytest
 
 import jaxtraffic
 from jaxtraffic import InputError, InputWarning
-from jaxtraffic.io.network.files import files_in, read_roads, read_trips
-from jaxtraffic.io.network.options import ReadOptions
+from jaxtraffic.io.network.settings import ReadOptions
+from jaxtraffic.io.network.sources import files_in, read_roads, read_trips
 
 NET = """<NUMBER OF ZONES> 2
 <NUMBER OF NODES> 9

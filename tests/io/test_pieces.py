@@ -11,8 +11,9 @@ from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.io import pieces
 from jaxtraffic.io.pieces import Stream
 from jaxtraffic.io.results import reading as results
-from jaxtraffic.io.results.saving import save_report, scenario_report
-from jaxtraffic.plot.saving import result_figures, save_figures
+from jaxtraffic.io.results.solutions import scenario_report
+from jaxtraffic.io.results.writing import save_report
+from jaxtraffic.plot.drawing import result_drawings, save_figures
 from tests.stored.cases import STORED
 
 
@@ -45,7 +46,7 @@ def test_a_result_that_is_written_in_pieces_is_the_same_and_is_drawn_from_the_di
 
     monkeypatch.setattr(results, "MAX_LOADED_BYTES", 0)
     with results.open_lazily(tmp_path / "pieces") as dataset:
-        assert "convergence.png" in save_figures(result_figures(dataset), tmp_path)
+        assert "convergence.png" in save_figures(result_drawings(dataset), tmp_path)
         assert not any(dataset[name].variable._in_memory for name in report.streamed)
 
 

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 import jaxtraffic
-from jaxtraffic.io.results.saving import scenario_report
-from jaxtraffic.plot.saving import result_figures
+from jaxtraffic.io.results.solutions import scenario_report
 
 
 @pytest.fixture(scope="module")
@@ -15,7 +14,7 @@ def dataset():
 
 
 def test_maps_show_their_field_north_up_with_units_and_a_colour_bar(dataset):
-    figures = dict(result_figures(dataset))
+    figures = jaxtraffic.figures(dataset)
     for name, units in ("metric", "(min/km)"), ("intensity", "(trips/km)"), ("distance", "(min)"):
         axes, *_, colour_bar = figures[name].axes
         assert (axes.get_xlabel(), axes.get_ylabel()) == ("$x$ (km)", "$y$ (km)")
@@ -28,7 +27,7 @@ def test_maps_show_their_field_north_up_with_units_and_a_colour_bar(dataset):
 
 
 def test_each_origins_panel_has_geodesics_that_end_at_it(dataset):
-    *panels, _ = dict(result_figures(dataset))["distance"].axes
+    *panels, _ = jaxtraffic.figures(dataset)["distance"].axes
     for axes, origin in zip(panels, [(0.2, 0.2), (0.8, 0.2)], strict=True):
         assert len(axes.lines) > 12
         for line in axes.lines:

@@ -17,11 +17,9 @@ from jaxtraffic.errors import InputError, located, suggestion
 from jaxtraffic.io.assignment.settings import AssignmentSettings, ChoiceSection, LinkSection, TripSection, TurnSection
 from jaxtraffic.io.network.closures import TYPE_COLUMNS
 from jaxtraffic.io.network.contents import Trips, ids_of, require_distinct
-from jaxtraffic.io.network.files import movement_file
 from jaxtraffic.io.network.links import LINK_COLUMNS
-from jaxtraffic.io.network.movements import read_movements
-from jaxtraffic.io.network.options import ReadOptions
-from jaxtraffic.io.network.sources import Sources, read_sources, used_zones
+from jaxtraffic.io.network.settings import ReadOptions
+from jaxtraffic.io.network.sources import Sources, movement_file, read_movements, read_sources, used_zones
 from jaxtraffic.io.network.zones import with_through_zones
 from jaxtraffic.io.scenarios.formulas import Formula, FormulaFunction
 from jaxtraffic.io.tables.reading import Table, read_table

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxtraffic.errors import InputError
 from jaxtraffic.io.results.reading import RESULT_FILE, SUMMARY_FILE, as_attribute, open_lazily
 
 _LINK = "link_id,from_node_id,to_node_id"
@@ -72,17 +73,16 @@ _SAME_TIME = 600
 def recognised_files(folder: Path) -> list[Path]:
     """Return the files in a folder that jaxtraffic evidently wrote, and that show no sign of a change."""
     named = [path for path in sorted(folder.glob("*.*")) if OUTPUT_NAME.fullmatch(path.name)]
-    formed = {path.name: path for path in named if path.is_file() and not path.is_symlink() and _has_form(path)}
-    if RESULT_FILE in formed:
-        for name in _disagreeing_with_result(formed):
-            del formed[name]
+    result = None
+    with suppress(OSError, InputError), open_lazily(folder / RESULT_FILE) as dataset:
+        result = dataset.drop_vars([name for name, own in dataset.variables.items() if own.ndim > 2]).load()
+    times = {path.name: path.stat().st_mtime for path in named if _has_form(path, result)}
 
     def has_companion(path: Path) -> bool:
-        names = _companions(path, list(formed))
-        times = [formed[name].stat().st_mtime for name in names if name in formed]
-        return not names or any(path.stat().st_mtime <= time + _SAME_TIME for time in times)
+        names = _companions(path, list(times))
+        return not names or any(times[path.name] <= times[name] + _SAME_TIME for name in names if name in times)
 
-    return list(filter(has_companion, formed.values()))
+    return [path for path in named if path.name in times and has_companion(path)]
 
 
 def _companions(path: Path, present: list[str]) -> list[str]:
@@ -102,39 +102,46 @@ def _companions(path: Path, present: list[str]) -> list[str]:
     return [f"convergence{path.suffix}"] if is_figure and path.stem != "comparison" else []
 
 
-def _has_form(path: Path) -> bool:
-    tests = {".nc": _is_result, ".json": _is_json, ".csv": _is_table, ".omx": _is_omx}
-    with suppress(OSError, ValueError, KeyError, TypeError, csv.Error):
-        return tests.get(path.suffix, _has_marks)(path)
+def _has_form(path: Path, result: Any) -> bool:
+    """Return whether a file is as we write it, and agrees with the folder's result if there is one."""
+    if path.is_symlink() or not path.is_file():
+        return False
+    with suppress(OSError, ValueError, KeyError, TypeError, AttributeError, csv.Error):
+        match path.suffix:
+            case ".nc":
+                return result is not None
+            case ".json":
+                return _is_json(path, result)
+            case ".csv":
+                return _is_table(path, result)
+            case ".omx":
+                return _is_omx(path)
+        with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+            is_other_mask = path.name == "mask.tif" and content.find(b">open to traffic<") < 0
+            return not is_other_mask and bool(re.fullmatch(_FORMS[path.suffix], content, re.DOTALL))
     return False
 
 
-def _has_marks(path: Path) -> bool:
-    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
-        is_other_mask = path.name == "mask.tif" and content.find(b">open to traffic<") < 0
-        return not is_other_mask and bool(re.fullmatch(_FORMS[path.suffix], content, re.DOTALL))
-
-
-def _is_result(path: Path) -> bool:
-    with open_lazily(path):
-        return True
-
-
-def _is_json(path: Path) -> bool:
+def _is_json(path: Path, result: Any) -> bool:
     text = path.read_text("utf-8")
     content = json.loads(text)
     keys = {"format_version", "model", "converged", "versions" if path.name == SUMMARY_FILE else "observed_order"}
-    return keys <= set(content) and text == json.dumps(content, indent=2) + "\n"
+    compared = content if path.name == SUMMARY_FILE and result is not None else {}
+    agrees = all(as_attribute(value) == result.attrs.get(key) for key, value in compared.items())
+    return agrees and keys <= content.keys() and text == json.dumps(content, indent=2) + "\n"
 
 
-def _is_table(path: Path) -> bool:
+def _is_table(path: Path, result: Any) -> bool:
+    is_of_result = result is not None and path.name in json.loads(result.attrs.get("tables", "[]"))
     with path.open(newline="", encoding="utf-8") as file:
         if not re.fullmatch(f"({_HEADERS[path.stem]})\r\n", header := file.readline()):
             return False
-        columns = len(next(csv.reader([header])))
-        if any(len(row) != columns for row in csv.reader(file)):
-            return False
-    return path.read_bytes().endswith(b"\r\n")
+        is_stored = [is_of_result and _STORED_COLUMN.fullmatch(name) for name in next(csv.reader([header]))]
+        cells = (cell for row in csv.reader(file) for cell, wanted in zip(row, is_stored, strict=True) if wanted)
+        numbers = np.fromiter(map(float, cells), float)
+    stored = [own.values.ravel() for own in result.variables.values() if own.dtype.kind == "f"] if is_of_result else []
+    agrees = np.isin(numbers[~np.isnan(numbers)], np.concatenate([[0.0], *stored])).all()
+    return bool(agrees) and path.read_bytes().endswith(b"\r\n")
 
 
 def _is_omx(path: Path) -> bool:
@@ -144,26 +151,3 @@ def _is_omx(path: Path) -> bool:
         kinds = {name.partition("_")[0] for name in file["data"]} - {"time", "distance", "toll", "selected"}
         parts = set(file.attrs), set(file["lookup"]), kinds
     return parts == ({"OMX_VERSION", "SHAPE"}, {"zone_id"}, {"demand", "volume", "cost"})
-
-
-def _disagreeing_with_result(files: dict[str, Path]) -> list[str]:
-    """Return the names of the summary and of the result's tables, as far as they hold something that it does not."""
-    with open_lazily(files[RESULT_FILE]) as result:
-        arrays = [own.values.ravel() for own in result.variables.values() if own.ndim < 3 and own.dtype.kind == "f"]
-    numbers = np.concatenate([[0.0], *arrays])
-    tables = [name for name in json.loads(result.attrs.get("tables", "[]")) if name in files]
-    names = [name for name in tables if not _has_only(numbers, files[name])]
-    if SUMMARY_FILE in files:
-        summary: dict[str, Any] = json.loads(files[SUMMARY_FILE].read_bytes())
-        if any(as_attribute(value) != result.attrs.get(key) for key, value in summary.items()):
-            names.append(SUMMARY_FILE)
-    return names
-
-
-def _has_only(numbers: np.ndarray, table: Path) -> bool:
-    with table.open(newline="", encoding="utf-8") as file, suppress(ValueError):
-        rows = csv.reader(file)
-        stored = [column for column, name in enumerate(next(rows)) if _STORED_COLUMN.fullmatch(name)]
-        cells = np.fromiter((float(row[column]) for row in rows for column in stored), float)
-        return bool(np.isin(cells[~np.isnan(cells)], numbers).all())
-    return False

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxtraffic.errors import InputError, warn
-from jaxtraffic.io.geo.extra import library
+from jaxtraffic.io.geo import library
 
 LONGITUDE_LATITUDE = "OGC:CRS84"
 # The user is warned if the projection changes the city's lengths by more than this share.

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from jaxtraffic.errors import InputError, located, suggestion
 from jaxtraffic.grid.shapes import Polygon, Shape
 from jaxtraffic.grid.thin_walls import NO_BOUNDARY, Segments, ring_segments
+from jaxtraffic.io.geo import library
 from jaxtraffic.io.geo.crs import LONGITUDE_LATITUDE, Extent, could_be_degrees, parse_crs, transform
-from jaxtraffic.io.geo.extra import library
 from jaxtraffic.io.tables.text import read_text
 from jaxtraffic.network.ids import label
 

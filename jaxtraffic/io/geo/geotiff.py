@@ -15,8 +15,8 @@ from jaxtraffic.core.memory import require_memory
 from jaxtraffic.errors import InputError, warn
 from jaxtraffic.grid.thin_walls import NO_BOUNDARY, Segments, pixel_boundary
 from jaxtraffic.io.folders.inputs import note_input
+from jaxtraffic.io.geo import library
 from jaxtraffic.io.geo.crs import Extent, parse_crs, transform
-from jaxtraffic.io.geo.extra import library
 
 # A TIFF is a GeoTIFF if it has any of these tags: the pixel scale, tie points, a transformation, the keys, or NoData.
 _GEO_TAGS = {33550, 33922, 34264, 34735, 42113}

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxtraffic.errors import InputError, counted, suggestion, warn
-from jaxtraffic.io.network.options import ReadOptions
+from jaxtraffic.io.network.settings import ReadOptions
 from jaxtraffic.network.ids import label
 from jaxtraffic.network.uses import is_open_to, listed_uses
 

@@ -7,9 +7,8 @@ from numpy.typing import NDArray
 
 from jaxtraffic.io.network.closures import filtered_out
 from jaxtraffic.io.network.contents import ZonedNetwork, ids_of
-from jaxtraffic.io.network.options import ReadOptions
-from jaxtraffic.io.network.plausibility import warn_of_doubtful_times, warn_of_doubtful_units
-from jaxtraffic.io.network.units import TIME_UNITS, Units
+from jaxtraffic.io.network.settings import ReadOptions
+from jaxtraffic.io.network.units import TIME_UNITS, Units, warn_of_doubtful_times, warn_of_doubtful_units
 from jaxtraffic.io.network.zones import node_columns, with_centroids
 from jaxtraffic.io.tables.reading import Table
 from jaxtraffic.network import Network

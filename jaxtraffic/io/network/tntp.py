@@ -13,7 +13,7 @@ from jaxtraffic.errors import InputError, located, warn
 from jaxtraffic.io.network.closures import filtered_out
 from jaxtraffic.io.network.contents import Trips, ZonedNetwork, ids_of, require_distinct, trips_of
 from jaxtraffic.io.network.links import warn_of_closed_links
-from jaxtraffic.io.network.options import ReadOptions
+from jaxtraffic.io.network.settings import ReadOptions
 from jaxtraffic.io.network.zones import with_centroids
 from jaxtraffic.io.tables.reading import Table, column_places
 from jaxtraffic.io.tables.text import read_text

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxtraffic.errors import InputError, counted, warn
-from jaxtraffic.io.network.options import ReadOptions
+from jaxtraffic.io.network.settings import ReadOptions
 from jaxtraffic.io.tables.text import read_text
 
 _IN_A_FORMULA = "Write a formula that uses it under the key cost"
@@ -70,13 +70,13 @@ def warn_of_unread_files(links: Path, options: ReadOptions) -> None:
     """Warn of each GMNS file beside the links that would change routes or costs."""
     for path in sorted(links.parent.iterdir()):
         name = re.sub(r"s\.csv$", ".csv", path.name.lower())
-        if name in _FILES and not options.is_wanted_unread(name) and (rows := count_rows(path)):
+        if name in _FILES and not options.is_wanted_unread(name) and (rows := _count_rows(path)):
             remedy = "Set turns = true to apply them" if name == "movement.csv" else "Make its changes in link.csv"
             remedy = "This model has no turn rules" if name == "movement.csv" and not options.has_link_costs else remedy
             warn(f"{path} has {counted(rows, 'row')}, and {_FILES[name]}. {remedy}; {_or_ignore(name)}")
 
 
-def count_rows(path: Path) -> int:
+def _count_rows(path: Path) -> int:
     """Return the number of rows below a table's first, or 0 if it cannot be read."""
     try:
         return max(sum(bool(line.strip(" ,;\t")) for line in read_text(path).split("\n")) - 1, 0)

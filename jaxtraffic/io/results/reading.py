@@ -2,7 +2,8 @@
 
 import json
 import os
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -24,31 +25,29 @@ def open_result(path: str | os.PathLike[str]) -> "xarray.Dataset":
     Its attributes hold the summary's figures, and under "scenario" the scenario as JSON, with its defaults filled in.
     For a result that `save` wrote, that holds only the model and the units.
     """
-    with open_lazily(path) as dataset:
-        return _loaded(dataset, path)
+    with open_lazily(path) as dataset, _reporting_damage(path):
+        return dataset.load()
 
 
-def open_lazily(path: str | os.PathLike[str]) -> "xarray.Dataset":
-    """Open a result as `open_result` does. A large one stays on disk, and only what is indexed is read. Close it."""
-    import xarray
-
+@contextmanager
+def open_lazily(path: str | os.PathLike[str]) -> Iterator["xarray.Dataset"]:
+    """Open a result as `open_result` does. A large one stays on disk, and only what is indexed is read."""
     file = Path(path) / RESULT_FILE if Path(path).is_dir() else Path(path)
     if not file.is_file():
         raise InputError(f"there is no result at {file}. Give a folder that `jaxtraffic run` or `save` wrote.")
-    try:
+    import xarray
+
+    with _reporting_damage(file):
         dataset = xarray.open_dataset(file, engine="h5netcdf", decode_times=False, decode_timedelta=False, cache=False)
-    except (OSError, ValueError, KeyError):
-        raise _damaged(file) from None
-    with ExitStack() as unless_returned:
-        unless_returned.callback(dataset.close)
+    with dataset:
         if not {"format_version", "model", "scenario"} <= dataset.attrs.keys():
             raise InputError(f"{file} is not a result of jaxtraffic. Give a folder that `jaxtraffic run` wrote.")
         with located(file):
             require_known_version(dataset.attrs["format_version"])
         if dataset.nbytes <= MAX_LOADED_BYTES:
-            return _loaded(dataset, file)
-        unless_returned.pop_all()
-    return dataset
+            with _reporting_damage(file):
+                dataset.load()
+        yield dataset
 
 
 def as_attribute(value: Any) -> Any:
@@ -56,12 +55,9 @@ def as_attribute(value: Any) -> Any:
     return int(value) if isinstance(value, bool) else json.dumps(value) if isinstance(value, dict | list) else value
 
 
-def _loaded(dataset: "xarray.Dataset", path: str | os.PathLike[str]) -> "xarray.Dataset":
+@contextmanager
+def _reporting_damage(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
-        return dataset.load()
+        yield
     except (OSError, ValueError, KeyError):
-        raise _damaged(path) from None
-
-
-def _damaged(path: str | os.PathLike[str]) -> InputError:
-    return InputError(f"{path} is not NetCDF, or is damaged. Run the scenario again.")
+        raise InputError(f"{path} is not NetCDF, or is damaged. Run the scenario again.") from None

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from jaxtraffic.core.outcome import Outcome
-from jaxtraffic.io.models import model_named
-from jaxtraffic.io.results.saving import to_json_types, write_json, write_table
-from jaxtraffic.io.scenarios.loading import Scenario
 from jaxtraffic.io.folders.staging import staged
+from jaxtraffic.io.models import model_named
+from jaxtraffic.io.results.writing import to_json_types, write_json, write_table
+from jaxtraffic.io.scenarios.loading import Scenario
 from jaxtraffic.io.versions import FORMAT_VERSION
 from jaxtraffic.numerics.extrapolation import extrapolate, observed_order
 

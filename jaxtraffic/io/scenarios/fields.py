@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from jaxtraffic.core.memory import require_memory_for_fields
 from jaxtraffic.errors import InputError, counted, located
-from jaxtraffic.grid.lattice import EDGE_MARGIN, describe_point
+from jaxtraffic.grid.lattice import EDGE_MARGIN, describe_point, node_counts
 from jaxtraffic.io.geo import geotiff
 from jaxtraffic.io.geo.geojson import split_reference
 from jaxtraffic.io.scenarios.formulas import FUNCTIONS, Formula
@@ -27,30 +27,25 @@ _MAX_DISTORTION = 1.15
 
 
 class Fields:
-    """Evaluates fields at the nodes `xs` × `ys`. Formulas may use `x`, `y` and the `named` fields.
+    """Evaluates fields at the nodes of the grid that `places` has. Formulas may use `x`, `y` and the `named` fields.
 
-    `places` puts maps from a GIS on the grid, and `nodata` is the value of a field where such a map has none.
-    `stretch` lays a file over the whole grid even if it does not seem to belong there.
+    `of_cells` puts the nodes in the middles of the cells. `nodata` is the value of a field where a map from a GIS has
+    none. `stretch` lays a file over the whole grid even if it does not seem to belong there.
     """
 
     def __init__(
-        self,
-        xs: NDArray,
-        ys: NDArray,
-        named: Mapping[str, float | str],
-        folder: Path,
-        of_cells: bool = False,
-        places: Places | None = None,
-        nodata: float | None = None,
-        stretch: bool = False,
+        self, places: Places, named: Mapping[str, float | str], of_cells: bool, nodata: float | None, stretch: bool
     ) -> None:
+        corner, size, spacing, *_ = places.frame
+        steps = [np.arange(count - of_cells) + of_cells / 2 for count in node_counts(size, spacing)]
+        xs, ys = (start + spacing * step for start, step in zip(corner, steps, strict=True))
         require_memory_for_fields(sum(isinstance(field, str) for field in named.values()), len(xs) * len(ys))
         self.axes = (xs, ys)
         self._points = self.axes
         self._stretch = stretch
         self.raster = cache(self._read_raster)
         self._named = named
-        self._folder = folder
+        self._folder = places.folder
         self._of_cells = of_cells
         self._places = places
         self._nodata = nodata
@@ -110,7 +105,7 @@ class Fields:
     @property
     def margin(self) -> float:
         """The distance within which a point is on the edge of a shape. Only nodes need one, and it is slow to test."""
-        return EDGE_MARGIN * self._places.frame.spacing if self._places and self._points is self.axes else 0.0
+        return EDGE_MARGIN * self._places.frame.spacing if self._points is self.axes else 0.0
 
     def require_data(self, is_open: NDArray) -> None:
         """Raise an `InputError` if a map that has been read as a field has no data at an open node."""
@@ -125,13 +120,13 @@ class Fields:
                 )
 
     def _from_file(self, name: str, smooth: bool) -> NDArray:
-        if self._places is not None and split_reference(name):
+        if split_reference(name):
             values = self._places.field(name, self["x"], self["y"], self.margin)
         elif (raster := self.raster(name)) is not None:
             return self._resample(self._folder / name, raster, smooth)
         else:
             points = np.stack([self["x"], self["y"]], axis=-1)
-            values = geotiff.sample(self._folder / name, points, self._places and self._places.frame.crs, smooth)
+            values = geotiff.sample(self._folder / name, points, self._places.frame.crs, smooth)
         if not smooth:  # This is a mask, in which NoData is blocked.
             return values
         if self._nodata is not None:
@@ -142,7 +137,7 @@ class Fields:
     def _read_raster(self, name: str) -> Raster | None:
         """Return a file that is laid over the whole grid, or None for a GeoTIFF that has a place of its own on it."""
         path = self._folder / name
-        if self._places is None or not geotiff.is_geotiff(path):
+        if not geotiff.is_geotiff(path):
             raster = read_raster(path)
         else:
             frame = self._places.frame
@@ -183,7 +178,6 @@ class Fields:
         """Return the coordinates of a raster's samples along one axis."""
         if raster.axes is not None:
             return raster.axes[axis]
-        assert self._places is not None
         low, high = self._places.frame.corners[:, axis]
         count = raster.values.shape[axis]
         if self._of_cells or (raster.is_image and count != len(self.axes[axis])):

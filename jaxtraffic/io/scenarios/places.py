@@ -34,7 +34,7 @@ class Places:
 
     def __init__(self, frame: Frame, folder: Path) -> None:
         self.frame = frame
-        self._folder = folder
+        self.folder = folder
         self._layer = cache(self._read_layer)
 
     def describe_grid(self) -> str:
@@ -119,7 +119,7 @@ class Places:
         return self._layer(file).geometry(name)
 
     def _read_layer(self, file: str) -> Layer:
-        layer = read_layer(self._folder / file)
+        layer = read_layer(self.folder / file)
         if self.frame.crs is None and not self.frame.is_plain and could_be_degrees(layer.extent.corners):
             span = np.ptp(np.clip(layer.extent.corners, *self.frame.corners), axis=0).max()
             if span < _PLAIN_SPAN * max(self.frame.size):

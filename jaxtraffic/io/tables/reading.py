@@ -209,12 +209,8 @@ def read_matrix(path: Path) -> NDArray:
         return values.reshape(len(rows), width)
 
 
-def _names_by_header(columns: Mapping[str, Sequence[str]]) -> dict[str, str]:
-    return {_normalise(header): name for name, others in columns.items() for header in (name, *others)}
-
-
 def _find_header(text: str, columns: Mapping[str, Sequence[str]]) -> tuple[str, Row]:
-    headers = _names_by_header(columns)
+    headers = {_normalise(header): name for name, others in columns.items() for header in (name, *others)}
     names = list(columns)
     most: set[str] = set()
     for delimiter in _DELIMITERS:

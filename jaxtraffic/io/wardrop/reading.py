@@ -15,7 +15,7 @@ from jaxtraffic.core.memory import require_memory_for_fields
 from jaxtraffic.errors import InputError, located
 from jaxtraffic.grid.lattice import node_counts
 from jaxtraffic.io.geo.geojson import split_reference
-from jaxtraffic.io.network.files import read_trips
+from jaxtraffic.io.network.sources import read_trips
 from jaxtraffic.io.scenarios.fields import Fields
 from jaxtraffic.io.scenarios.formulas import Formula, FormulaFunction
 from jaxtraffic.io.scenarios.geometry import build_grid, locate_city

@@ -1,8 +1,8 @@
-"""Links, paths and trajectories as GeoJSON."""
+"""Export a stored result: its fields as GeoTIFF, its links and paths as GeoJSON, and its skims as OMX."""
 
 import json
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,13 +10,94 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
+from jaxtraffic.core.memory import require_memory
 from jaxtraffic.errors import InputError, counted, warn
+from jaxtraffic.io.folders.staging import staged, staged_files
+from jaxtraffic.io.geo import library
 from jaxtraffic.io.geo.crs import LONGITUDE_LATITUDE, could_be_degrees, parse_crs, transform
-from jaxtraffic.io.results.saving import to_json_types
+from jaxtraffic.io.results.writing import to_json_types
+from jaxtraffic.io.tables import omx
+from jaxtraffic.network.ids import as_ids
 from jaxtraffic.numerics.indexing import ranks_within
 
+# These fields say where things are, and so have values on blocked nodes too.
+_EVERYWHERE = {"mask", "centre"}
+# These live on the edges between nodes, along the axis of that number.
+_ON_EDGES = {"flux_x": 0, "flux_y": 1}
 _LINK_FIGURES = ("volume", "cost", "travel_time", "marginal_toll", "capacity", "user_volume")
 _LINESTRING = re.compile(r"\s*LINESTRING[ ZM]*\(([-+0-9.eE, ]+)\)\s*", re.I)
+# Each matrix is made of one variable. A pair that is listed several times has the sum of its volumes.
+_VOLUMES = {"demand": "demand", "volume": "od_volume"}
+_SKIMS = {name: f"od_{name}" for name in ("cost", "time", "distance", "toll")}
+
+
+def export_result(dataset: xarray.Dataset, folder: Path, file_format: str, inputs: Collection[Path]) -> list[str]:
+    """Write a result into the folder in that format, and return the files' names. None may replace an input."""
+    write = {"geotiff": _write_maps, "geojson": _write_lines, "omx": _write_skims}[file_format]
+    with staged(folder, inputs) as scratch:
+        write(dataset, scratch)
+        return [file.name for file in staged_files(scratch)]
+
+
+def _write_maps(dataset: xarray.Dataset, folder: Path) -> None:
+    """Write a file for each field, north up, with a pixel centred on each node and a band for each time or origin."""
+    if not {"x", "y"} <= dataset.sizes.keys():
+        raise InputError(f"a result of {dataset.attrs['model']} has no grid. Export its links with --format geojson.")
+    if "crs" not in dataset:
+        warn("the result has no coordinate reference system, so the files have none. Give the scenario a grid.crs.")
+    for name, field in dataset.data_vars.items():
+        if field.dims[-2:] != ("x", "y"):
+            continue
+        if "group" not in field.dims:
+            _write_geotiff(folder / f"{name}.tif", dataset, field)
+        elif dataset.sizes["group"] == 1:
+            _write_geotiff(folder / f"{name}.tif", dataset, field.isel(group=0))
+        else:
+            for group in range(dataset.sizes["group"]):
+                _write_geotiff(folder / f"{name}_{group + 1}.tif", dataset, field.isel(group=group))
+            if name == "density":
+                _write_geotiff(folder / "density.tif", dataset, field, lambda groups: groups.sum(axis=0))
+
+
+def _write_geotiff(
+    path: Path, dataset: xarray.Dataset, field: xarray.DataArray, to_map: Callable[[NDArray], NDArray] = np.asarray
+) -> None:
+    """Write a field one band at a time, since it may not fit in memory. `to_map` makes a band into an array [x, y]."""
+    rasterio = library("rasterio", "writing a GeoTIFF")
+    spacing = dataset.attrs["spacing"]
+    west = float(dataset["x"][0]) - spacing / 2
+    north = float(dataset["y"][-1]) + spacing / 2
+    is_everywhere = field.name in _EVERYWHERE
+    is_open = dataset["mask"].values
+    field = field if field.ndim > 2 else field.expand_dims("band")
+    dtype = np.dtype(np.uint8 if is_everywhere else np.promote_types(field.dtype, np.float32))
+    with rasterio.open(
+        path,
+        "w",
+        driver="GTiff",
+        width=dataset.sizes["x"],
+        height=dataset.sizes["y"],
+        count=len(field),
+        dtype=dtype,
+        crs=dataset["crs"].attrs["crs_wkt"] if "crs" in dataset else None,
+        transform=rasterio.Affine(spacing, 0, west, 0, -spacing, north),
+        nodata=None if is_everywhere else np.nan,
+        compress="deflate",
+        interleave="band",
+        photometric="minisblack",
+        bigtiff="if_safer",
+    ) as raster:
+        raster.units = [field.attrs.get("units", "")] * len(field)
+        for band, layer in enumerate(field, start=1):
+            values = to_map(layer.values).astype(dtype)
+            if field.name in _ON_EDGES:
+                values = (values + np.roll(values, 1, _ON_EDGES[str(field.name)])) / 2  # The last edge has no flux.
+            if not is_everywhere:
+                values = np.where(is_open & np.isfinite(values), values, np.nan)
+            raster.write(values.T[::-1], band)
+            which = f", time {float(layer['time']):g}" if "time" in layer.coords else ""
+            which += f", origin {band}" if field.dims[0] == "origin" else ""
+            raster.set_band_description(band, field.attrs["long_name"] + which)
 
 
 class _Lines(NamedTuple):
@@ -26,7 +107,7 @@ class _Lines(NamedTuple):
     properties: Mapping[str, Any]
 
 
-def write_lines(dataset: xarray.Dataset, folder: Path) -> None:
+def _write_lines(dataset: xarray.Dataset, folder: Path) -> None:
     """Write a file for each kind of line that the result has, in longitude and latitude if its CRS is known."""
     layers = {"wardrop": _geodesics, "pdue": _trajectories, "assignment": _assigned, "ctm": _rerouted}
     crs = dataset["crs"].attrs["crs_wkt"] if "crs" in dataset else dataset.attrs.get("crs")
@@ -39,10 +120,10 @@ def write_lines(dataset: xarray.Dataset, folder: Path) -> None:
             f"take for longitude and latitude. Give the scenario a {'network_crs' if is_network else 'grid.crs'}."
         )
     for name, lines in layers[dataset.attrs["model"]](dataset).items():
-        _write(folder / f"{name}.geojson", lines, crs)
+        _write_geojson(folder / f"{name}.geojson", lines, crs)
 
 
-def _write(path: Path, lines: _Lines, crs: str | None) -> None:
+def _write_geojson(path: Path, lines: _Lines, crs: str | None) -> None:
     points = np.concatenate([np.zeros((0, 2)), *lines.vertices])
     if crs is not None:
         points = transform(points, parse_crs(crs), parse_crs(LONGITUDE_LATITUDE))
@@ -146,3 +227,39 @@ def _along(text: str, ends: NDArray) -> NDArray:
 def _joined(links: _Lines, paths: Sequence[NDArray]) -> list[NDArray]:
     lines = links.vertices
     return [np.concatenate([lines[path[0]][:1], *(lines[link][1:] for link in path.tolist())]) for path in paths]
+
+
+def _write_skims(dataset: xarray.Dataset, folder: Path) -> None:
+    """Write `skims.omx`, with a matrix of each skim, of the trips and of each selection of links, for each class."""
+    if dataset.attrs["model"] != "assignment":
+        raise InputError(f"a result of {dataset.attrs['model']} has no skims between zones. Choose another format.")
+    ends = np.stack([dataset[name].values for name in ("o_zone_id", "d_zone_id")], dtype=object)
+    zones, index = np.unique(as_ids(ends), return_inverse=True)
+    size = len(zones)
+    origin, destination = index.reshape(2, -1)
+    cell = size * origin + destination
+    classes = {"": np.ones(len(cell), bool)}
+    if "trip_class" in dataset:
+        classes = {f"_{name}": dataset["trip_class"].values == k for k, name in enumerate(dataset["class_name"].values)}
+    selections = dataset["selection_name"].values.tolist() if "selection_name" in dataset else []
+    needed = 16 * size**2 * len(classes) * (len(_VOLUMES | _SKIMS) + len(selections))
+    require_memory(needed, f"the matrices of {size:,} zones", "Use skims.csv.")
+
+    matrices: list[tuple[str, NDArray]] = []
+    for suffix, rows in classes.items():
+        for name, variable in _VOLUMES.items():
+            matrices.append((name + suffix, np.bincount(cell[rows], dataset[variable].values[rows], size**2)))
+        for number, name in enumerate(selections):
+            selected = dataset["selected_od_volume"].values[number, rows]
+            matrices.append((f"selected_{name}{suffix}", np.bincount(cell[rows], selected, size**2)))
+        for name, variable in _SKIMS.items():
+            if variable in dataset:
+                skim = np.where(np.eye(size), 0, np.nan).ravel()
+                skim[cell[rows]] = dataset[variable].values[rows]
+                matrices.append((name + suffix, skim))
+    if missing := np.isnan([cells for name, cells in matrices if name.startswith("cost")]).any(axis=0).sum():
+        warn(
+            f"there are no trips for {counted(missing, 'pair')} of zones, whose skims are therefore NaN. Solve with "
+            'skims = "all" to fill them.'
+        )
+    omx.write(folder / "skims.omx", [(name, cells.reshape(size, size)) for name, cells in matrices], zones)

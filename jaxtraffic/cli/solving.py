@@ -1,16 +1,36 @@
-"""The settings that the command makes for its whole process, and that the library never makes."""
+"""What the commands that solve have in common: their options, their settings of JAX, and their checkpoints.
+
+The settings hold for the whole process, so the library never makes them.
+"""
 
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
+from itertools import count
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 
 from jaxtraffic.cli.cluster import Cluster
+from jaxtraffic.cli.terminal import say
 from jaxtraffic.core.hardware import MAX_CPU_DEVICES, Hardware, require_equal_shares
 from jaxtraffic.errors import InputError
+from jaxtraffic.io.checkpoints.archive import is_checkpoint, is_empty, partial_path
 from jaxtraffic.io.folders.staging import require_writable
+
+
+class SolveOptions(NamedTuple):
+    """The options that `run` and `refine` share."""
+
+    out: Path | None
+    plots: bool
+    quiet: bool
+    resume: bool
+    checkpoint_every: float
+    devices: int | None
+    wide: bool | None
 
 
 def configure_jax() -> None:
@@ -53,3 +73,41 @@ def output_folder(out: Path | None, name: str) -> Path:
     folder = out or Path("results") / name
     require_writable(folder)
     return folder
+
+
+def prepare_checkpoint(path: Path, resume: bool, quiet: bool) -> None:
+    """Say whether the solve resumes. If it is not to, move an earlier checkpoint aside so that it is kept."""
+    if resume and not quiet:
+        say(
+            f"Resuming from {path}" if path.exists() else f"There is no {path} yet, so this run starts afresh.",
+            aside=True,
+        )
+    elif is_checkpoint(path) and not resume:
+        names = (path.with_stem(f"{path.stem}-{number}") for number in count(1))
+        aside = next(name for name in names if not os.path.lexists(name))
+        path.replace(aside)
+        say(
+            f"warning: without --resume this run starts afresh. {path} is now {aside.name}: to go on from it, give it "
+            "its name back and add --resume.",
+            aside=True,
+        )
+
+
+@contextmanager
+def advising_resume(path: Path) -> Iterator[None]:
+    """If the work is interrupted and there is that checkpoint, add to the error how to go on."""
+    try:
+        yield
+    except KeyboardInterrupt as stop:
+        if path.exists():
+            stop.add_note(f"To go on from {path}, run the same command with --resume.")
+        raise
+
+
+def remove_checkpoint(path: Path, has_converged: bool) -> None:
+    """Remove any half-written checkpoint, and the checkpoint itself unless more iterations could resume from it."""
+    partial = partial_path(path)
+    if is_checkpoint(partial) or is_empty(partial):
+        partial.unlink()
+    if has_converged and is_checkpoint(path):
+        path.unlink()

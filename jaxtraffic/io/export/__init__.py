@@ -1,1 +1,0 @@
-"""A stored result in the formats of other programs."""
