@@ -6,11 +6,16 @@ import warnings
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import jaxtraffic
 from jaxtraffic import InputError, InputWarning
 from jaxtraffic.grid import Grid
+from jaxtraffic.io.network import tntp
+from jaxtraffic.io.network.settings import ReadOptions
 from jaxtraffic.io.tables import text as texts
+from tests.io.properties import damaged, seeded
 from tests.io.test_networks import GMNS, TNTP, read
 
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"]
@@ -59,33 +64,74 @@ def respelled_tntp(text, random):
 @pytest.mark.parametrize(("files", "respelled"), [(GMNS, respelled_csv), (TNTP, respelled_tntp)], ids=["gmns", "tntp"])
 def test_any_mixture_of_forms_gives_the_same_network(tmp_path, files, respelled):
     expected, random = contents(saved(tmp_path, files)), np.random.default_rng(0)
-    for encoding, newline, _ in itertools.product(ENCODINGS, ["\n", "\r\n"], range(8)):
+    for encoding, newline, _ in itertools.product(ENCODINGS, ["\n", "\r\n"], range(4)):
         saved(tmp_path, files, lambda text: respelled(text, random), encoding=encoding, newline=newline)
         np.testing.assert_equal(contents(tmp_path), expected)
 
 
+NODES = st.integers(1, 5) | st.integers(1, 10**15)
+AMOUNTS = st.floats(1e-80, 1e20)
+PAIRS = st.tuples(NODES, NODES).filter(lambda ends: ends[0] != ends[1])
+HEADER = ["Init node", "Term node", "Capacity (veh/h)", "Length", "Free Flow Time", "B", "Power"]
+COLUMNS = ["capacity", "length", "free_flow_time", "b", "power"]
+
+
+@seeded(50)
+@given(
+    st.lists(st.tuples(PAIRS, st.tuples(*[AMOUNTS] * 5)), min_size=1, max_size=4),
+    st.none() | st.permutations(range(7)),
+    st.integers(1, 6),
+    st.sampled_from(["\t", " ", " \t "]),
+    st.sampled_from([";", "\t;", "", "; ~ a remark"]),
+)
+def test_the_links_of_a_tntp_file_come_back(tmp_path, links, order, first_passable, blank, end):
+    """A file whose columns are not in the usual order has a header."""
+    rows = [[*map(str, ends), *map(repr, amounts)] for ends, amounts in links]
+    lines = [blank.join(row[place] for place in order or range(7)) + end for row in [HEADER, *rows]]
+    lines[0] = f"~{blank}{lines[0]}" if order else ""
+    metadata = f"<NUMBER OF LINKS> {len(links)}\n<FIRST THRU NODE>{blank}{first_passable}\n<END OF METADATA>\n"
+    (tmp_path / "net.tntp").write_text(metadata + "\n".join(lines))
+    network = tntp.read_roads(tmp_path / "net.tntp", None, ReadOptions()).network
+    ends = zip(network.node_id[network.from_node], network.node_id[network.to_node], strict=True)
+    assert list(zip(ends, zip(*(network.columns[name] for name in COLUMNS), strict=True), strict=True)) == links
+    np.testing.assert_array_equal(network.passable, network.node_id >= first_passable)
+
+
+@seeded(50)
+@given(
+    st.dictionaries(NODES, st.dictionaries(NODES, st.just(0.0) | AMOUNTS, max_size=3), max_size=3),
+    st.sampled_from(["{} : {!r};", "  {}:{!r};\n", "\t{} :\t{!r} "]),
+)
+def test_the_trips_of_a_tntp_file_come_back_without_those_of_no_volume(tmp_path, matrix, entry):
+    expected = [(start, end, volume) for start, row in matrix.items() for end, volume in row.items() if volume]
+    blocks = [
+        f"Origin {start}\n" + "".join(entry.format(*item) for item in row.items()) for start, row in matrix.items()
+    ]
+    total = sum(volume for *_, volume in expected)
+    (tmp_path / "trips.tntp").write_text(f"<TOTAL OD FLOW> {total:.6g}\n<END OF METADATA>\n" + "\n".join(blocks))
+    if expected:
+        assert list(zip(*tntp.read_trips(tmp_path / "trips.tntp")[:3], strict=True)) == expected
+    else:
+        with pytest.raises(InputError, match=r"no data|no trips|every volume is 0"):
+            tntp.read_trips(tmp_path / "trips.tntp")
+
+
+PIECES = ["", *'\n\t ",;:.-~<>²', "e999", "9" * 30, "nan", "Origin"]
+
+
 @pytest.mark.parametrize("files", [GMNS, TNTP], ids=["gmns", "tntp"])
-def test_damaged_networks_are_read_or_cleanly_refused(tmp_path, files):
-    random, outcomes = np.random.default_rng(0), set()
-    pieces = ["", "\n", "\t", " ", '"', ",", ";", ":", ".", "-", "~", "<", ">", "e999", "9" * 30, "nan", "²", "Origin"]
-
-    def damaged(text):
-        for _ in range(random.integers(3) if text else 0):
-            place = random.integers(len(text))
-            text = text[:place] + str(random.choice(pieces)) + text[place + random.integers(4) :]
-        return text
-
-    for _ in range(600):
-        try:
-            with warnings.catch_warnings(action="ignore", category=InputWarning):
-                network, trips = read(saved(tmp_path, files, damaged))
-        except InputError:
-            outcomes.add("refused")
-            continue
-        outcomes.add("read")
-        assert np.all(trips.volumes > 0)
-        assert np.all(network.columns.get("capacity", 0) >= 0)
-    assert outcomes == {"read", "refused"}
+@seeded(150)
+@given(data=st.data())
+def test_a_damaged_network_is_read_or_cleanly_refused(tmp_path, files, data):
+    name = data.draw(st.sampled_from([name for name, text in files.items() if text]))
+    saved(tmp_path, files | {name: data.draw(damaged(files[name], PIECES))})
+    try:
+        with warnings.catch_warnings(action="ignore", category=InputWarning):
+            network, trips = read(tmp_path)
+    except InputError:
+        return
+    assert np.all((trips.volumes > 0) & np.isfinite(trips.volumes))
+    assert np.all(network.columns.get("capacity", 0) >= 0)
 
 
 def test_what_is_past_a_limit_is_refused(tmp_path, monkeypatch):

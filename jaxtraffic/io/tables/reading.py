@@ -249,7 +249,7 @@ def _width(row: Row) -> int:
 
 
 def _is_title(row: Row) -> bool:
-    return _width(row) == 1 and row.cells[0][0].isalpha()
+    return _width(row) == 1 and row.cells[0][0].isalpha() and row.cells[0].lower() not in ("nan", "inf", "infinity")
 
 
 def _normalise(header: str) -> str:
