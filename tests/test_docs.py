@@ -30,6 +30,11 @@ def commands(page):
     return re.findall(r"^jaxtraffic (.*)", "".join(blocks(page, "sh")), re.MULTILINE)
 
 
+def spacing_for(arguments):
+    """Return a spacing with which a command of the manual is quick, and shares its kernels with other tests."""
+    return {("run", "river-bridge"): 0.025, ("refine", "town.toml"): 200}.get(tuple(arguments[:2]))
+
+
 @pytest.fixture
 def page_folder(page, tmp_path, monkeypatch):
     """Work in a folder that holds the files which the page tells its reader to save."""
@@ -55,6 +60,8 @@ def test_commands_run(page, request):
             arguments[1] = request.getfixturevalue("public_data") / "tntp/SiouxFalls"
         if arguments[0] in ("run", "refine"):
             arguments.append("--no-plots")
+            if spacing := spacing_for(arguments):
+                arguments.append(f"--set=grid.spacing={spacing}")
         assert command(*arguments).exit_code == 0, line
 
 

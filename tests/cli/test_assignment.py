@@ -7,7 +7,7 @@ import pytest
 from PIL import Image
 
 import jaxtraffic
-from tests.cli.test_commands import command, contents, summary
+from tests.cli.test_commands import assert_foreseen, command, contents, summary
 
 
 def table(path):
@@ -41,16 +41,24 @@ def test_braess_with_its_optimum_tolls_tables_and_figures(tmp_path):
     assert json.loads(result.attrs["scenario"])["links"][0]["from"] == "home"
     assert np.ptp(np.asarray(Image.open(tmp_path / "flows.png"))) > 0
 
-    again = command("run", "braess", "--out", tmp_path, "--set", "principle=system")
-    assert "destination_flows.csv in" in again.stderr
+    assert_foreseen(tmp_path, "braess", {"solver.by_destination": True})
+    again = command("run", "braess", "--out", tmp_path, "--no-plots", "--set", "principle=system")
+    assert "has left convergence.png, destination_flows.csv, flows.png in" in again.stderr
+
+
+ONE_LINK = "--set=solver.method=frank-wolfe", "--set=drop_unreachable=true"
+
+
+def write_one_link(folder):
+    (folder / "node.csv").write_text("node_id,zone_id\n1,1\n2,2\n")
+    (folder / "link.csv").write_text("from_node_id,to_node_id,length,free_speed,capacity\n1,2,1,60,10\n")
+    (folder / "demand.csv").write_text("o_zone_id,d_zone_id,volume\n1,2,10\n1,9,3\n2,2,4\n")
 
 
 def test_a_folder_runs_without_a_scenario_and_a_refusal_leaves_its_result_whole(tmp_path):
-    (tmp_path / "node.csv").write_text("node_id,zone_id\n1,1\n2,2\n")
-    (tmp_path / "link.csv").write_text("from_node_id,to_node_id,length,free_speed,capacity\n1,2,1,60,10\n")
-    (tmp_path / "demand.csv").write_text("o_zone_id,d_zone_id,volume\n1,2,10\n1,9,3\n2,2,4\n")
-    out, quick = tmp_path / "out", "--set=solver.method=frank-wolfe"
-    done = command("run", tmp_path, "--out", out, quick, "--set", "drop_unreachable=true")
+    write_one_link(tmp_path)
+    out = tmp_path / "out"
+    done = command("run", tmp_path, "--out", out, *ONE_LINK)
     assert done.exit_code == 0
     assert set(contents(out)) == {"summary.json", "result.nc", "links.csv", "skims.csv", "convergence.png"}
     found = summary(out)
@@ -59,7 +67,7 @@ def test_a_folder_runs_without_a_scenario_and_a_refusal_leaves_its_result_whole(
     assert table(out / "skims.csv")["cost"][1:] == ["inf", "0.0"]
 
     before = contents(out)
-    refused = command("run", tmp_path, "--out", out, quick)
+    refused = command("run", tmp_path, "--out", out)
     assert (refused.exit_code, contents(out)) == (2, before)
     assert "the zone 9, which no node has" in refused.stderr
 
@@ -72,15 +80,6 @@ def test_the_multimodal_example_uses_every_mode_and_stores_its_infinite_capaciti
     assert all(volume[mode == name].min() > 100 for name in ("car", "transfer", "metro"))
     assert summary(tmp_path)["deterministic_gap"] < 1e-5
     assert float(json.loads(jaxtraffic.open_result(tmp_path).attrs["scenario"])["links"][6]["capacity"]) == np.inf
-
-
-def test_a_generated_city_is_drawn_with_a_scale_of_widths(tmp_path):
-    changes = ["network.grid=[7, 7]", "network.zones=6", "solver.method=frank-wolfe"]
-    assert command("run", "grid-city", "--out", tmp_path, "--no-plots", *(f"--set={c}" for c in changes)).exit_code == 0
-
-    axes = jaxtraffic.figures(tmp_path)["flows"].axes[0]
-    assert len(axes.collections[0].get_segments()) == summary(tmp_path)["links"] == 168
-    assert axes.get_legend().get_title().get_text() == "volume (veh/h)"
 
 
 def test_there_is_no_mesh_study_of_a_network():
@@ -116,6 +115,8 @@ def test_tables_and_matrices_by_class(tmp_path):
     done = command("run", tmp_path / "town.toml", "--out", tmp_path, "--no-plots")
     assert "routes pass through 1 zone that looks like a centroid, 550 times in all: the node C" in done.stderr
     assert [summary(tmp_path)[key] for key in ("total_travel_time", "total_cost")] == pytest.approx([63800, 67100])
+
+    assert_foreseen(tmp_path, tmp_path / "town.toml")
 
     def numbers(file, *names):
         return np.array([table(tmp_path / file)[name] for name in names], float)

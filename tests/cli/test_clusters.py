@@ -12,11 +12,6 @@ from jaxtraffic.io.checkpoints import checkpointer as checkpoints
 from tests.cli.test_commands import COARSE, command, contents, summary
 
 
-@pytest.fixture(autouse=True)
-def scratch_directory(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 def stopped_run(monkeypatch, number):
     save_if_due = checkpoints._FileCheckpointer.save_if_due
 

@@ -13,8 +13,10 @@ import jaxtraffic
 from jaxtraffic.cli.app import app
 from jaxtraffic.examples import example_names
 from jaxtraffic.io.folders.ownership import RECORD_FILE
-from jaxtraffic.io.models import MODEL_NAMES
+from jaxtraffic.io.models import MODEL_NAMES, model_named
 from jaxtraffic.io.results import writing
+from jaxtraffic.plot.drawing import file_name
+from jaxtraffic.plot.style import ResultFigure
 
 FIGURES = {"metric", "intensity", "distance", "convergence"}
 # Example 4.4 at 41 × 41: the optimum of the same discrete problem, found by a conic solver.
@@ -33,9 +35,11 @@ def summary(folder):
     return json.loads((folder / "summary.json").read_text())
 
 
-@pytest.fixture(autouse=True)
-def scratch_directory(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def assert_foreseen(folder, source, changes=None):
+    """The names that a run checks before it solves are those of the result's tables and figures."""
+    scenario = jaxtraffic.load(source, changes)
+    foreseen = model_named(scenario.model).outputs(scenario._settings, scenario.problem)
+    assert set(foreseen) == {*summary(folder)["tables"], *map(file_name, jaxtraffic.figures(folder))}
 
 
 def test_init_then_run_writes_a_certified_result_with_figures():
@@ -47,6 +51,7 @@ def test_init_then_run_writes_a_certified_result_with_figures():
 
     folder = Path("results/river-bridge")
     assert set(contents(folder)) == {"summary.json", "result.nc", "od_costs.csv", *(f"{name}.png" for name in FIGURES)}
+    assert_foreseen(folder, "river-bridge", {"grid.spacing": 0.025})
     found = summary(folder)
     assert found["lower_bound"] - 3e-8 <= OPTIMUM <= found["objective"] + 3e-8
     assert (found["format_version"], found["model"], found["converged"], found["devices"]) == (1, "wardrop", True, 1)
@@ -76,6 +81,27 @@ def test_a_run_that_does_not_converge_is_written_and_can_be_plotted_later():
     assert not list(Path("a").glob("*.png"))
     assert command("plot", "a", "--format", "pdf").exit_code == 0
     assert {file.stem for file in Path("a").glob("*.pdf")} == FIGURES
+    assert "only two results of the model pdue" in command("plot", "a", "--against", "a").stderr
+
+
+@pytest.mark.parametrize(
+    ("error", "status", "words"),
+    [
+        (KeyboardInterrupt(), 0, "stopped before the figures were drawn"),
+        (MemoryError(), 2, "too little memory"),
+        (OSError(errno.ENOSPC, "No space left on device"), 1, "No space"),
+    ],
+)
+def test_a_figure_that_fails_or_is_interrupted_loses_no_result(error, status, words, monkeypatch):
+    def fail(_, path, **options):
+        path.write_text("half a picture")
+        raise error
+
+    monkeypatch.setattr(ResultFigure, "savefig", fail)
+    done = command("run", "braess", "--out", "a")
+    assert (done.exit_code, "Converged" in done.stdout, words in done.stderr) == (status, True, True)
+    assert set(contents(Path("a"))) == {"summary.json", "result.nc", "links.csv", "skims.csv"}
+    assert jaxtraffic.open_result("a").total_cost == pytest.approx(552)
 
 
 @pytest.mark.slow

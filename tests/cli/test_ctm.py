@@ -3,7 +3,7 @@ import pytest
 
 import jaxtraffic
 from tests.cli.test_assignment import table
-from tests.cli.test_commands import command, contents, summary
+from tests.cli.test_commands import assert_foreseen, command, contents, summary
 
 TABLES = {"links.csv", "cells.csv", "queues.csv", "shares.csv", "paths.csv"}
 
@@ -13,6 +13,7 @@ def test_tables_and_figures_of_a_rerouting(tmp_path):
     assert done.exit_code == 0
     figures = {f"{name}.png" for name in ("density", "shares", "control", "convergence")}
     assert set(contents(tmp_path)) == {"summary.json", "result.nc", "control_curve.csv"} | TABLES | figures
+    assert_foreseen(tmp_path, "ten-cell-partial", {"solver.curve_points": 3})
     found = summary(tmp_path)
     assert (found["initial_objective"], found["lower_bound"]) == pytest.approx((244, 204))
     assert (found["bound"], found["remaining_vehicles"], found["total_demand"]) == ("lp", 0, 32)
@@ -40,6 +41,7 @@ def test_the_tables_by_cell_are_thinned_or_left_out(tmp_path):
     jaxtraffic.save(solution, tmp_path, output={"cells": False})
     assert set(contents(tmp_path)) == {"summary.json", "result.nc"} | TABLES - {"cells.csv"}
     assert set(jaxtraffic.figures(tmp_path)) == {"shares", "convergence"}
+    assert_foreseen(tmp_path, "ten-cell-partial", {"solver.curve_points": 0, "output.cells": False})
 
 
 @pytest.mark.slow

@@ -19,22 +19,17 @@ from jaxtraffic.cli import running
 from jaxtraffic.io.folders.ownership import RECORD_FILE
 from jaxtraffic.io.folders.recognition import recognised_files
 from jaxtraffic.io.folders.staging import _scratch_folder, staged
-from jaxtraffic.io.models import model_named
-from jaxtraffic.io.results.solutions import scenario_report
 from jaxtraffic.io.tables import omx
-from jaxtraffic.plot.drawing import file_name, result_drawings
+from tests.cli.test_assignment import ONE_LINK, write_one_link
 from tests.cli.test_commands import command, contents, summary
 from tests.stored.cases import STORED
 
 OUT = Path("out")
 RUN = "run", "braess", "--out", OUT
-LINKS = "from,to,free_flow_time,capacity\n1,2,5,900\n"
-TOWN = 'model = "assignment"\nlinks = "{}"\ntrips = [{{ origin = 1, destination = 2, volume = 9 }}]\n'
 
 
 @pytest.fixture(autouse=True)
-def scratch_directory(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def output_folder(scratch_directory):
     OUT.mkdir()
 
 
@@ -96,19 +91,16 @@ def test_nothing_is_written_through_a_link_to_nowhere():
 
 
 def test_an_earlier_output_that_is_now_an_input_stays_under_any_name():
-    Path("given.csv").write_text(LINKS)
-    Path("first.toml").write_text(TOWN.format("given.csv"))
-    assert command("run", "first.toml", "--out", OUT, "--no-plots").exit_code == 0
+    assert command(*RUN, "--no-plots").exit_code == 0
     Path("alias.csv").symlink_to(OUT / "links.csv")
     shutil.copy(OUT / "links.csv", "copy.csv")
-    for name in "out/links.csv", "alias.csv", "copy.csv":
-        Path("second.toml").write_text(TOWN.format(name) + 'cost = "cost + flow / capacity"')
-        if name != "copy.csv":
-            require_refusal("run", "second.toml", "--out", OUT, "--no-plots", words="an input")
-            problem = jaxtraffic.load("second.toml").problem
-            with pytest.raises(InputError, match="an input"):
-                jaxtraffic.save(assignment.solve(replace(problem, demand=2 * problem.demand)), OUT)
-    assert command("run", "second.toml", "--out", OUT, "--no-plots").exit_code == 0
+    cost = "cost + travel_time * flow"
+    for name in "out/links.csv", "alias.csv":
+        require_refusal(*RUN, "--no-plots", f"--set=links={name}", f"--set=cost={cost}", words="an input")
+        problem = jaxtraffic.load("braess", {"links": name, "cost": cost}).problem
+        with pytest.raises(InputError, match="an input"):
+            jaxtraffic.save(assignment.solve(replace(problem, demand=2 * problem.demand)), OUT)
+    assert command(*RUN, "--no-plots", "--set=links=copy.csv", f"--set=cost={cost}").exit_code == 0
 
 
 def test_an_export_that_became_an_input_stays_when_the_folder_has_moved():
@@ -120,10 +112,8 @@ def test_an_export_that_became_an_input_stays_when_the_folder_has_moved():
 
 
 def test_a_network_can_be_assigned_again_into_its_own_folder():
-    (OUT / "link.csv").write_text(LINKS)
-    (OUT / "node.csv").write_text("node_id\n1\n2\n")
-    (OUT / "demand.csv").write_text("o_zone_id,d_zone_id,volume\n1,2,9\n")
-    assert [command("run", OUT, "--out", OUT, "--no-plots").exit_code for _ in range(2)] == [0, 0]
+    write_one_link(OUT)
+    assert [command("run", OUT, "--out", OUT, "--no-plots", *ONE_LINK).exit_code for _ in range(2)] == [0, 0]
 
 
 def test_plot_export_and_refine_leave_the_users_files():
@@ -264,32 +254,6 @@ def test_only_the_scratch_folders_of_killed_runs_are_cleared():
         other.kill()
     assert left_after_clearing() == kept
     assert all((OUT / path).exists() for path in users)
-
-
-@pytest.mark.parametrize(
-    ("source", "changes"),
-    [
-        ("braess", {"output": {"paths": True, "select_links": [1]}}),
-        *(
-            pytest.param(STORED / f"{model}.toml", changes, marks=pytest.mark.slow)
-            for model, changes in [
-                (
-                    "assignment",
-                    {"solver.by_destination": True, "turns": [{"ib_link_id": 1, "ob_link_id": 3, "penalty": 1}]},
-                ),
-                ("wardrop", {}),
-                ("pdue", {}),
-                ("ctm", {"solver.curve_points": 3}),
-                ("ctm", {"solver.curve_points": 0, "output.cells": False}),
-            ]
-        ),
-    ],
-)
-def test_a_run_knows_beforehand_what_it_will_write(source, changes):
-    scenario = jaxtraffic.load(source, changes)
-    report = scenario_report(scenario, scenario.solve(), {}, [])
-    expected = model_named(scenario.model).outputs(scenario._settings, scenario.problem)
-    assert set(expected) == {*report.tables, *map(file_name, result_drawings(report.dataset))}
 
 
 def test_matrices_whose_names_collide_are_all_kept():

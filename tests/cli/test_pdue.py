@@ -1,17 +1,22 @@
 import numpy as np
 import pytest
+import rasterio
 from PIL import Image
 
 import jaxtraffic
 from tests.cli.test_assignment import table
-from tests.cli.test_commands import command, contents, summary
+from tests.cli.test_commands import assert_foreseen, command, contents, summary
+from tests.io.geo.maps import UTM
 
 COARSE = {"grid.spacing": 1}
 
 
 @pytest.mark.slow
 def test_tables_and_figures_of_two_centres(tmp_path):
-    assert command("run", "two-centres", "--out", tmp_path, "--set", "grid.spacing=1").exit_code == 0
+    changes = COARSE | {"grid.crs": UTM, "units.length": "m"}
+    options = [f"--set={key}={value}" for key, value in changes.items()]
+    assert command("run", "two-centres", "--out", tmp_path, *options).exit_code == 0
+    assert_foreseen(tmp_path, "two-centres", changes)
     figures = ["density", "trajectories", "inflow", "speed_cuts", "fundamental_diagram", "convergence"]
     figures += [f"{name}_{group}" for name in ("potential", "flow") for group in (1, 2)]
     others = {"summary.json", "result.nc", "inflow.csv", "trajectories.csv", "animation.gif"}
@@ -33,6 +38,11 @@ def test_tables_and_figures_of_two_centres(tmp_path):
 
     assert command("plot", tmp_path, "--against", tmp_path).exit_code == 0
     assert (tmp_path / "comparison.png").exists()
+
+    assert command("export", tmp_path, "--format", "geotiff").exit_code == 0
+    with rasterio.open(tmp_path / "density.tif") as total, rasterio.open(tmp_path / "density_2.tif") as second:
+        assert total.crs == second.crs == UTM
+        np.testing.assert_allclose(total.read(masked=True).sum(), result["density"].sum(), rtol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -6,9 +6,11 @@ import pytest
 from jaxtraffic.cli import refining
 from tests.cli.test_assignment import table
 from tests.cli.test_commands import command, contents
+from tests.stored.cases import STORED
 
 # Example 4.1 in the continuum, by high-order finite elements.
 CONTINUUM = 0.720797
+DIVERGING = "one-pair", "--set=cost=1 + intensity**2", "--set=grid.spacing=0.25", "--set=solver.method=admm"
 
 
 @pytest.mark.slow
@@ -31,9 +33,11 @@ def test_example_4_1_extrapolates_to_its_continuum_value(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "spacing"), [("one-pair", 0.25), ("one-centre-isotropic", 2.5)])
-def test_an_interrupted_study_resumes_without_solving_its_finished_grid_again(name, spacing, tmp_path, monkeypatch):
-    arguments = "refine", name, "--set", f"grid.spacing={spacing}", "--no-plots", "--out"
+@pytest.mark.parametrize(
+    ("scenario", "spacing"), [(DIVERGING, 0.25), ([STORED / "pdue.toml"], 1)], ids=["wardrop", "pdue"]
+)
+def test_an_interrupted_study_resumes_without_solving_its_finished_grid_again(scenario, spacing, tmp_path, monkeypatch):
+    arguments = "refine", *scenario, "--no-plots", "--out"
     assert command(*arguments, tmp_path / "whole").exit_code == 0
     steps = {}
 
@@ -56,8 +60,7 @@ def test_an_interrupted_study_resumes_without_solving_its_finished_grid_again(na
 
 @pytest.mark.slow
 def test_a_diverging_objective_is_not_extrapolated(tmp_path):
-    changes = ["--set", "cost=1 + intensity**2", "--set", "grid.spacing=0.25", "--set", "solver.method=admm"]
-    done = command("refine", "one-pair", *changes, "--out", tmp_path)
+    done = command("refine", *DIVERGING, "--out", tmp_path)
     study = json.loads((tmp_path / "refine.json").read_text())
     assert (done.exit_code, study["extrapolated_objective"], study["error_estimate"]) == (0, None, None)
     assert study["observed_order"] < 0

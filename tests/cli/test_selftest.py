@@ -1,7 +1,9 @@
-import jax
+from dataclasses import replace
+
 import pytest
 
-from jaxtraffic.assignment.stochastic import logit
+from jaxtraffic import Scenario
+from jaxtraffic.assignment import Logit
 from jaxtraffic.cli import selftest
 from tests.cli.test_commands import command
 
@@ -24,11 +26,12 @@ def test_it_runs_on_all_devices_gives_the_times_and_says_that_there_is_no_gpu(on
 
 @pytest.mark.slow
 def test_devices_that_converge_to_another_answer_fail_it(one_case, monkeypatch):
-    beta = logit._beta
-    monkeypatch.setattr(logit, "_beta", lambda discrete: beta(discrete) * (1 + 1e-4 * discrete.hardware.is_wide))
-    jax.clear_caches()
-    try:
-        done = command("selftest", "--devices", 1)
-    finally:
-        jax.clear_caches()
+    solve = Scenario.solve
+
+    def solve_wrongly(scenario, devices):
+        choice = Logit(scenario.problem.choice.beta * (1 + 1e-4 * devices.is_wide))
+        return solve(replace(scenario, problem=replace(scenario.problem, choice=choice)), devices=devices)
+
+    monkeypatch.setattr(Scenario, "solve", solve_wrongly)
+    done = command("selftest", "--devices", 4)
     assert (done.exit_code, "differs in objective" in done.stdout) == (3, True)

@@ -13,7 +13,6 @@ from jaxtraffic.io.pieces import Stream
 from jaxtraffic.io.results import reading as results
 from jaxtraffic.io.results.solutions import scenario_report
 from jaxtraffic.io.results.writing import save_report
-from jaxtraffic.plot.drawing import result_drawings, save_figures
 from tests.stored.cases import STORED
 
 
@@ -30,10 +29,13 @@ def test_the_pieces_are_small_and_in_order_however_the_array_is_divided(axes, li
     np.testing.assert_array_equal(Stream.of(array, component=1).read(), values[:, 1])
 
 
-@pytest.fixture(scope="module", params=["wardrop", pytest.param("pdue", marks=pytest.mark.slow)])
+@pytest.fixture(
+    scope="module", params=[("wardrop", "lbfgs"), pytest.param(("pdue", "auto"), marks=pytest.mark.slow)], ids=" ".join
+)
 def solved(request):
-    scenario = jaxtraffic.load(STORED / f"{request.param}.toml")
-    return scenario, scenario.solve()
+    model, method = request.param
+    scenario = jaxtraffic.load(STORED / f"{model}.toml")
+    return scenario, scenario.solve(method=method, tolerance=1e-3)
 
 
 def test_a_result_that_is_written_in_pieces_is_the_same_and_is_drawn_from_the_disk(solved, tmp_path, monkeypatch):
@@ -46,7 +48,7 @@ def test_a_result_that_is_written_in_pieces_is_the_same_and_is_drawn_from_the_di
 
     monkeypatch.setattr(results, "MAX_LOADED_BYTES", 0)
     with results.open_lazily(tmp_path / "pieces") as dataset:
-        assert "convergence.png" in save_figures(result_drawings(dataset), tmp_path)
+        assert all(figure.axes for figure in jaxtraffic.figures(dataset).values())
         assert not any(dataset[name].variable._in_memory for name in report.streamed)
 
 

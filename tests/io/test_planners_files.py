@@ -16,6 +16,7 @@ TOWN = {
     "demand.csv": "o_zone_id,d_zone_id,volume\n1,3,100\n",
 }
 CTM = {"model": "ctm", "time_step": 1, "horizon": 20, "demand_duration": 5, "units": {"time": "min"}}
+CTM["baseline"] = "equal"  # To find an equilibrium would compile the model for each network.
 # Each of the first two links is a kilometre long, and the third is twice that.
 DEGREES = "node_id,x_coord,y_coord\n1,10,50\n2,10,50.009\n3,10,50.018\n"
 UTM = "node_id,x_coord,y_coord\n1,500000,5000000\n2,500020,5000000\n3,500040,5000000\n"

@@ -52,8 +52,11 @@ def grid_with_river(folder, form, width, slope, of_cells=False, **keys):
     return grid_of(folder, FORMS[form] | keys, named, of_cells)
 
 
-@pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize(("slope", "of_cells"), [(0, False), (0.27, False), (0.27, True)])
+CASES = [(form, *case) for form in FORMS for case in [(0, False), (0.27, False), (0.27, True)]]
+
+
+# A formula of a file is slow to sample, and is followed in the same way as any other formula.
+@pytest.mark.parametrize(("form", "slope", "of_cells"), [case for case in CASES if "file" not in case[0] or case[2]])
 def test_a_narrow_river_parts_the_city_and_a_wide_one_is_left_as_it_is(tmp_path, form, slope, of_cells):
     assert parts(grid_with_river(tmp_path, form, 20, slope, of_cells)) == 2
     widened, plain = (grid_with_river(tmp_path, form, 130, slope, of_cells, widen_walls=key) for key in (True, False))

@@ -1,5 +1,7 @@
 """Each exported file is read back by GDAL, through rasterio and pyogrio."""
 
+import shutil
+
 import numpy as np
 import pyogrio.raw
 import pytest
@@ -8,17 +10,24 @@ import shapely
 from pyproj import CRS
 
 import jaxtraffic
+from jaxtraffic.io.geo.cf import add_cf_attributes
 from tests.cli.test_assignment import table
 from tests.cli.test_commands import command
 from tests.io.geo.maps import CORNER, MASK, SPEED, UTM, degrees, write_city, write_scenario
 from tests.io.geo.test_reading import LAYERS, write_layers
+from tests.stored.cases import STORED
 
 IS_OPEN = MASK.astype(bool)
+SIMULATION = 'baseline = "equal"\nsolver = { method = "simulate", bound = "free-flow", curve_points = 0 }'
 
 
 def run(scenario, *formats):
     folder = scenario.parent / "result"
     assert command("run", scenario, "--out", folder, "--no-plots").exit_code == 0
+    return export(folder, *formats)
+
+
+def export(folder, *formats):
     for name in formats:
         done = command("export", folder, "--format", name)
         assert done.exit_code == 0, done.stderr
@@ -89,27 +98,24 @@ def test_paths_lead_from_the_origin_to_the_destination_in_degrees(city):
 
 
 def test_a_dynamic_result_has_a_band_for_each_time_and_its_trajectories(tmp_path):
-    write_city(tmp_path)
-    x, y = (CORNER + np.array([1700, 800])).tolist()
-    text = f"""
-    horizon = 200
-    snapshots = 10
-    grid.mask = "mask.tif"
-    speed = {{ free = "speed.tif", jam_density = 0.01 }}
-    groups = [{{ destination = {{ disc = [{x}, {y}, 160] }}, demand = 1e-5, profile = [[0, 1], [20, 1]] }}]
-    """
-    folder = run(write_scenario(tmp_path, text, "pdue"), "geotiff", "geojson")
-    result = jaxtraffic.open_result(folder)
+    """The stored city is 6 × 4, with its centre in the box from (1, 1) to (2, 3). It is moved to the corner."""
+    result = jaxtraffic.open_result(STORED / "pdue.nc")
+    for axis, shift in zip("xy", CORNER, strict=True):
+        result[axis] = result[axis] + shift
+        result[f"vehicle_{axis}"] = result[f"vehicle_{axis}"].astype(float) + shift
+    add_cf_attributes(result, {}, UTM)
+    result.to_netcdf(tmp_path / "result.nc")
+    folder = export(tmp_path, "geotiff", "geojson")
     with rasterio.open(folder / "density.tif") as raster:
-        assert raster.count == 11
-        assert raster.descriptions[1].endswith("time 20")
+        assert raster.count == 13
+        assert raster.descriptions[1].endswith("time 0.25")
         found = values_at_nodes(raster, result, band=2)
-    assert found.mask[10, 4:].all()
+    assert found.mask[1, 1:3].all()
     assert found.max() > 0
     np.testing.assert_array_equal(found.compressed(), result["density"].values[1, 0][~found.mask])
     lines, columns = read_lines(folder / "trajectories.geojson")
     np.testing.assert_allclose(columns["arrival"], result["vehicle_arrival"], rtol=1e-6)
-    assert np.abs(np.array([line[-1] for line in lines]) - degrees([1700, 800])).max() < 0.004
+    assert np.abs(np.array([line[-1] for line in lines]) - degrees([1.5, 2])).max() < 2e-5  # That is about two metres.
 
 
 def write_network(folder, crs):
@@ -131,7 +137,7 @@ def write_network(folder, crs):
     ("model", "crs", "keys"),
     [
         ("assignment", "32633", "output.paths = true"),
-        ("ctm", "EPSG:32633", 'time_step = 1\nhorizon = 30\ndemand_duration = 10\nunits.time = "min"'),
+        ("ctm", "EPSG:32633", 'time_step = 1\nhorizon = 30\ndemand_duration = 10\nunits.time = "min"\n' + SIMULATION),
     ],
 )
 def test_links_and_paths_follow_the_networks_geometry(tmp_path, model, crs, keys):
@@ -149,11 +155,11 @@ def test_links_and_paths_follow_the_networks_geometry(tmp_path, model, crs, keys
 
 
 def test_a_result_with_no_crs_is_exported_in_its_own_coordinates_with_a_warning(tmp_path):
-    assert command("run", "one-pair", "--set", "grid.spacing=0.05", "--out", tmp_path, "--no-plots").exit_code == 0
+    shutil.copy(STORED / "wardrop.nc", tmp_path / "result.nc")
     assert "no coordinate reference system" in command("export", tmp_path, "--format", "geotiff").stderr
     with rasterio.open(tmp_path / "metric.tif") as raster:
         assert raster.crs is None
-        assert raster.xy(20, 0) == pytest.approx((0, 0))
+        assert raster.xy(6, 0) == pytest.approx((0, 0))
 
 
 @pytest.mark.slow
