@@ -13,7 +13,7 @@ from pydantic import BaseModel
 
 import jaxtraffic
 from jaxtraffic.io.models import MODEL_NAMES, model_named
-from tests.cli.test_commands import command
+from tests.cli.test_commands import COARSE, command
 
 ROOT = Path(__file__).parent.parent
 PAGES = {
@@ -30,17 +30,12 @@ def commands(page):
     return re.findall(r"^jaxtraffic (.*)", "".join(blocks(page, "sh")), re.MULTILINE)
 
 
-def spacing_for(arguments):
-    """Return a spacing with which a command of the manual is quick, and shares its kernels with other tests."""
-    return {("run", "river-bridge"): 0.025, ("refine", "town.toml"): 200}.get(tuple(arguments[:2]))
-
-
 @pytest.fixture
 def page_folder(page, tmp_path, monkeypatch):
-    """Work in a folder that holds the files which the page tells its reader to save."""
+    """Work in a folder that holds the files which the page tells its reader to save, with a coarser grid."""
     monkeypatch.chdir(tmp_path)
     for name, content in re.findall(r"Save this as `([^`]+)`:\n\n```\w+\n(.*?)```", PAGES[page], re.DOTALL):
-        Path(name).write_text(content, encoding="utf-8")
+        Path(name).write_text(content.replace("spacing = 50 ", "spacing = 200 "), encoding="utf-8")
 
 
 @pytest.mark.slow
@@ -60,8 +55,8 @@ def test_commands_run(page, request):
             arguments[1] = request.getfixturevalue("public_data") / "tntp/SiouxFalls"
         if arguments[0] in ("run", "refine"):
             arguments.append("--no-plots")
-            if spacing := spacing_for(arguments):
-                arguments.append(f"--set=grid.spacing={spacing}")
+        if "river-bridge" in arguments:
+            arguments += COARSE
         assert command(*arguments).exit_code == 0, line
 
 

@@ -15,7 +15,6 @@ from jaxtraffic.cli.terminal import NOT_CONVERGED, reporting_errors, say, set_pr
 from jaxtraffic.errors import InputError
 from jaxtraffic.examples import example_names, example_text
 from jaxtraffic.io.folders.inputs import stored_inputs
-from jaxtraffic.io.folders.staging import require_writable
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -218,6 +217,8 @@ def selftest(
 
 def _folder_beside(result: Path, out: Path | None) -> Path:
     """Return the folder for what is made of a stored result, once it is known to be writable."""
+    from jaxtraffic.io.folders.staging import require_writable
+
     folder = out or (result if result.is_dir() else result.parent)
     require_writable(folder)
     return folder

@@ -15,10 +15,10 @@ DIVERGING = "one-pair", "--set=cost=1 + intensity**2", "--set=grid.spacing=0.25"
 
 @pytest.mark.slow
 def test_example_4_1_extrapolates_to_its_continuum_value(tmp_path):
-    done = command("refine", "one-pair", "--out", tmp_path)
+    done = command("refine", "one-pair", "--set=grid.spacing=0.025", "--out", tmp_path)
     assert done.exit_code == 0
     study = json.loads((tmp_path / "refine.json").read_text())
-    assert [level["nodes"] for level in study["levels"]] == [[101, 101], [201, 201], [401, 401]]
+    assert [level["nodes"] for level in study["levels"]] == [[41, 41], [81, 81], [161, 161]]
     error = abs(study["extrapolated_objective"] - CONTINUUM)
     assert error < 1e-3
     assert error < study["error_estimate"] < 5e-3

@@ -13,6 +13,7 @@ from jaxtraffic.io.pieces import Stream
 from jaxtraffic.io.results import reading as results
 from jaxtraffic.io.results.solutions import scenario_report
 from jaxtraffic.io.results.writing import save_report
+from tests.plot.test_wardrop import TOWN
 from tests.stored.cases import STORED
 
 
@@ -29,18 +30,15 @@ def test_the_pieces_are_small_and_in_order_however_the_array_is_divided(axes, li
     np.testing.assert_array_equal(Stream.of(array, component=1).read(), values[:, 1])
 
 
-@pytest.fixture(
-    scope="module", params=[("wardrop", "lbfgs"), pytest.param(("pdue", "auto"), marks=pytest.mark.slow)], ids=" ".join
-)
+@pytest.fixture(scope="module", params=["wardrop", pytest.param("pdue", marks=pytest.mark.slow)])
 def solved(request):
-    model, method = request.param
-    scenario = jaxtraffic.load(STORED / f"{model}.toml")
-    return scenario, scenario.solve(method=method, tolerance=1e-3)
+    scenario = jaxtraffic.load(*{"wardrop": ["river-bridge", TOWN], "pdue": [STORED / "pdue.toml"]}[request.param])
+    return scenario, scenario.solve()
 
 
 def test_a_result_that_is_written_in_pieces_is_the_same_and_is_drawn_from_the_disk(solved, tmp_path, monkeypatch):
     save_report(scenario_report(*solved, {}, []), tmp_path / "whole")
-    monkeypatch.setattr(pieces, "PIECE_BYTES", 200)
+    monkeypatch.setattr(pieces, "PIECE_BYTES", 1000)
     report = scenario_report(*solved, {}, [])
     assert len(report.streamed) >= 3
     save_report(report, tmp_path / "pieces")
@@ -55,7 +53,7 @@ def test_a_result_that_is_written_in_pieces_is_the_same_and_is_drawn_from_the_di
 def test_a_disk_that_fills_between_two_pieces_gives_an_error_and_leaves_the_earlier_result(
     solved, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(pieces, "PIECE_BYTES", 200)
+    monkeypatch.setattr(pieces, "PIECE_BYTES", 1000)
     save_report(scenario_report(*solved, {}, []), tmp_path)
     before = {file.name: file.read_bytes() for file in Path(tmp_path).iterdir()}
     report, limits = scenario_report(*solved, {}, []), resource.getrlimit(resource.RLIMIT_FSIZE)

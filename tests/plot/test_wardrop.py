@@ -4,12 +4,14 @@ import pytest
 import jaxtraffic
 from jaxtraffic.io.results.solutions import scenario_report
 
+# The tests of results solve this town too.
+TOWN = {"grid.spacing": 0.05, "grid.size": [1.5, 1], "units.length": "km", "units.cost": "min"}
+TOWN |= {"trips.3.destination": {"disc": [1.2, 0.8, 0.15]}, "solver.method": "lbfgs"}
+
 
 @pytest.fixture(scope="module")
 def dataset():
-    changes = {"grid.spacing": 0.05, "grid.size": [1.5, 1], "units.length": "km", "units.cost": "min"}
-    changes |= {"trips.3.destination": {"disc": [1.2, 0.8, 0.15]}, "solver.method": "lbfgs"}
-    scenario = jaxtraffic.load("river-bridge", changes)
+    scenario = jaxtraffic.load("river-bridge", TOWN)
     return scenario_report(scenario, scenario.solve(), {}, []).dataset
 
 
