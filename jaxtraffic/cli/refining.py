@@ -5,15 +5,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-from jaxtraffic.cli.solving import (
-    SolveOptions,
-    advising_resume,
-    configure_jax,
-    hardware_of,
-    output_folder,
-    prepare_checkpoint,
-    remove_checkpoint,
-)
+from jaxtraffic.cli import solving
 from jaxtraffic.cli.terminal import progress_bar, say, show_table
 from jaxtraffic.errors import InputError, located
 from jaxtraffic.grid.refinement import GridChangeWarning
@@ -31,17 +23,17 @@ _SHOWN_TRIPS = 10
 _ORDER_FACTOR = 2.0
 
 
-def refine_scenario(source: str, overrides: Mapping[str, Any], count: int, options: SolveOptions) -> bool:
+def refine_scenario(source: str, overrides: Mapping[str, Any], count: int, options: solving.SolveOptions) -> bool:
     """Run a mesh study and write it. Returns whether every solve converged."""
-    configure_jax()
-    hardware = hardware_of(options.devices, options.wide)
+    solving.configure_jax()
+    hardware = solving.hardware_of(options.devices, options.wide)
     coarsest = load(source, overrides)
     model = model_named(coarsest.model)
     if model.error_orders is None:
         raise InputError(
             f"the model {coarsest.model!r} has no grid to refine. The gap that `run` reports is its whole error."
         )
-    folder = output_folder(options.out, coarsest.name)
+    folder = solving.output_folder(options.out, coarsest.name)
     inputs = inputs_of(coarsest.problem)
     names = [STUDY_FILE, COSTS_FILE, *["refine.png"] * options.plots]
     require_replaceable(folder, names, inputs)
@@ -58,9 +50,9 @@ def refine_scenario(source: str, overrides: Mapping[str, Any], count: int, optio
             model.estimate_memory(scenarios[1].problem, hardware).require(hardware)
 
     levels = []
-    with advising_resume(paths[0]), warnings.catch_warnings(action="ignore", category=GridChangeWarning):
+    with solving.advising_resume(paths[0]), warnings.catch_warnings(action="ignore", category=GridChangeWarning):
         for path in paths:
-            prepare_checkpoint(path, options.resume, options.quiet or not path.exists())
+            solving.prepare_checkpoint(path, options.resume, options.quiet or not path.exists())
         for scenario, path in zip(scenarios, paths, strict=True):
             # A finished grid leaves its last state, from which a resumed study has only to make the solution again.
             kind = Checkpoints if path == paths[-1] else CheckpointsToTheEnd
@@ -71,7 +63,7 @@ def refine_scenario(source: str, overrides: Mapping[str, Any], count: int, optio
     study = make_study(coarsest, levels)
     save_study(study, folder, inputs)
     for path in paths:
-        remove_checkpoint(path, study["converged"])
+        solving.remove_checkpoint(path, study["converged"])
     if not options.quiet:
         _show(study)
     if options.plots:

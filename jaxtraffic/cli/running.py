@@ -7,16 +7,8 @@ from typing import Any
 
 import jax
 
+from jaxtraffic.cli import solving
 from jaxtraffic.cli.cluster import Cluster
-from jaxtraffic.cli.solving import (
-    SolveOptions,
-    advising_resume,
-    configure_jax,
-    hardware_of,
-    output_folder,
-    prepare_checkpoint,
-    remove_checkpoint,
-)
 from jaxtraffic.cli.terminal import progress_bar, say, show_table
 from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.errors import InputError, located
@@ -72,17 +64,17 @@ _BASELINES = {
 def run_scenario(
     source: str,
     overrides: Mapping[str, Any],
-    options: SolveOptions,
+    options: solving.SolveOptions,
     dry_run: bool,
     start_from: Path | None,
     cluster: Cluster | None,
     warnings: list[str],
 ) -> bool:
     """Solve a scenario, write its result, print its summary, and then draw it. Returns whether the solver converged."""
-    configure_jax()
-    hardware = hardware_of(options.devices, options.wide, cluster)
+    solving.configure_jax()
+    hardware = solving.hardware_of(options.devices, options.wide, cluster)
     scenario = load(source, overrides)
-    folder = output_folder(options.out, scenario.name)
+    folder = solving.output_folder(options.out, scenario.name)
     inputs = inputs_of(scenario.problem)
     hardware.check_on_leader(lambda: _require_free_names(scenario, folder, options.plots))
     start = _start(scenario, start_from)
@@ -92,10 +84,11 @@ def run_scenario(
     if dry_run:
         return True
     if hardware.is_leader:
-        prepare_checkpoint(checkpoint, options.resume, options.quiet)
+        solving.prepare_checkpoint(checkpoint, options.resume, options.quiet)
 
     started = time.perf_counter()
-    with progress_bar(scenario.model, options.quiet or not hardware.is_leader) as progress, advising_resume(checkpoint):
+    is_silent = options.quiet or not hardware.is_leader
+    with progress_bar(scenario.model, is_silent) as progress, solving.advising_resume(checkpoint):
         solution = scenario.solve(devices=hardware, checkpoints=checkpoints, progress=progress, **start)
     # A signal is too late now. Its exit status would have a scheduler run a finished job again.
     with deferred_signals() as signals:
@@ -103,7 +96,7 @@ def run_scenario(
         try:
             if hardware.is_leader:
                 save_report(report, folder, inputs, rescues=True)
-                remove_checkpoint(checkpoint, report.summary["converged"])
+                solving.remove_checkpoint(checkpoint, report.summary["converged"])
         finally:
             if cluster:
                 drain(variable.values for variable in report.streamed.values())
