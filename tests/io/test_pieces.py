@@ -11,8 +11,9 @@ from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.io import pieces
 from jaxtraffic.io.pieces import Stream
 from jaxtraffic.io.results import reading as results
-from jaxtraffic.io.results.saving import save_report, scenario_report
-from jaxtraffic.plot.saving import result_figures, save_figures
+from jaxtraffic.io.results.solutions import scenario_report
+from jaxtraffic.io.results.writing import save_report
+from tests.plot.test_wardrop import TOWN
 from tests.stored.cases import STORED
 
 
@@ -31,13 +32,13 @@ def test_the_pieces_are_small_and_in_order_however_the_array_is_divided(axes, li
 
 @pytest.fixture(scope="module", params=["wardrop", pytest.param("pdue", marks=pytest.mark.slow)])
 def solved(request):
-    scenario = jaxtraffic.load(STORED / f"{request.param}.toml")
+    scenario = jaxtraffic.load(*{"wardrop": ["river-bridge", TOWN], "pdue": [STORED / "pdue.toml"]}[request.param])
     return scenario, scenario.solve()
 
 
 def test_a_result_that_is_written_in_pieces_is_the_same_and_is_drawn_from_the_disk(solved, tmp_path, monkeypatch):
     save_report(scenario_report(*solved, {}, []), tmp_path / "whole")
-    monkeypatch.setattr(pieces, "PIECE_BYTES", 200)
+    monkeypatch.setattr(pieces, "PIECE_BYTES", 1000)
     report = scenario_report(*solved, {}, [])
     assert len(report.streamed) >= 3
     save_report(report, tmp_path / "pieces")
@@ -45,14 +46,14 @@ def test_a_result_that_is_written_in_pieces_is_the_same_and_is_drawn_from_the_di
 
     monkeypatch.setattr(results, "MAX_LOADED_BYTES", 0)
     with results.open_lazily(tmp_path / "pieces") as dataset:
-        assert "convergence.png" in save_figures(result_figures(dataset), tmp_path)
+        assert all(figure.axes for figure in jaxtraffic.figures(dataset).values())
         assert not any(dataset[name].variable._in_memory for name in report.streamed)
 
 
 def test_a_disk_that_fills_between_two_pieces_gives_an_error_and_leaves_the_earlier_result(
     solved, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(pieces, "PIECE_BYTES", 200)
+    monkeypatch.setattr(pieces, "PIECE_BYTES", 1000)
     save_report(scenario_report(*solved, {}, []), tmp_path)
     before = {file.name: file.read_bytes() for file in Path(tmp_path).iterdir()}
     report, limits = scenario_report(*solved, {}, []), resource.getrlimit(resource.RLIMIT_FSIZE)

@@ -8,7 +8,7 @@ import pytest
 import jaxtraffic
 from jaxtraffic.io.models import model_named
 from jaxtraffic.io.scenarios.schema import validate_settings
-from jaxtraffic.plot.saving import result_figures, save_figures
+from jaxtraffic.plot.drawing import result_drawings, save_figures
 from tests.stored.cases import STORED
 
 NAMES = ["wardrop", "pdue", "assignment", "logit", "ctm"]
@@ -19,7 +19,7 @@ def test_a_stored_result_opens_with_its_scenario_and_can_be_drawn(name, tmp_path
     result = jaxtraffic.open_result(STORED / f"{name}.nc")
     assert (result.format_version, result.history_objective.values[-1]) == (1, pytest.approx(result.objective))
     assert validate_settings(model_named(result.model).settings, json.loads(result.scenario)).model == result.model
-    assert "convergence.png" in save_figures(result_figures(result), tmp_path)
+    assert "convergence.png" in save_figures(result_drawings(result), tmp_path)
 
 
 @pytest.mark.parametrize(

@@ -1,1 +1,1 @@
-"""Results: writing a solution to files, and reading it again."""
+"""Results: what a solution or a mesh study stores, and how that is written, read and exported."""
