@@ -66,21 +66,6 @@ def apply_self_adjoint(operator: Callable[[Array], Array], vector: Array) -> Arr
     return lax.custom_linear_solve(lambda vector: vector, vector, lambda _, vector: operator(vector), symmetric=True)
 
 
-def apply_with_transpose(
-    operator: Callable[[Array], Array], transposed: Callable[[Array], Array], vector: Array
-) -> Array:
-    """Apply a linear operator A from arrays of one shape to the same, and give JAX its transpose for reverse mode.
-
-    JAX takes a transpose only for a linear solve, so this solves x = vector, y − A x = 0 for y.
-    """
-    return lax.custom_linear_solve(
-        lambda pair: (pair[0], pair[1] - operator(pair[0])),
-        (vector, 0 * vector),
-        solve=lambda _, pair: (pair[0], pair[1] + operator(pair[0])),
-        transpose_solve=lambda _, pair: (pair[0] + transposed(pair[1]), pair[1]),
-    )[1]
-
-
 def nan_unless(condition: Array, values: Tree) -> Tree:
     """Return the values if the condition holds and NaN if not. They are multiplied, so gradients become NaN too."""
     return jax.tree.map(lambda leaf: leaf * jnp.where(condition, 1, jnp.nan).astype(leaf.dtype), values)

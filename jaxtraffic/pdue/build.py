@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
-from jaxtraffic.errors import InputError, located, require_count, require_kind, warn
+from jaxtraffic.errors import InputError, located, require_choice, require_count, require_kind, warn
 from jaxtraffic.grid import Grid
 from jaxtraffic.grid.shapes import Shape
 from jaxtraffic.pdue.congestion import LawProperties
@@ -17,8 +18,13 @@ from jaxtraffic.pdue.direction_profile import FittedProfile
 from jaxtraffic.pdue.domain import Domain, build_domain
 from jaxtraffic.pdue.groups import Group, ProfileWeights, check_profile, stack_padded
 from jaxtraffic.pdue.layout import GridLevel, Layout, Setup
-from jaxtraffic.pdue.scheme.face_shares import axis_slopes
-from jaxtraffic.pdue.scheme.table import SCHEMES
+from jaxtraffic.pdue.scheme.interface import GridScheme
+from jaxtraffic.pdue.scheme.lax_friedrichs import LaxFriedrichs
+from jaxtraffic.pdue.scheme.plain import PlainScheme, Scheme
+from jaxtraffic.pdue.scheme.upwind import Upwind
+
+SCHEMES: dict[str, Scheme | GridScheme] = {own.name: own for own in (LaxFriedrichs("lax-friedrichs"), Upwind("upwind"))}
+"""The schemes by name. Enter your own here, and that name is valid in `Problem.build` and in `jaxtraffic.load`."""
 
 INFORMATION = ("predictive", "reactive")
 
@@ -54,8 +60,26 @@ def check_arguments(grid: Any, groups: Any, horizon: float, snapshots: Any, top_
         require_count("snapshots", snapshots)
 
 
+def grid_scheme(scheme: str | Scheme | GridScheme, dtype: np.dtype) -> GridScheme:
+    """Return the argument `scheme` of `Problem.build` as the marches take it, or raise an `InputError`."""
+    if isinstance(scheme, str):
+        require_choice("scheme", scheme, SCHEMES)
+        return replace(grid_scheme(SCHEMES[scheme], dtype), name=scheme)
+    if not isinstance(scheme, Scheme | GridScheme):
+        raise InputError(
+            f"the scheme is {scheme!r}. Give {' or '.join(map(repr, SCHEMES))}, or an instance of a subclass of "
+            "`pdue.Scheme`."
+        )
+    return PlainScheme.of(scheme, dtype) if isinstance(scheme, Scheme) else scheme
+
+
 def place_groups(
-    grid: Grid, groups: Sequence[Group], direction_profile: FittedProfile, horizon: float, scheme: str, information: str
+    grid: Grid,
+    groups: Sequence[Group],
+    direction_profile: FittedProfile,
+    horizon: float,
+    scheme: GridScheme,
+    information: str,
 ) -> tuple[Layout, dict[str, NDArray]]:
     """Return a layout that has no time steps yet, and the groups' fields as arrays by name."""
     centres = [group.destination for group in groups]
@@ -114,7 +138,7 @@ def require_entry_costs_read(domain: Domain, groups: Sequence[Group]) -> None:
 
 def with_time_scales(layout: Layout, law: LawProperties, top_speed: float, snapshots: int | None) -> Layout:
     """Return the layout with the speed that its time step must allow for, and with its number of snapshots."""
-    counter_wave_factor = float(law.counter_wave_factor) if layout.setup.scheme == "upwind" else 0
+    counter_wave_factor = float(law.counter_wave_factor) if layout.setup.scheme.covers_counter_waves else 0
     setup = layout.setup._replace(
         max_wave_speed=_HEADROOM * float(law.max_wave_factor) * top_speed,
         counter_wave_speed=_COUNTER_HEADROOM * counter_wave_factor * top_speed,
@@ -143,7 +167,7 @@ def require_traffic(layout: Layout, demand: NDArray, initial_density: NDArray) -
 
 def cfl_steps(domain: Domain, setup: Setup) -> float:
     """Return the number of steps that the CFL condition needs, and in which no centre takes more than a cell holds."""
-    rate = max(SCHEMES[setup.scheme].steps_per_cell(setup.direction_profile), domain.sink.sum(axis=0).max())
+    rate = max(setup.scheme.steps_per_cell(setup.direction_profile), domain.sink.sum(axis=0).max())
     viscous_rate = 2 * setup.counter_wave_speed * setup.direction_profile.max_axis_speeds().sum()
     steps = setup.horizon * (setup.max_wave_speed * rate + viscous_rate) / domain.grid.spacing
     if steps > _MAX_STEPS:
@@ -191,10 +215,8 @@ def _grid_level(
     time_step = times[1]
     weights = ProfileWeights.of(setup.demand_profiles, times, setup.snapshots)
     nearest = ndimage.distance_transform_edt(~domain.is_open, return_distances=False, return_indices=True)
-    is_upwind = setup.scheme == "upwind"
-    viscous_speeds = (
-        setup.counter_wave_speed * setup.direction_profile.max_axis_speeds() if is_upwind else max_wave_speeds(setup)
-    )
+    counter_speeds = setup.counter_wave_speed * setup.direction_profile.max_axis_speeds()
+    viscous_speeds = counter_speeds if setup.scheme.covers_counter_waves else max_wave_speeds(setup)
     arrays: dict[str, Any] = {
         "is_open": domain.is_open,
         "reachable": domain.reachable,
@@ -208,10 +230,10 @@ def _grid_level(
         # The largest eigenvalue of the fixed-point map grows as 1 / spacing, even after the smoothing.
         "damping": np.array(min(0.25, 0.8 * spacing / smoothing_width)),
         "directions": setup.direction_profile.directions,
-        "axis_slopes": axis_slopes(setup.direction_profile) if is_upwind else None,
+        "profile_data": setup.scheme.profile_data(setup.direction_profile),
     }
     variance = (smoothing_width / spacing) ** 2
-    if is_upwind:  # The filter acts at every snapshot. With more of those, it would hold back all that is sharp.
+    if setup.scheme.tuning.narrows_smoothing:
         variance *= min(1, usual_snapshots / setup.snapshots)
     # A filter of n stages has a variance of n (n + 1) / 3 square cells.
     stages = max(1, round(math.sqrt(3 * variance + 0.25) - 0.5))

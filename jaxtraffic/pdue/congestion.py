@@ -112,6 +112,12 @@ class CongestionLaw:
         """Return the flow that a cell can send, as a share of the capacity. `factor` is G at that density."""
         return jnp.where(density < self.critical_density, fast_maximum(density, 0) * factor * (1 / self.capacity), 1)
 
+    def wave_factor(self, density: Array, factor: Array) -> Array:
+        """Return the higher of G and the slope |(ρ G)′| of the flow, which is taken from within at 0 and at the jam."""
+        within = jnp.clip(density, 1 / _SAMPLES, 1 - 1 / _SAMPLES)
+        _, slope = jax.jvp(lambda density: density * self.speed_factor(density), (within,), (jnp.ones_like(within),))
+        return fast_maximum(jnp.abs(slope), factor)
+
     def discomfort(self, density: Array) -> Array | None:
         """Return π, a time per length in the user's units, or None if there is no discomfort."""
         return None if self.discomfort_function is None else self._call(self.discomfort_function, _clip(density))

@@ -9,11 +9,10 @@ from jaxtyping import Float
 
 from jaxtraffic.core.record import Record
 from jaxtraffic.numerics.arrays import pairwise_sum, safe_divide
-from jaxtraffic.pdue.scheme.conservation_law import StepTotals, solve_conservation_law
+from jaxtraffic.pdue.scheme.conservation_law import StepTotals, Traffic, solve_conservation_law
 from jaxtraffic.pdue.scheme.discrete_problem import DiscreteProblem
 from jaxtraffic.pdue.scheme.halos import Field, Snapshots
 from jaxtraffic.pdue.scheme.hamilton_jacobi import solve_hamilton_jacobi
-from jaxtraffic.pdue.scheme.queues import Traffic
 from jaxtraffic.pdue.scheme.smoothing import smooth
 
 

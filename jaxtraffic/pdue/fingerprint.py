@@ -20,8 +20,8 @@ def fingerprint(problem: Problem, method: Method, options: Options) -> dict[str,
     layout = layout_of(problem)
     weights = jax.device_get(layout.finest.profile_weights)
     angles = jnp.linspace(0, 6, _SAMPLES, dtype=problem.demand.dtype)
-    # The paper's choices have no entry, as in the checkpoints of format 1.
-    choices = {"scheme": layout.setup.scheme} if layout.setup.scheme != "lax-friedrichs" else {}
+    choices = layout.setup.scheme.fingerprint()
+    # Predictive information has no entry, as in the checkpoints of format 1.
     choices |= {"information": layout.setup.information} if layout.setup.information != "predictive" else {}
     return choices | {
         "grid": (problem.grid.spacing, problem.grid.mask),

@@ -4,6 +4,7 @@ The flow is read from the numerical flux. Density times speed would not do: in f
 the supply of the next cell, and everywhere the numerical viscosity carries a part of it.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -16,11 +17,9 @@ from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.grid.neighbours import Neighbours, per_direction
 from jaxtraffic.numerics.indexing import tree_get
 from jaxtraffic.pdue.evaluation import total_trips
-from jaxtraffic.pdue.scheme.conditions import cost_rate, on_inner_cells
 from jaxtraffic.pdue.scheme.discrete_problem import DiscreteProblem
 from jaxtraffic.pdue.scheme.halos import Field
-from jaxtraffic.pdue.scheme.queues import Traffic
-from jaxtraffic.pdue.scheme.table import scheme_of
+from jaxtraffic.pdue.scheme.interface import conditions_and_choice, cost_rate, on_inner_cells, scheme_of
 
 # The velocity is the flux over the density, which is 0 / 0 in an empty cell. So a tiny uniform density is added, which
 # causes no congestion. It is the first constant's share of all trips, spread over the city, plus the second constant.
@@ -36,12 +35,11 @@ class SolutionFields(NamedTuple):
     potential: Float[Array, "time group nx ny"]
     hardware: Hardware
 
-    def snapshot(self, discrete: DiscreteProblem, number: ArrayLike) -> tuple[Traffic, Field]:
-        """Return the traffic and the potential at one snapshot, whole and in the kernels' units and storage."""
-        density, waiting, potential = self.hardware.replicate(tree_get(self[:3], number))
+    def snapshot(self, discrete: DiscreteProblem, number: ArrayLike) -> tuple[Field, Field]:
+        """Return the density and the potential at one snapshot, whole and in the kernels' units and storage."""
+        density, potential = self.hardware.replicate(tree_get((self.density, self.potential), number))
         potential = jnp.where(discrete.level.reachable, potential, 0) / discrete.cost_unit
-        traffic = Traffic(density / discrete.law.jam_density, waiting / discrete.law.jam_density)
-        return jax.tree.map(discrete.grid.flatten, (traffic, potential))
+        return discrete.grid.flatten(density / discrete.law.jam_density), discrete.grid.flatten(potential)
 
 
 class CellFlows(NamedTuple):
@@ -62,18 +60,21 @@ class CellFlows(NamedTuple):
         return per_direction(lambda outflow: jnp.maximum(outflow, 0) / self.density, self.outflows)
 
 
-def cell_flows(discrete: DiscreteProblem, traffic: Traffic, potential: Field) -> CellFlows:
-    """Return the flows of the step of the conservation law that starts from this traffic."""
+def cell_flows(discrete: DiscreteProblem, density: Field, potential: Field, group: Array | None = None) -> CellFlows:
+    """Return the flows of the step of the conservation law that starts from this density, for all groups or for one."""
+
+    def own(values: Array, axis: int = 0) -> Array:
+        return values if group is None else lax.dynamic_index_in_dim(values, group, axis)
+
     grid = discrete.grid
-    density = traffic.density
     scheme = scheme_of(discrete)
-    conditions = scheme.conditions(discrete, density)
-    choice = scheme.choose(discrete, scheme.slopes(discrete, potential), conditions)
     trace = _TRACE_SHARE * total_trips(discrete) / discrete.reachable.sum() + _LEAST_TRACE
-    traced = jnp.where(density < 0, 0, density) + trace
+    traced = own(jnp.where(density < 0, 0, density)) + trace
+    discrete = replace(discrete, reachable=own(discrete.reachable), sink=own(discrete.sink))
+    conditions, choice = conditions_and_choice(discrete, density, own(potential))
     fluxes = scheme.face_fluxes(discrete, traced * discrete.reachable, conditions, choice)
     west, east, south, north = (grid.unflatten(grid.pad(flux)) for flux in fluxes)
-    entering = discrete.level.sink * grid.unflatten(traced * conditions.exit_speed)[None]
+    entering = own(discrete.level.sink, 1) * grid.unflatten(traced * conditions.exit_speed)[None]
     rate = cost_rate(on_inner_cells(discrete, conditions), scheme.direction_factor(discrete, choice))
     return CellFlows(
         outflows=per_direction(jnp.add, Neighbours(-west, east, -south, north), Neighbours(*entering)),

@@ -31,13 +31,13 @@ class GridLevel:
             built, and in a discrete problem it follows the problem's field.
         profile_weights: The map from that field to those means. A discrete problem no longer holds it.
         alpha: The speeds α^x and α^y of the waves that the scheme's viscosity must cover, in cells per step, or None if
-            there are none. For Lax–Friedrichs they are those of (63).
+            there are none. They are those of (63), unless the scheme `covers_counter_waves`.
         spacing: Δx, which is Δy too.
         time_step: Δt.
         damping: The damping of Anderson's method on this grid.
         directions: Gives the optimal direction and the Hamiltonian.
-        axis_slopes: What `face_shares.axis_slopes` gives, in the upwind scheme.
-        scheme: The name of the scheme.
+        profile_data: What the scheme has worked out from the direction profile.
+        scheme: The `GridScheme`, which `scheme_of` gives with its type.
         smoothing_stages: The degree of the smoothing filter's polynomial.
         coarsening: The number of the problem's own cells to one of this grid, along an axis.
     """
@@ -53,8 +53,8 @@ class GridLevel:
     time_step: Float[Array, ""]
     damping: Float[Array, ""]
     directions: Directions
-    axis_slopes: Float[Array, "4"] | None
-    scheme: str = field(metadata=STATIC)
+    profile_data: Any
+    scheme: Any
     smoothing_stages: int = field(metadata=STATIC)
     coarsening: int = field(metadata=STATIC)
 
@@ -66,18 +66,18 @@ class Setup(NamedTuple):
         centres: The shape of each group's centre.
         demand_profiles: The points of each group's profile in time.
         direction_profile: h(ξ), and its approximation.
-        scheme: The name of the scheme.
+        scheme: The `GridScheme`.
         information: "predictive" or "reactive".
         horizon: The time to simulate.
         snapshots: The number of intervals between the stored times.
         max_wave_speed: The time step allows u_f times the law's `max_wave_factor` to be as high as this.
-        counter_wave_speed: The same limit for u_f times the law's `counter_wave_factor`, in the upwind scheme.
+        counter_wave_speed: The same limit for u_f times the law's `counter_wave_factor`, if the scheme has one.
     """
 
     centres: Sequence[Shape]
     demand_profiles: Sequence[NDArray]
     direction_profile: FittedProfile
-    scheme: str
+    scheme: Any
     information: str
     horizon: float
     snapshots: int

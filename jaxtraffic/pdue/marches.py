@@ -17,17 +17,13 @@ from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.errors import InputError, require_count
 from jaxtraffic.grid.lattice import describe_point, positions
 from jaxtraffic.numerics.arrays import machine_epsilon
+from jaxtraffic.numerics.linear_maps import linear_map
 from jaxtraffic.numerics.pytrees import is_traced, outside_traces_unless, without_derivatives
-from jaxtraffic.numerics.tangents import (
-    apply_with_transpose,
-    directional_derivative,
-    nan_unless,
-    with_finite_cotangents,
-)
+from jaxtraffic.numerics.tangents import directional_derivative, nan_unless, with_finite_cotangents
 from jaxtraffic.pdue.discretisation import discretise, zero_sources
 from jaxtraffic.pdue.layout import GridLevel
 from jaxtraffic.pdue.problem import Problem
-from jaxtraffic.pdue.scheme import steady
+from jaxtraffic.pdue.scheme import hamilton_jacobi
 from jaxtraffic.pdue.scheme.adjoint import conservation_law_transposed, hamilton_jacobi_transposed
 from jaxtraffic.pdue.scheme.conservation_law import solve_conservation_law
 from jaxtraffic.pdue.scheme.discrete_problem import DiscreteProblem
@@ -141,38 +137,44 @@ def _potential(
     discrete = discretise(problem, level, level.is_open, hardware)
     given = discrete.grid.flatten(jnp.where(level.reachable[None], density, 0) / discrete.law.jam_density)
     if plain_steps is None:
-        discrete = steady.with_terminal_potential(discrete, steady.differentiable_steady_potential)
+        discrete = hamilton_jacobi.with_terminal_potential(discrete, hamilton_jacobi.differentiable_steady_potential)
         potential = _with_adjoint(solve_hamilton_jacobi, hamilton_jacobi_transposed)(discrete, given)
     else:
-        discrete = steady.with_terminal_potential(discrete, partial(_plain_steady_potential, plain_steps))
+        discrete = hamilton_jacobi.with_terminal_potential(discrete, partial(_plain_steady_potential, plain_steps))
         potential = solve_hamilton_jacobi(discrete, given)
     potential = nan_unless(is_valid, discrete.grid.unflatten(potential) * discrete.cost_unit)
     return jnp.where(level.reachable[None], potential, jnp.inf)
 
 
-def _plain_steady_potential(steps: int, discrete: DiscreteProblem, density: Field, start: Field) -> steady.SteadyState:
-    step = steady.pseudo_time_step(discrete, density)
+def _plain_steady_potential(
+    steps: int, discrete: DiscreteProblem, density: Field, start: Field
+) -> hamilton_jacobi.SteadyState:
+    step = hamilton_jacobi.pseudo_time_step(discrete, density)
 
     @jax.checkpoint
     def block(_: Array, potential: Field) -> Field:
-        return lax.fori_loop(0, steady.STEPS_PER_TEST, lambda _, potential: step(potential), potential)
+        return lax.fori_loop(0, hamilton_jacobi.STEPS_PER_TEST, lambda _, potential: step(potential), potential)
 
-    potential = lax.fori_loop(0, -(-steps // steady.STEPS_PER_TEST), block, start)
+    potential = lax.fori_loop(0, -(-steps // hamilton_jacobi.STEPS_PER_TEST), block, start)
     change = jnp.abs(step(potential) - potential).max() / potential.max()
-    is_settled = change <= steady.STEADY_ROUNDINGS * machine_epsilon(potential)
-    return steady.SteadyState(nan_unless(is_settled, potential), change)
+    is_settled = change <= hamilton_jacobi.STEADY_ROUNDINGS * machine_epsilon(potential)
+    return hamilton_jacobi.SteadyState(nan_unless(is_settled, potential), change)
 
 
 def _with_adjoint(march: March, transposed: Callable[..., Snapshots]) -> March:
     """Return the march with `transposed(discrete, given, result, cotangent)` as its adjoint by the given field."""
 
+    def forward(point: tuple[DiscreteProblem, Snapshots, Snapshots], d_given: Snapshots) -> Snapshots:
+        return jax.jvp(partial(march, point[0]), (point[1],), (d_given,))[1]
+
     def jvp(primals: tuple[DiscreteProblem, Snapshots], tangents: tuple[Any, Any]) -> tuple[Snapshots, Snapshots]:
         discrete, given = primals
         d_discrete, d_given = jax.tree.map(lambda leaf: None if isinstance(leaf, SymbolicZero) else leaf, tangents)
-        result, linear = jax.linearize(partial(march, discrete), given)
+        result = march(discrete, given)
         terms = []
         if d_given is not None:
-            terms.append(apply_with_transpose(linear, partial(transposed, discrete, given, result), d_given))
+            point = discrete, given, result
+            terms.append(linear_map(forward, lambda point, bar: transposed(*point, bar), point, d_given, result))
         if jax.tree.leaves(d_discrete):
             terms.append(directional_derivative(lambda discrete: march(discrete, given), discrete, d_discrete))
         return result, sum(terms[1:], terms[0])

@@ -11,7 +11,7 @@ from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.core.memory import MemoryEstimate
 from jaxtraffic.numerics.pytrees import is_traced
 from jaxtraffic.pdue.layout import Layout
-from jaxtraffic.pdue.scheme.steady import STEPS_PER_TEST
+from jaxtraffic.pdue.scheme.hamilton_jacobi import STEPS_PER_TEST
 
 # Anderson's method keeps this many differences of iterates, and as many of residuals, at half width.
 ANDERSON_MEMORY = 10
@@ -21,11 +21,6 @@ _SOLVE_ARRAYS = ANDERSON_MEMORY + 8
 _TRACED_ARRAYS = ANDERSON_MEMORY + 15
 _GRADIENT_ARRAYS = ANDERSON_MEMORY + 26
 _SOLUTION_ARRAYS = 3
-# A derivative stores this many fields for each step between two snapshots, by the scheme and the drivers' information.
-_GRADIENT_FIELDS_PER_STEP = {
-    "lax-friedrichs": {"predictive": 32, "reactive": 32},
-    "upwind": {"predictive": 72, "reactive": 104},
-}
 # Every device holds about this many whole fields for the problem itself, and beside a GPU the host as many in float64.
 _PROBLEM_FIELDS = 40
 
@@ -75,7 +70,7 @@ def estimate_memory(
     snapshots, steps, groups = level.profile.shape
     arrays: float = _TRACED_ARRAYS if is_traced(problem) else _SOLVE_ARRAYS
     if gradient:
-        arrays = _GRADIENT_ARRAYS + _GRADIENT_FIELDS_PER_STEP[setup.scheme][setup.information] * steps / (snapshots + 1)
+        arrays = _GRADIENT_ARRAYS + setup.scheme.gradient_fields[setup.information] * steps / (snapshots + 1)
     depth = 2 * snapshots * (steps + level.smoothing_stages)
     if setup.information == "reactive":
         depth = snapshots * steps * (1 + STEPS_PER_TEST)

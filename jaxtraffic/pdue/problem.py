@@ -31,7 +31,8 @@ from jaxtraffic.pdue.direction_profile import DirectionProfile, fit_profile
 from jaxtraffic.pdue.groups import Group
 from jaxtraffic.pdue.layout import Layout
 from jaxtraffic.pdue.memory import estimate_from_sizes
-from jaxtraffic.pdue.scheme.table import SCHEMES
+from jaxtraffic.pdue.scheme.interface import GridScheme
+from jaxtraffic.pdue.scheme.plain import Scheme
 
 _SPEEDS = POSITIVE._replace(remedy="It must be positive on every open cell; block any that has none.")
 _EXAMPLE = "lambda density, parameters: 1 - density / 1e4"
@@ -101,7 +102,7 @@ class Problem(ProblemBase[Layout]):
         snapshots: int | None = None,
         top_speed: float | None = None,
         angle_table: bool = False,
-        scheme: str = "upwind",
+        scheme: str | Scheme | GridScheme = "upwind",
         information: str = "predictive",
         dtype: DTypeLike | None = None,
     ) -> "Problem":
@@ -127,7 +128,8 @@ class Problem(ProblemBase[Layout]):
             angle_table: Always look directions up in the paper's table. It is slower than the sum of ellipses that is
                 otherwise used where it fits.
             scheme: "upwind"; or "lax-friedrichs", the paper's, which takes fewer iterations but is far less accurate
-                in a city with a bottleneck or a fast road.
+                in a city with a bottleneck or a fast road; or a `Scheme` of your own, which like `direction` is read
+                only here.
             information: "predictive" if drivers foresee the traffic; or "reactive" if they choose as though the present
                 traffic would last, as in §5.5 of the paper.
             dtype: By default float64 if JAX has it turned on. float32 is enough, and twice as fast.
@@ -137,11 +139,12 @@ class Problem(ProblemBase[Layout]):
         """
         require_concrete(grid, groups, horizon, speed, jam_density, parameters, value_of_time, top_speed)
         precision = requested_dtype(dtype)
-        require_choice("scheme", scheme, SCHEMES)
+        scheme = build.grid_scheme(scheme, precision)
+        require_concrete(scheme)
         require_choice("information", information, build.INFORMATION)
         build.check_arguments(grid, groups, horizon, snapshots, top_speed)
         estimate_from_sizes(grid.shape, len(groups), snapshots or 1, precision).require_anywhere()
-        direction_profile = fit_profile(direction, discomfort is not None, angle_table, is_rounded=scheme == "upwind")
+        direction_profile = fit_profile(direction, discomfort is not None, angle_table, scheme.rounds_profile)
         layout, arrays = build.place_groups(grid, groups, direction_profile, horizon, scheme, information)
         arrays["speed"] = build.on_open_cells(speed, "speed", layout.domain)
         arrays["jam_density"] = np.array(jam_density, float)
@@ -157,7 +160,7 @@ class Problem(ProblemBase[Layout]):
 
         law = law_properties(checked.congestion, checked.discomfort, checked.parameters, problem.jam_density)
         top_speed = max(top_speed or 0, arrays["speed"].max())
-        if scheme == "lax-friedrichs":
+        if scheme.has_global_viscosity:
             build.warn_of_dissipation(layout.domain, arrays["speed"], top_speed, law)
         build.require_entry_costs_read(layout.domain, groups)
         layout = build.with_time_scales(layout, law, top_speed, snapshots)

@@ -17,7 +17,7 @@ from jaxtraffic.numerics.arrays import safe_divide
 from jaxtraffic.pdue.evaluation import Evaluation, total_trips
 from jaxtraffic.pdue.scheme.discrete_problem import DiscreteProblem
 from jaxtraffic.pdue.scheme.halos import Field
-from jaxtraffic.pdue.scheme.table import scheme_of
+from jaxtraffic.pdue.scheme.interface import conditions_and_choice, scheme_of
 
 # A section runs through the middles of cells, along an axis or a diagonal. These are the steps from cell to cell.
 _STEPS = np.array([[0, 1], [1, 0], [1, 1], [1, -1]])
@@ -66,7 +66,7 @@ def warn_of_excess_flow(discrete: DiscreteProblem, evaluation: Evaluation, grid:
     flow, capacity = (values[kind, i, j].sum() for values in flows)
     first, last = map(describe_point, positions(grid, np.array([i, j]).T[[0, -1]]))
     place = f"at {first}" if len(i) == 1 else f"from {first} to {last}"
-    remedy = 'Use scheme = "upwind"' if discrete.level.scheme == "lax-friedrichs" else "Use a smaller spacing"
+    remedy = 'Use scheme = "upwind"' if scheme_of(discrete).has_global_viscosity else "Use a smaller spacing"
     warn(
         f"at time {times[snapshot]:.4g} the scheme passes {_plainly(flow)} vehicles per unit of time across the "
         f"section {place}, which is {flow / capacity - 1:.0%} over its capacity of {_plainly(capacity)}. Its numerical "
@@ -98,10 +98,8 @@ def _survey(discrete: DiscreteProblem, evaluation: Evaluation) -> _Survey:
 
 def _flows(discrete: DiscreteProblem, density: Field, potential: Field) -> _Flows:
     """Return the flows on the flattened grid. Opposite flows add up, each in proportion to its own capacity."""
-    scheme = scheme_of(discrete)
-    conditions = scheme.conditions(discrete, density)
-    choice = scheme.choose(discrete, scheme.slopes(discrete, potential), conditions)
-    faces = scheme.face_fluxes(discrete, density, conditions, choice)
+    conditions, choice = conditions_and_choice(discrete, density, potential)
+    faces = scheme_of(discrete).face_fluxes(discrete, density, conditions, choice)
     flux_x = discrete.grid.pad(_through_both(faces.west, faces.east))
     flux_y = discrete.grid.pad(_through_both(faces.south, faces.north))
     normal_x, normal_y = jnp.asarray([_STEPS[:, 1], -_STEPS[:, 0]], discrete.dtype)[:, :, None, None]

@@ -22,9 +22,8 @@ from jaxtraffic.numerics.anderson import Anderson
 from jaxtraffic.numerics.arrays import safe_divide
 from jaxtraffic.numerics.tangents import directional_derivative, linear_tolerance, nan_unless, restrict_to_varying
 from jaxtraffic.numerics.xla import as_runtime_values
-from jaxtraffic.pdue.discretisation import discretise
+from jaxtraffic.pdue.discretisation import Hierarchy, discretise
 from jaxtraffic.pdue.evaluation import Result, density_map
-from jaxtraffic.pdue.hierarchy import Hierarchy
 from jaxtraffic.pdue.layout import GridLevel
 from jaxtraffic.pdue.memory import ANDERSON_MEMORY
 from jaxtraffic.pdue.methods.reactive import differentiable_march
@@ -32,10 +31,10 @@ from jaxtraffic.pdue.problem import Problem
 from jaxtraffic.pdue.scheme.adjoint import density_map_transposed
 from jaxtraffic.pdue.scheme.discrete_problem import DiscreteProblem
 from jaxtraffic.pdue.scheme.halos import Field, Snapshots
-from jaxtraffic.pdue.scheme.hamilton_jacobi import solve_hamilton_jacobi
-from jaxtraffic.pdue.scheme.steady import (
+from jaxtraffic.pdue.scheme.hamilton_jacobi import (
     differentiable_steady_potential,
     pseudo_time_step,
+    solve_hamilton_jacobi,
     solve_in_pseudo_time,
     with_terminal_potential,
 )

@@ -18,7 +18,7 @@ from jaxtraffic.grid.refinement import grid_change
 from jaxtraffic.numerics.arrays import pairwise_sum, safe_divide
 from jaxtraffic.numerics.pytrees import is_traced
 from jaxtraffic.numerics.tangents import with_finite_cotangents
-from jaxtraffic.pdue.discretisation import discretise, zero_sources
+from jaxtraffic.pdue.discretisation import Hierarchy, discretise, zero_sources
 from jaxtraffic.pdue.evaluation import (
     Evaluation,
     Result,
@@ -31,13 +31,11 @@ from jaxtraffic.pdue.evaluation import (
     total_trips,
 )
 from jaxtraffic.pdue.flow import SolutionFields, velocities
-from jaxtraffic.pdue.hierarchy import Hierarchy
 from jaxtraffic.pdue.layout import GridLevel
 from jaxtraffic.pdue.problem import Problem
-from jaxtraffic.pdue.scheme.conservation_law import StepTotals
+from jaxtraffic.pdue.scheme.conservation_law import StepTotals, Traffic
 from jaxtraffic.pdue.scheme.discrete_problem import DiscreteProblem
 from jaxtraffic.pdue.scheme.halos import Field, Snapshots
-from jaxtraffic.pdue.scheme.queues import Traffic
 from jaxtraffic.pdue.trajectories import Trajectories, follow_vehicles
 
 

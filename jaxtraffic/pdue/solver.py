@@ -12,10 +12,9 @@ from jaxtraffic.core.outcome import Status
 from jaxtraffic.core.precision import Tolerances, float_dtype
 from jaxtraffic.errors import InputError, require_choice, warn
 from jaxtraffic.grid.refinement import warn_of_grid_change
-from jaxtraffic.pdue.discretisation import Options
+from jaxtraffic.pdue.discretisation import Hierarchy, Options, build_hierarchy
 from jaxtraffic.pdue.evaluation import Result
 from jaxtraffic.pdue.fingerprint import fingerprint, sample_functions
-from jaxtraffic.pdue.hierarchy import Hierarchy, build_hierarchy
 from jaxtraffic.pdue.memory import estimate_memory
 from jaxtraffic.pdue.methods.anderson import ANDERSON
 from jaxtraffic.pdue.methods.msa import MSA
@@ -106,11 +105,13 @@ def _discretise_and_validate(problem: Problem, run: Run[Options]) -> Hierarchy:
 
 def _diagnose(solution: Solution, hierarchy: Hierarchy, result: Result) -> None:
     problem = solution.problem
+    scheme = layout_of(problem).setup.scheme
     if solution.status == Status.INVALID:  # Every other cause was refused before the run.
         raise InputError(
             "the costs overflow, or the cost of the empty city does not settle. Check that the speeds and the demand "
             "are in the units of the grid and the horizon, and the entry costs in those of value_of_time; and block "
             "cells that are all but impassable. With reactive information, a gridlock has this effect too."
+            + scheme.advice
         )
     if solution.remaining_vehicles > _MAX_REMAINING_SHARE * solution.trips:
         peak = hierarchy.finest.hardware.replicate(solution.density[-1].sum(axis=0).max())
@@ -124,8 +125,9 @@ def _diagnose(solution: Solution, hierarchy: Hierarchy, result: Result) -> None:
         )
     if solution.converged:
         warn_of_excess_flow(hierarchy.finest, result.evaluation, problem.grid, problem.times)
-        is_upwind = layout_of(problem).setup.scheme == "upwind"
-        warn_of_grid_change(solution.grid_change, 2, "" if is_upwind else ', and try scheme = "upwind"')
+        warn_of_grid_change(
+            solution.grid_change, 2, ', and try scheme = "upwind"' if scheme.has_global_viscosity else ""
+        )
 
 
 MODEL = driver.Model(

@@ -104,9 +104,15 @@ def follow_vehicles(
         )
         return later, jnp.where(arrives | (event == 0), 0, time - spent)
 
-    def interval(vehicles: _Vehicles, number: Array) -> tuple[_Vehicles, Array]:
-        ends = [cell_flows(discrete, *solution.snapshot(discrete, end)) for end in (number, number + 1)]
-        ends = jax.tree.map(lambda values: values[group], ends)
+    @jax.jit
+    def flows_of(snapshot: Array) -> CellFlows:
+        flows = cell_flows(discrete, *solution.snapshot(discrete, snapshot), group)
+        return jax.tree.map(lambda values: solution.hardware.distribute(values[0], axes=(0, 1)), flows)
+
+    def interval(state: tuple[_Vehicles, CellFlows], number: Array) -> tuple[tuple[_Vehicles, CellFlows], Array]:
+        vehicles, first_flows = state
+        last_flows = flows_of(number + 1)
+        ends = solution.hardware.replicate((first_flows, last_flows))
 
         def flows_at(cell: Array, fraction: Array) -> CellFlows:
             first, last = jax.tree.map(lambda values: values.at[tuple(cell)].get(mode="clip"), ends)
@@ -129,15 +135,16 @@ def follow_vehicles(
             return vehicles, vehicles.position
 
         fractions = jnp.arange(own_steps, dtype=discrete.dtype) / own_steps
-        return lax.scan(sample, vehicles, fractions.reshape(_SAMPLES, -1))
+        vehicles, positions = lax.scan(sample, vehicles, fractions.reshape(_SAMPLES, -1))
+        return (vehicles, last_flows), positions
 
     numbers = jnp.arange(len(solution.density) - 1, dtype=jnp.int32)
     cell = jnp.floor(start + 0.5).astype(jnp.int32)
     departure = jnp.where(departure < 0, 0, departure)
     wait = _wait_at_origin(discrete, solution, group, cell, departure)
     first = _Vehicles(start, cell, departure + wait, jnp.zeros(wait.shape, bool), departure + wait, wait)
-    # A derivative follows each interval again, and so stores no fields for it.
-    last, positions = lax.scan(jax.checkpoint(interval, prevent_cse=False), first, numbers)
+    # A derivative follows each interval again, and so stores only the flows at the snapshots.
+    (last, _), positions = lax.scan(jax.checkpoint(interval, prevent_cse=False), (first, flows_of(numbers[0])), numbers)
     arrival = jnp.where(last.has_arrived, last.clock, jnp.nan)
     cost = jnp.where(_in_cell(reachable, cell), last.cost, jnp.nan)
     return jnp.concatenate([start[None], positions.reshape(-1, *start.shape)]), arrival, cost
@@ -157,7 +164,7 @@ def _wait_at_origin(
     all_steps = jnp.arange(len(cumulative), dtype=discrete.dtype)
 
     def queue_at(snapshot: Array) -> Array:
-        return _in_cell(discrete.grid.unflatten(solution.snapshot(discrete, snapshot)[0].waiting[group]), cell)
+        return _in_cell(solution.hardware.replicate(solution.waiting[snapshot])[group], cell) / discrete.law.jam_density
 
     def add_interval(wait: Array, number: Array) -> Array:
         times = jnp.maximum(jnp.stack([number, number + 1])[:, None].astype(wait.dtype) * steps, departure[None])

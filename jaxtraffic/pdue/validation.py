@@ -52,7 +52,7 @@ def check_validity(problem: Problem) -> Bool[Array, ""]:
     """Raise an `InputError` if the problem is not valid. Under a trace, return whether it is valid instead."""
     layout = layout_of(problem)
     domain = layout.domain
-    counter_wave_speed = layout.setup.counter_wave_speed if layout.setup.scheme == "upwind" else np.inf
+    counter_wave_speed = layout.setup.counter_wave_speed if layout.setup.scheme.covers_counter_waves else np.inf
     violations = _violations(
         without_layout(problem), domain.is_open, domain.reachable, layout.setup.max_wave_speed, counter_wave_speed
     )

@@ -2,13 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxtraffic.checking.gradients import check_gradient
 from jaxtraffic.checking.perturbation import perturb, random_factors
@@ -16,11 +14,8 @@ from jaxtraffic.checking.report import GradientReport
 from jaxtraffic.core.fields import layout_of
 from jaxtraffic.pdue.problem import Problem
 from jaxtraffic.pdue.scheme.conservation_law import conservation_step
-from jaxtraffic.pdue.scheme.discrete_problem import DiscreteProblem
-from jaxtraffic.pdue.scheme.halos import Snapshots
 from jaxtraffic.pdue.scheme.hamilton_jacobi import hamilton_jacobi_step
-from jaxtraffic.pdue.scheme.queues import Traffic
-from jaxtraffic.pdue.scheme.table import scheme_of
+from jaxtraffic.pdue.scheme.interface import conditions_and_choice
 from jaxtraffic.pdue.solution import Solution, kernel_arguments
 from jaxtraffic.pdue.solver import solve
 
@@ -32,8 +27,7 @@ def verify(problem: Problem, random: np.random.Generator) -> Iterator[tuple[str,
     solution = solve(replace(problem, **perturb(values, factors)), tolerance=1e-10)
     yield "the potential's step, as the transpose of the conservation law's", _check_transpose(solution)
 
-    # The upwind flux has a small kink wherever the flow across a face turns round, so its differences must be short.
-    step, tolerance = (2e-5, 1e-12) if layout_of(problem).setup.scheme == "upwind" else (5e-4, 1e-10)
+    step, tolerance = (2e-5, 1e-12) if layout_of(problem).setup.scheme.has_kinks else (5e-4, 1e-10)
 
     def equilibrium(factors: dict[str, Any]) -> dict[str, Array]:
         solution = solve(replace(problem, **perturb(values, factors)), tolerance=tolerance, max_iterations=1000)
@@ -45,13 +39,11 @@ def verify(problem: Problem, random: np.random.Generator) -> Iterator[tuple[str,
 
 def _check_transpose(solution: Solution) -> GradientReport:
     """Check the two steps against each other when the city is fullest, with the drivers' choice held fixed."""
-    discrete, (densities, _), potentials = in_kernel_units(solution)
+    discrete, fields = kernel_arguments(solution)
     reachable = discrete.reachable
-    fullest = densities.sum(axis=(1, 2)).argmax()
-    density = densities[fullest] + 1e-3 * reachable  # An empty cell would be a kink.
-    scheme = scheme_of(discrete)
-    conditions = scheme.conditions(discrete, density)
-    choice = scheme.choose(discrete, scheme.slopes(discrete, potentials[fullest]), conditions)
+    density, potential = fields.snapshot(discrete, solution.density.sum(axis=(1, 2, 3)).argmax())
+    density += 1e-3 * reachable  # An empty cell would be a kink.
+    conditions, choice = conditions_and_choice(discrete, density, potential)
 
     @jax.jit
     def step(density: Array) -> Array:
@@ -64,11 +56,3 @@ def _check_transpose(solution: Solution) -> GradientReport:
         return hamilton_jacobi_step(discrete, reachable * cotangent, conditions, choice) - costs
 
     return check_gradient(step, density, transposed)
-
-
-def in_kernel_units(solution: Solution) -> tuple[DiscreteProblem, Traffic, Snapshots]:
-    """Return a solution's discrete problem, traffic and potential as the kernels hold them on one device."""
-    discrete, fields = kernel_arguments(solution)
-    snapshots = jnp.arange(len(solution.density))
-    traffic, potential = lax.map(partial(fields.snapshot, discrete), snapshots)
-    return discrete, traffic, potential

@@ -7,7 +7,7 @@ from jaxtraffic import pdue
 from jaxtraffic.core.fields import layout_of, without_layout
 from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.grid import Box, Disc, Grid
-from jaxtraffic.pdue.hierarchy import discretise_level
+from jaxtraffic.pdue.discretisation import discretise_level
 
 PROFILE = [[0, 0], [0.5, 1], [1, 1], [1, 0]]
 SPEED, JAM = 20.0, 1000.0

@@ -80,7 +80,7 @@ def report(solution: pdue.Solution, units: PdueUnits) -> Report:
         "mass_error": solution.mass_error,
         "direction_error": setup.direction_profile.error,
         "grid_change": solution.grid_change,
-        "scheme": setup.scheme,
+        "scheme": setup.scheme.name,
         "information": setup.information,
         "spacing": grid.spacing,
         "cells": grid.shape,

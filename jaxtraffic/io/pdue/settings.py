@@ -2,8 +2,9 @@
 
 from typing import Annotated
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
+from jaxtraffic.errors import require_choice
 from jaxtraffic.io.scenarios.schema import (
     FieldValue,
     GridSection,
@@ -17,9 +18,13 @@ from jaxtraffic.io.scenarios.schema import (
     numbers,
     one_of,
 )
-from jaxtraffic.pdue.build import INFORMATION
-from jaxtraffic.pdue.scheme.table import SCHEMES
+from jaxtraffic.pdue.build import INFORMATION, SCHEMES
 from jaxtraffic.pdue.solver import METHODS
+
+
+def _known_scheme(name: str) -> str:
+    require_choice("scheme", name, SCHEMES)  # The table is read now, since a user may have added to it.
+    return name
 
 
 class SpeedSection(Section):
@@ -65,7 +70,7 @@ class PdueSettings(Settings):
     horizon: Positive
     value_of_time: Positive = 1.0
     snapshots: Annotated[int, Field(ge=1)] | None = None
-    scheme: Annotated[str, one_of("scheme", *SCHEMES)] = "upwind"
+    scheme: Annotated[str, AfterValidator(_known_scheme)] = "upwind"
     information: Annotated[str, one_of("information", *INFORMATION)] = "predictive"
     grid: GridSection
     obstacles: PathOrList[ShapeValue] = Field(default=[])

@@ -23,13 +23,13 @@ from jaxtraffic.core.stopping import StoppingCriteria
 from jaxtraffic.numerics.anderson import Anderson
 from jaxtraffic.numerics.arrays import safe_divide
 from jaxtraffic.numerics.pytrees import is_traced
+from jaxtraffic.pdue.discretisation import Hierarchy, prolong
 from jaxtraffic.pdue.evaluation import Evaluation, Result, cost_by_potential, density_map, potential_map
-from jaxtraffic.pdue.hierarchy import Hierarchy, prolong
 from jaxtraffic.pdue.memory import ANDERSON_MEMORY
 from jaxtraffic.pdue.scheme.discrete_problem import DiscreteProblem
 from jaxtraffic.pdue.scheme.halos import Snapshots
 from jaxtraffic.pdue.scheme.hamilton_jacobi import potential_of
-from jaxtraffic.pdue.scheme.table import scheme_of
+from jaxtraffic.pdue.scheme.interface import scheme_of
 
 # The true residual costs as much as an iteration, so it is taken only when it should pass. Until then it is estimated
 # as a multiple of the relative change of the density: at first the scheme's, then the last one seen times this margin.

@@ -12,15 +12,13 @@ from jaxtraffic.core.loop import iterate
 from jaxtraffic.core.method import Method, Run
 from jaxtraffic.core.outcome import Status
 from jaxtraffic.core.record import Record
+from jaxtraffic.pdue.discretisation import Hierarchy
 from jaxtraffic.pdue.evaluation import Evaluation, Result, potential_map
-from jaxtraffic.pdue.hierarchy import Hierarchy
-from jaxtraffic.pdue.scheme.conservation_law import advance_interval
+from jaxtraffic.pdue.scheme.conservation_law import Traffic, advance_interval
 from jaxtraffic.pdue.scheme.discrete_problem import DiscreteProblem
 from jaxtraffic.pdue.scheme.halos import Field, Snapshots
-from jaxtraffic.pdue.scheme.hamilton_jacobi import potential_of
-from jaxtraffic.pdue.scheme.queues import Traffic
-from jaxtraffic.pdue.scheme.steady import steady_potential
-from jaxtraffic.pdue.scheme.table import scheme_of
+from jaxtraffic.pdue.scheme.hamilton_jacobi import potential_of, steady_potential
+from jaxtraffic.pdue.scheme.interface import scheme_of
 
 # These are the step sizes (69) after the first, which is 1 and takes the potential of the reactive start.
 _FIRST_STEP_SIZES = np.array([0.4, 0.3, 0.2, 0.15, 0.1, 0.05])

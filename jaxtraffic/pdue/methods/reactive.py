@@ -19,15 +19,18 @@ from jaxtraffic.core.outcome import Status
 from jaxtraffic.core.record import Record
 from jaxtraffic.core.stopping import StoppingCriteria
 from jaxtraffic.numerics.indexing import tree_get, tree_set
+from jaxtraffic.pdue.discretisation import Hierarchy
 from jaxtraffic.pdue.evaluation import Evaluation, Result, total_cost
-from jaxtraffic.pdue.hierarchy import Hierarchy
-from jaxtraffic.pdue.scheme.conservation_law import StepTotals, follow_slopes, set_out
+from jaxtraffic.pdue.scheme.conservation_law import StepTotals, Traffic, follow_slopes, set_out
 from jaxtraffic.pdue.scheme.discrete_problem import DiscreteProblem
 from jaxtraffic.pdue.scheme.halos import Field, Snapshots
-from jaxtraffic.pdue.scheme.hamilton_jacobi import solve_hamilton_jacobi
-from jaxtraffic.pdue.scheme.queues import Traffic
-from jaxtraffic.pdue.scheme.steady import SteadyState, differentiable_steady_potential, steady_potential
-from jaxtraffic.pdue.scheme.table import scheme_of
+from jaxtraffic.pdue.scheme.hamilton_jacobi import (
+    SteadyState,
+    differentiable_steady_potential,
+    solve_hamilton_jacobi,
+    steady_potential,
+)
+from jaxtraffic.pdue.scheme.interface import scheme_of
 
 # This takes the discrete problem, a density, a potential to start from and the tolerance.
 SteadySolver = Callable[[DiscreteProblem, Field, Field, Array], SteadyState]

@@ -17,16 +17,19 @@ from jax import Array, lax
 
 from jaxtraffic.numerics.indexing import fold
 from jaxtraffic.numerics.pytrees import interpolate
-from jaxtraffic.pdue.scheme.conditions import Conditions, exit_rate
-from jaxtraffic.pdue.scheme.conservation_law import follow_slopes, set_out
+from jaxtraffic.pdue.scheme.conservation_law import Traffic, follow_slopes, set_out
 from jaxtraffic.pdue.scheme.differences import one_sided_differences
 from jaxtraffic.pdue.scheme.discrete_problem import DiscreteProblem
 from jaxtraffic.pdue.scheme.halos import Field, Snapshots
 from jaxtraffic.pdue.scheme.hamilton_jacobi import hamilton_jacobi_step, sink_term
-from jaxtraffic.pdue.scheme.interface import Slopes
-from jaxtraffic.pdue.scheme.queues import Traffic
+from jaxtraffic.pdue.scheme.interface import (
+    Conditions,
+    Slopes,
+    conditions_of,
+    exit_rate,
+    scheme_of,
+)
 from jaxtraffic.pdue.scheme.smoothing import smooth
-from jaxtraffic.pdue.scheme.table import scheme_of
 
 # The sink was short of vehicles if it took less than its demand by more than this share, which is beyond rounding.
 _SHORTFALL = 1e-5
@@ -138,7 +141,7 @@ def conservation_step_transposed(
     grid = discrete.grid
 
     def within_cells(density: Field) -> tuple[Conditions, Field]:
-        conditions = scheme_of(discrete).conditions(discrete, density)
+        conditions = conditions_of(discrete, density)
         return conditions, exit_rate(discrete, conditions) * density
 
     (conditions, sink_demand), within_cells_transposed = jax.vjp(within_cells, density)
@@ -210,9 +213,8 @@ def _hamilton_jacobi_interval_transposed(
     last_potential: Field,
 ) -> tuple[Field, Field, Field]:
     """Return the cotangents of an interval's last potential, and of the densities at its two ends."""
-    conditions_of = partial(scheme_of(discrete).conditions, discrete)
-    at_first, first_transposed = jax.vjp(conditions_of, first_density)
-    at_last, last_transposed = jax.vjp(conditions_of, last_density)
+    at_first, first_transposed = jax.vjp(partial(conditions_of, discrete), first_density)
+    at_last, last_transposed = jax.vjp(partial(conditions_of, discrete), last_density)
     steps = discrete.level.profile.shape[1]
     fractions = jnp.arange(steps, dtype=discrete.dtype) / steps
 

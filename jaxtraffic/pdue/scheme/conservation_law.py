@@ -1,11 +1,14 @@
 """The conservation law (51), which is marched forwards in time for the density (§5.2).
 
-Walls and centres close their faces, and a centre takes its vehicles by a sink in the cells beside it. The demand enters
-through the queues of `queues.py`. Fields are stored only at *snapshots*, and are interpolated linearly within each
-*interval* between two of those.
+Walls and centres close their faces, and a centre takes its vehicles by a sink in the cells beside it. Fields are stored
+only at *snapshots*, and are interpolated linearly within each *interval* between two of those.
+
+Demand waits at its origin, in a point queue, while there is no room on the road. Vehicles that wait take no room and
+make no choice, so the Hamilton–Jacobi equation does not see them.
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -15,13 +18,43 @@ from jaxtyping import Float
 
 from jaxtraffic.numerics.pytrees import interpolate
 from jaxtraffic.numerics.xla import fast_maximum, fast_minimum
-from jaxtraffic.pdue.scheme.conditions import Conditions, cost_rate, exit_rate, on_inner_cells
 from jaxtraffic.pdue.scheme.differences import divergence
 from jaxtraffic.pdue.scheme.discrete_problem import DiscreteProblem
 from jaxtraffic.pdue.scheme.halos import Field, InnerField, Snapshots
-from jaxtraffic.pdue.scheme.interface import Choice, Slopes
-from jaxtraffic.pdue.scheme.queues import Traffic, admit
-from jaxtraffic.pdue.scheme.table import scheme_of
+from jaxtraffic.pdue.scheme.interface import (
+    Choice,
+    Conditions,
+    Slopes,
+    conditions_of,
+    cost_rate,
+    exit_rate,
+    on_inner_cells,
+    scheme_of,
+)
+
+# No smaller number of vehicles is divided by, since the derivative of the quotient would overflow in float32.
+_FEWEST = 1e-15
+
+
+class Traffic(NamedTuple):
+    """The vehicles of each group in each cell, at one time or at the snapshots.
+
+    Attributes:
+        density: Those on the road, ρ.
+        waiting: Those that wait to set out, in the same unit.
+    """
+
+    density: Field
+    waiting: Field
+
+    @classmethod
+    def initial(cls, discrete: DiscreteProblem) -> "Traffic":
+        """Return the traffic at time 0, when nobody waits."""
+        return cls(discrete.initial_density, jnp.zeros_like(discrete.initial_density))
+
+    def with_initial(self, discrete: DiscreteProblem) -> "Traffic":
+        """Return these snapshots, which begin after time 0, with the traffic at time 0 in front of them."""
+        return Traffic(discrete.with_initial_density(self.density), jnp.pad(self.waiting, [(1, 0), (0, 0), (0, 0)]))
 
 
 class StepTotals(NamedTuple):
@@ -51,6 +84,19 @@ def conservation_step(
     return grid.set_inner(density, advanced - arrived), arrived
 
 
+def admit(discrete: DiscreteProblem, traffic: Traffic) -> Traffic:
+    """Return the traffic after waiting vehicles have set out, until each cell's total density is at the `entry_limit`.
+
+    If not all of a cell's vehicles fit, every group sends the same share of its queue.
+    """
+    total, queue = (reduce(jnp.add, jnp.split(field, len(field))) for field in traffic)
+    room = discrete.law.entry_limit - total
+    fits = queue < room
+    share = jnp.where(fits, 1, jnp.where(room > 0, room, 0) / jnp.where(queue > _FEWEST, queue, _FEWEST))
+    admitted = share * traffic.waiting
+    return Traffic(traffic.density + admitted, traffic.waiting - admitted)
+
+
 def set_out(discrete: DiscreteProblem, traffic: Traffic, demand_factor: Float[Array, " group"]) -> Traffic:
     """Add a step's demand to the queues, and let as many vehicles onto the road as fit."""
     return admit(discrete, traffic._replace(waiting=traffic.waiting + demand_factor[:, None] * discrete.source))
@@ -62,7 +108,7 @@ def follow_slopes(
     """Move the vehicles on the road one step, by these slopes of the potential. Return arrivals and totals too."""
     inner = discrete.grid.inner
     scheme = scheme_of(discrete)
-    conditions = scheme.conditions(discrete, traffic.density)
+    conditions = conditions_of(discrete, traffic.density)
     choice = scheme.choose(discrete, slopes, conditions)
     later, arrived = conservation_step(discrete, traffic.density, conditions, choice)
     rate = cost_rate(on_inner_cells(discrete, conditions), scheme.direction_factor(discrete, choice))

@@ -1,10 +1,20 @@
-"""What a scheme must supply to the marches and to their adjoint."""
+"""What the marches and their adjoint need of a scheme, and the traffic conditions in which every scheme works."""
 
-from typing import Any, NamedTuple, Protocol
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
 
 from jaxtraffic.grid.neighbours import Neighbours
+from jaxtraffic.numerics.pytrees import Tree
 from jaxtraffic.pdue.direction_profile import FittedProfile
-from jaxtraffic.pdue.scheme.conditions import Conditions
+from jaxtraffic.pdue.scheme.differences import Gradient
+from jaxtraffic.pdue.scheme.directions import Velocity
 from jaxtraffic.pdue.scheme.discrete_problem import DiscreteProblem
 from jaxtraffic.pdue.scheme.halos import Field, FlatGrid, InnerField
 
@@ -14,11 +24,32 @@ Slopes = Any
 Choice = Any
 
 
+class Conditions(NamedTuple):
+    """The traffic conditions at one time, which are the same for all groups.
+
+    Attributes:
+        speed: The isotropic part of the speed, u_f G(ρ).
+        exit_speed: The speed at which vehicles enter a centre from the cells beside it.
+        discomfort: π(ρ) in steps per cell, or None.
+        own: Any further fields that the scheme reads.
+    """
+
+    speed: Float[Array, "1 cell"]
+    exit_speed: Float[Array, "1 cell"]
+    discomfort: Float[Array, "1 cell"] | None
+    own: Any
+
+
 class Tuning(NamedTuple):
     """What makes the methods converge well with a scheme. None of it changes the equilibrium.
 
+    The defaults suit a scheme with little viscosity. Its false lanes form across the flow. Along the flow the fronts of
+    its queues are sharp, and blurring them costs iterations.
+
     Attributes:
         streamwise_smoothing: The strength of the smoothing filter along ∇φ, as a share of that across it.
+        narrows_smoothing: Whether the filter, which acts at every snapshot, is narrower if there are more of those than
+            usual. It would otherwise hold back all that is sharp.
         prolongation: How a density is interpolated onto the next finer grid: "linear" or "nearest".
         residual_ratio: The first estimate of the residual over the relative change of the density.
         patience_factor: Anderson's method is given this many times the usual iterations on a coarse grid, and before it
@@ -26,53 +57,88 @@ class Tuning(NamedTuple):
         limits_msa_steps: Whether MSA lets its step grow only slowly, and halves it when the error has risen.
     """
 
-    streamwise_smoothing: float
-    prolongation: str
-    residual_ratio: float
-    patience_factor: int
-    limits_msa_steps: bool
+    streamwise_smoothing: float = 0.1
+    narrows_smoothing: bool = True
+    prolongation: str = "nearest"
+    residual_ratio: float = 0.05
+    patience_factor: int = 3
+    limits_msa_steps: bool = True
 
 
-class Scheme(Protocol):
-    """A discretisation of the conservation law and of the Hamilton–Jacobi equation, between open cells.
+@dataclass(frozen=True)
+class GridScheme(ABC):
+    """A scheme as the marches call it, on whole fields in the storage of `halos.py`. They add the demand and centres.
 
-    The marches add the demand and the centres. The equilibrium is meaningful only if the scheme meets two conditions,
-    which the solver does not check and `tests/pdue/scheme/test_steps.py` does:
+    The built-in schemes are written in this form for speed, and `plain.py` brings a user's `Scheme` into it. All must
+    meet the conditions that `check_scheme` checks. A name that ends in `_bar` is a cotangent.
 
-    1. Its flux keeps the density from going negative, as a monotone flux does.
-    2. Its flux and its Hamiltonian are a pair: with the conditions and the choice held fixed, the potential's step is
-       the transpose of the density's. Only then is φ the cost that the scheme's vehicles really pay.
-
-    A name that ends in `_bar` is a cotangent. `tests/pdue/scheme/test_adjoint.py` checks the transposes.
+    Attributes:
+        name: Its label in a result. Nothing else depends on it.
+        functions: A pytree of the user's functions, if it has any.
+        source: The user's `Scheme` itself, which only `Problem.build` reads. The kernels do not get it.
+        tuning: The settings of the methods that suit it.
+        has_global_viscosity: Whether its viscosity is everywhere that of the fastest wave, so that a warning of the
+            grid's error should suggest the upwind scheme.
+        covers_counter_waves: Whether it needs a further viscosity for a law whose flow has several maxima.
+        rounds_profile: Whether it takes the looser fit of `direction_profile.fit_profile`.
+        has_kinks: Whether its flux has kinks within the traffic, so that finite differences must be short.
+        gradient_fields: The fields that a derivative stores for each step between two snapshots, by the information.
+        advice: What to add to the message of a solve that breaks down.
     """
 
-    @property
-    def tuning(self) -> Tuning:
-        """The settings of the methods that suit this scheme."""
+    name: str = ""
+    functions: Any = None
+    source: Any = None
+    tuning: ClassVar[Tuning] = Tuning()
+    has_global_viscosity: ClassVar[bool] = False
+    covers_counter_waves: ClassVar[bool] = False
+    rounds_profile: ClassVar[bool] = False
+    has_kinks: ClassVar[bool] = True
+    gradient_fields: ClassVar[dict[str, int]] = {"predictive": 72, "reactive": 104}
+    advice: ClassVar[str] = ""
 
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_dataclass(cls, data_fields=["functions"], meta_fields=["name"], drop_fields=["source"])
+
+    @abstractmethod
+    def fingerprint(self) -> dict[str, Any]:
+        """Return the entries by which a checkpoint knows the scheme. They are part of the file format."""
+
+    @abstractmethod
     def steps_per_cell(self, profile: FittedProfile) -> float:
         """Return the steps that the CFL condition needs while the fastest wave, with h = 1, crosses a cell."""
 
+    def profile_data(self, profile: FittedProfile) -> Any:
+        """Return any arrays that the scheme works out from the direction profile on the host, for the `GridLevel`."""
+        return None
+
     def packed_coefficients(self, grid: FlatGrid, speed: Field) -> Any:
         """Return `grid.pack_faces` of the problem's `face_coefficients` for that free-flow speed, or None."""
+        return None
 
-    def conditions(self, discrete: DiscreteProblem, density: Field) -> Conditions:
-        """Return the conditions that the density of all groups gives."""
+    def own_conditions(self, discrete: DiscreteProblem, total: Field, factor: Field, exit_factor: Field) -> Any:
+        """Return `Conditions.own`, given the total density, its G, and what takes the place of G into a centre."""
+        return None
 
     def slopes(self, discrete: DiscreteProblem, potential: Field) -> Slopes:
         """Return what drivers read of the potential."""
+        return potential
 
+    @abstractmethod
     def choose(self, discrete: DiscreteProblem, slopes: Slopes, conditions: Conditions) -> Choice:
         """Return the best way on from each cell."""
 
+    @abstractmethod
     def direction_factor(self, discrete: DiscreteProblem, choice: Choice) -> InnerField:
         """Return the factor h of the drivers' speed, by which they pay for discomfort."""
 
+    @abstractmethod
     def face_fluxes(
         self, discrete: DiscreteProblem, density: Field, conditions: Conditions, choice: Choice
     ) -> Neighbours:
         """Return the flux across each face of the inner cells, towards the east or the north, and 0 if it is closed."""
 
+    @abstractmethod
     def hamiltonian(
         self, discrete: DiscreteProblem, potential: Field, conditions: Conditions, choice: Choice = None
     ) -> InnerField:
@@ -80,7 +146,9 @@ class Scheme(Protocol):
 
     def slopes_transposed(self, discrete: DiscreteProblem, slopes_bar: Slopes) -> Field:
         """Apply the transpose of `slopes`."""
+        return slopes_bar
 
+    @abstractmethod
     def face_fluxes_transposed(
         self, discrete: DiscreteProblem, density: Field, slopes: Slopes, conditions: Conditions, fluxes_bar: Neighbours
     ) -> tuple[InnerField, Slopes, Conditions]:
@@ -89,7 +157,58 @@ class Scheme(Protocol):
         `fluxes_bar` has one value for each face, which the cells on both of its sides hold.
         """
 
+    @abstractmethod
     def hamiltonian_transposed(
         self, discrete: DiscreteProblem, potential: Field, conditions: Conditions, hamiltonian_bar: Field
     ) -> tuple[InnerField, Conditions]:
         """Return the cotangents of the potential and of the conditions in the `hamiltonian` of the best way on."""
+
+
+def scheme_of(discrete: DiscreteProblem) -> GridScheme:
+    """Return the scheme of a discrete problem."""
+    return discrete.level.scheme
+
+
+def conditions_of(discrete: DiscreteProblem, density: Field) -> Conditions:
+    """Return the conditions that the density of all groups together gives."""
+    law = discrete.law
+    level = discrete.level
+    total = density if len(density) == 1 else discrete.grid.barrier(reduce(jnp.add, jnp.split(density, len(density))))
+    factor = discrete.grid.barrier(law.speed_factor(total))
+    discomfort = law.discomfort(total)
+    exit_factor = law.exit_factor(total, factor)
+    return Conditions(
+        speed=discrete.speed * factor,
+        exit_speed=discrete.speed * exit_factor,
+        discomfort=None if discomfort is None else discomfort * (level.spacing / level.time_step),
+        own=scheme_of(discrete).own_conditions(discrete, total, factor, exit_factor),
+    )
+
+
+def conditions_and_choice(discrete: DiscreteProblem, density: Field, potential: Field) -> tuple[Conditions, Choice]:
+    """Return the conditions in that density, and the way on that drivers choose in them by that potential."""
+    scheme = scheme_of(discrete)
+    conditions = conditions_of(discrete, density)
+    return conditions, scheme.choose(discrete, scheme.slopes(discrete, potential), conditions)
+
+
+def exit_rate(discrete: DiscreteProblem, conditions: Conditions) -> Field:
+    """Return the share of a cell's vehicles that enter their centre in one step. It is 0 except beside that centre."""
+    return discrete.sink * conditions.exit_speed
+
+
+def optimal_velocity(discrete: DiscreteProblem, gradient: Gradient, conditions: Conditions) -> Velocity:
+    """Return h(ξ) (cos ξ, sin ξ) for the optimal direction ξ of (48), which depends on the angle (49) of −∇φ."""
+    return discrete.level.directions.velocity(-gradient.x, -gradient.y, conditions.discomfort)
+
+
+def cost_rate(conditions: Conditions, direction_factor: Array) -> Array | float:
+    """Return U c = 1 + U π, the cost to one vehicle of a step's travel with that factor h of its speed."""
+    if conditions.discomfort is None:
+        return 1.0
+    return 1 + conditions.discomfort * conditions.speed * direction_factor
+
+
+def on_inner_cells(discrete: DiscreteProblem, fields: Tree) -> Tree:
+    """Return the inner part of each field of a pytree. A scalar stays as it is."""
+    return jax.tree.map(lambda values: discrete.grid.inner(values) if values.ndim else values, fields)

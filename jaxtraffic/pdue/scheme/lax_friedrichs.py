@@ -1,21 +1,14 @@
-"""The global Lax–Friedrichs (Lax-Friedrichs) scheme of Du et al. (2015), §5.2 and §5.3.
-
-To try another flux of this form, change `lax_friedrichs_flux`, and `lax_friedrichs_hamiltonian` to match:
-`interface.Scheme` states the two conditions that they must meet. Both must act entry by entry. JAX differentiates them
-within a cell, so the adjoint needs no change.
-"""
+"""The global Lax–Friedrichs (Lax-Friedrichs) scheme of Du et al. (2015), §5.2 and §5.3."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 from jax import Array
 
 from jaxtraffic.grid.neighbours import Neighbours, per_direction
 from jaxtraffic.pdue.direction_profile import FittedProfile
-from jaxtraffic.pdue.scheme.conditions import Conditions, conditions_of, cost_rate, on_inner_cells, optimal_velocity
 from jaxtraffic.pdue.scheme.differences import (
     Gradient,
     central_gradient,
@@ -26,8 +19,15 @@ from jaxtraffic.pdue.scheme.differences import (
 )
 from jaxtraffic.pdue.scheme.directions import Directions, Velocity
 from jaxtraffic.pdue.scheme.discrete_problem import DiscreteProblem
-from jaxtraffic.pdue.scheme.halos import Field, FlatGrid, InnerField
-from jaxtraffic.pdue.scheme.interface import Tuning
+from jaxtraffic.pdue.scheme.halos import Field, InnerField
+from jaxtraffic.pdue.scheme.interface import (
+    Conditions,
+    GridScheme,
+    Tuning,
+    cost_rate,
+    on_inner_cells,
+    optimal_velocity,
+)
 
 # This is H(Φ_x, Φ_y) of (58), for the speed and the discomfort that each cell has in the present time step.
 Hamiltonian = Callable[[Array, Array], Array]
@@ -86,31 +86,27 @@ def hamiltonian_of_velocity(velocity: Velocity, conditions: Conditions, phi_x: A
     return -conditions.speed * (phi_x * velocity.x + phi_y * velocity.y) - cost_rate(conditions, velocity.speed)
 
 
-@dataclass(frozen=True)
-class LaxFriedrichs:
-    """The `Scheme` in which drivers choose a `Velocity` by the central differences of φ.
+class LaxFriedrichs(GridScheme):
+    """The scheme in which drivers choose a `Velocity` by the central differences of φ."""
 
-    Attributes:
-        numerical_flux: Takes the `FaceSide` to the west or the south of a face, the one to its east or north, and the
-            largest wave speed α along that axis. Returns the flux across the face towards the east or the north.
-        numerical_hamiltonian: Takes the `Hamiltonian`, the one-sided differences (u⁻, u⁺, v⁻, v⁺) and (α^x, α^y).
-            Returns Ĥ.
-    """
-
-    numerical_flux: Callable[[FaceSide, FaceSide, Array], Array] = lax_friedrichs_flux
-    numerical_hamiltonian: Callable[[Hamiltonian, Neighbours, Array], Array] = lax_friedrichs_hamiltonian
     tuning = Tuning(
-        streamwise_smoothing=1, prolongation="linear", residual_ratio=0.25, patience_factor=1, limits_msa_steps=False
+        streamwise_smoothing=1,
+        narrows_smoothing=False,
+        prolongation="linear",
+        residual_ratio=0.25,
+        patience_factor=1,
+        limits_msa_steps=False,
     )
+    has_global_viscosity = True
+    has_kinks = False
+    gradient_fields: ClassVar = {"predictive": 32, "reactive": 32}
+
+    def fingerprint(self) -> dict[str, Any]:
+        """There is no entry, as in the checkpoints of format 1."""
+        return {}
 
     def steps_per_cell(self, profile: FittedProfile) -> float:
         return profile.max_axis_speeds().sum() / _COURANT_NUMBER
-
-    def packed_coefficients(self, grid: FlatGrid, speed: Field) -> None:
-        return None
-
-    def conditions(self, discrete: DiscreteProblem, density: Field) -> Conditions:
-        return conditions_of(discrete, density)
 
     def slopes(self, discrete: DiscreteProblem, potential: Field) -> Gradient:
         return central_gradient(discrete, potential)
@@ -138,7 +134,7 @@ class LaxFriedrichs:
             of_cell = partial(hamiltonian, level.directions, inner_conditions)
         else:
             of_cell = partial(hamiltonian_of_velocity, on_inner_cells(discrete, choice), inner_conditions)
-        return self.numerical_hamiltonian(of_cell, one_sided_differences(discrete, potential), level.alpha)
+        return lax_friedrichs_hamiltonian(of_cell, one_sided_differences(discrete, potential), level.alpha)
 
     def slopes_transposed(self, discrete: DiscreteProblem, slopes_bar: Gradient) -> Field:
         return central_gradient_transposed(discrete, slopes_bar)
@@ -176,7 +172,7 @@ class LaxFriedrichs:
             def of_cell(phi_x: Array, phi_y: Array) -> Array:
                 return hamiltonian(level.directions, conditions, grid.barrier(phi_x), grid.barrier(phi_y))
 
-            return self.numerical_hamiltonian(of_cell, differences, level.alpha)
+            return lax_friedrichs_hamiltonian(of_cell, differences, level.alpha)
 
         differences = per_direction(grid.pad, one_sided_differences(discrete, potential))
         differences_bar, conditions_bar = jax.vjp(within_cells, differences, conditions)[1](hamiltonian_bar)
@@ -195,8 +191,8 @@ class LaxFriedrichs:
         here_x = FaceSide(here.density, here.flux_x)
         here_y = FaceSide(here.density, here.flux_y)
         return Neighbours(
-            west=self.numerical_flux(west, here_x, alpha_x),
-            east=self.numerical_flux(here_x, east, alpha_x),
-            south=self.numerical_flux(south, here_y, alpha_y),
-            north=self.numerical_flux(here_y, north, alpha_y),
+            west=lax_friedrichs_flux(west, here_x, alpha_x),
+            east=lax_friedrichs_flux(here_x, east, alpha_x),
+            south=lax_friedrichs_flux(south, here_y, alpha_y),
+            north=lax_friedrichs_flux(here_y, north, alpha_y),
         )

@@ -8,7 +8,7 @@ from jaxtraffic.numerics.arrays import safe_divide
 from jaxtraffic.pdue.scheme.differences import central_gradient, divergence, one_sided_differences
 from jaxtraffic.pdue.scheme.discrete_problem import DiscreteProblem
 from jaxtraffic.pdue.scheme.halos import Field
-from jaxtraffic.pdue.scheme.table import scheme_of
+from jaxtraffic.pdue.scheme.interface import scheme_of
 
 
 def smooth(discrete: DiscreteProblem, potential: Field, values: Field, is_spared: Array | None = None) -> Field:

@@ -10,35 +10,207 @@ cross it at the rate
 
     cₖ nₖ + ν ūₖ (D(ρ) / ρ) (D(ρ) / Q) (S(ρₖ) / Q),
 
-where nₖ is the share that `face_shares.py` gives for the drops cₖ (φ − φₖ). The second term is a small viscosity, with
-ūₖ the harmonic mean of the two free-flow speeds. It vanishes in light traffic, where the iteration does not need it.
-The same rates make the flux and the Hamiltonian, so the two steps are transposes of one another.
+where nₖ is the face's share of the drivers. The second term is a small viscosity, with ūₖ the harmonic mean of the two
+free-flow speeds. It vanishes in light traffic, where the iteration does not need it. The same rates make the flux and
+the Hamiltonian, so the two steps are transposes of one another.
+
+A *drop* is the fall cₖ (φ − φₖ) across a face. The shares are such that Σ nₖ dropₖ approximates the support function
+σ(−∇φ), and (n_east − n_west, n_north − n_south) the optimal velocity. As in the Osher–Sethian stencil, the two drops
+along an axis are combined by their Euclidean norm. So the shares are continuous where two routes tie, and an iteration
+can settle there.
 """
 
 import math
-from dataclasses import dataclass
+import operator
+from collections.abc import Iterable
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jaxtyping import Float
+from numpy.typing import NDArray
 
 from jaxtraffic.grid.neighbours import Neighbours, per_direction
 from jaxtraffic.numerics.arrays import safe_divide
+from jaxtraffic.numerics.xla import fast_maximum
 from jaxtraffic.pdue.direction_profile import FittedProfile
-from jaxtraffic.pdue.scheme.conditions import Conditions, conditions_of, cost_rate, on_inner_cells
 from jaxtraffic.pdue.scheme.differences import through_open_faces
-from jaxtraffic.pdue.scheme.directions import EllipseSum
+from jaxtraffic.pdue.scheme.directions import Directions, EllipseSum, Velocity
 from jaxtraffic.pdue.scheme.discrete_problem import DiscreteProblem
-from jaxtraffic.pdue.scheme.face_shares import Shares, general_shares, symmetric_shares
 from jaxtraffic.pdue.scheme.halos import Field, FlatGrid, InnerField
-from jaxtraffic.pdue.scheme.interface import Tuning
+from jaxtraffic.pdue.scheme.interface import (
+    Conditions,
+    GridScheme,
+    cost_rate,
+    on_inner_cells,
+)
 
+# A profile counts as symmetric if mirroring it changes no speed by more than this share.
+_SYMMETRY_TOLERANCE = 1e-6
+# The gradients at which the optimal velocity lies along an axis are sought among this many directions.
+_SEARCHED_ANGLES = 8192
 # This is ν. With less, the error falls a little and the iterations grow quickly.
 _VISCOSITY = 0.125
 # Drivers slow to a halt where the squared drop, in steps per cell, is below this. On a real route it is at least 1.
 _FLAT_SQUARE = 1e-7
+
+
+class Shares(NamedTuple):
+    """The drivers' choice in each cell.
+
+    Attributes:
+        faces: The share nₖ of each face.
+        fall: Σ nₖ dropₖ.
+        speed: The factor h of their speed.
+        per_drop: If nₖ is the positive part of dropₖ times a factor for each axis, those two factors.
+    """
+
+    faces: Neighbours
+    fall: Array
+    speed: Array
+    per_drop: tuple[Array, Array] | None = None
+
+
+def symmetric_shares(
+    directions: Directions, drops: Neighbours, floor: Array, discomfort: Array | None, may_wait: bool
+) -> Shares:
+    """Return the shares for a profile that is symmetric about both axes.
+
+    `floor` is added to each axis's squared drop, so drivers slow down where the drops are below its root.
+    """
+    west, east, south, north = per_direction(_positive_part, drops)
+    drop_x = west**2 + east**2
+    drop_y = south**2 + north**2
+    square_x = drop_x + floor
+    square_y = drop_y + floor
+    if isinstance(directions, EllipseSum) and directions.xy is None and discomfort is None:
+        # This is the same as below, with two roots fewer.
+        terms = list(zip(directions.xx, directions.yy, strict=True))
+        squares = [xx * drop_x + yy * drop_y for xx, yy in terms]
+        inverses = [lax.rsqrt(square + (xx + yy) * floor) for square, (xx, yy) in zip(squares, terms, strict=True)]
+        fall = _dot(squares, inverses)
+        along_x, along_y = (_dot(form, inverses) for form in (directions.xx, directions.yy))
+        speed = jnp.sqrt(directions.xx[0])
+    else:
+        inverse_x = lax.rsqrt(square_x)
+        inverse_y = lax.rsqrt(square_y)
+        x, y, speed = directions.velocity(square_x * inverse_x, square_y * inverse_y, discomfort, may_wait)
+        along_x = _positive_part(x) * inverse_x
+        along_y = _positive_part(y) * inverse_y
+        fall = along_x * drop_x + along_y * drop_y
+    faces = per_direction(
+        lambda factor, drop: factor * _downhill(drop), Neighbours(*[along_x] * 2, *[along_y] * 2), drops
+    )
+    return Shares(faces, fall, speed, (along_x, along_y))
+
+
+def general_shares(
+    directions: Directions,
+    slopes: Float[Array, "4"],
+    drops: Neighbours,
+    open_faces: Neighbours,
+    floor: Array,
+    discomfort: Array | None,
+    may_wait: bool,
+) -> Shares:
+    """Return the shares for any profile, whose `axis_slopes` are given. For a symmetric one they are as above.
+
+    The best velocity may then go uphill along one axis. So a drop counts from the value at which the velocity would
+    have no component along that axis. The result is a mean of the optimal velocities in the four quadrants, of which
+    only one has any weight where φ is smooth.
+    """
+    ahead = per_direction(lambda drop: _positive_part(drop - (0 if discomfort is None else discomfort)), drops)
+    by_west, by_east, by_south, by_north = slopes
+    neutral_x = by_south * ahead.south + by_north * ahead.north
+    neutral_y = by_west * ahead.west + by_east * ahead.east
+    gains = Neighbours(drops.west + neutral_x, drops.east - neutral_x, drops.south + neutral_y, drops.north - neutral_y)
+    gains = per_direction(lambda gain, is_open: is_open * _downhill(gain), gains, open_faces)
+    along_x = _Axis.of(neutral_x, gains.west, gains.east, floor)
+    along_y = _Axis.of(neutral_y, gains.south, gains.north, floor)
+
+    terms = []
+    for side_x in along_x:
+        for side_y in along_y:
+            x, y, speed = directions.velocity(side_x.slope, side_y.slope, discomfort, may_wait)
+            factors = Neighbours(*[side_x.cosine * side_y.weight] * 2, *[side_y.cosine * side_x.weight] * 2)
+            faces = per_direction(lambda part, factor: _positive_part(part) * factor, Neighbours(-x, x, -y, y), factors)
+            terms.append((faces, speed * side_x.weight * side_y.weight))
+    faces, speed = jax.tree.map(lambda *values: sum(values), *terms)
+    return Shares(faces, per_direction(jnp.multiply, faces, drops).total(), speed)
+
+
+class _Axis(NamedTuple):
+    """One of the two ways to go along an axis.
+
+    Attributes:
+        slope: The component of −∇φ that it stands for.
+        cosine: Its own gain over the norm of both.
+        weight: The square of that, completed so that the two weights add up to 1.
+    """
+
+    slope: Array
+    cosine: Array
+    weight: Array
+
+    @classmethod
+    def of(cls, neutral: Array, backward: Array, forward: Array, floor: Array) -> tuple["_Axis", "_Axis"]:
+        square = backward**2 + forward**2 + floor
+        inverse = lax.rsqrt(square)
+        norm = square * inverse
+        return (
+            cls(neutral - norm, backward * inverse, (backward**2 + floor / 2) * inverse**2),
+            cls(neutral + norm, forward * inverse, (forward**2 + floor / 2) * inverse**2),
+        )
+
+
+def axis_slopes(profile: FittedProfile) -> NDArray | None:
+    """Return, for travel due west, east, south and north, the lateral part of −∇φ over its part along the way.
+
+    The result is None for a profile that is symmetric about both axes, whose ratios are 0. This runs on the host.
+    """
+    speeds = profile.speeds
+    mirrored = np.roll(speeds[::-1], 1)
+    if np.allclose([mirrored, np.roll(mirrored, len(speeds) // 2)], speeds, rtol=_SYMMETRY_TOLERANCE, atol=0):
+        return None
+    ratios = np.tan(np.linspace(-np.pi / 2, np.pi / 2, _SEARCHED_ANGLES)[1:-1])
+    one = np.ones_like(ratios)
+    px = np.stack([-one, one, ratios, ratios])
+    py = np.stack([ratios, ratios, -one, one])
+    velocity = jax.device_get(_velocity(profile.directions, jnp.asarray(px), jnp.asarray(py)))
+    lateral = np.concatenate([velocity.y[:2], velocity.x[2:]])
+    return np.array([np.interp(0, np.maximum.accumulate(row), ratios) for row in lateral])
+
+
+@jax.jit
+def _velocity(directions: Directions, px: Array, py: Array) -> Velocity:
+    return directions.velocity(px, py, None)
+
+
+def _dot(first: Iterable[Array], second: Iterable[Array]) -> Array:
+    return reduce(operator.add, map(operator.mul, first, second))
+
+
+def _positive_part(values: Array) -> Array:
+    return fast_maximum(values, 0)
+
+
+def _downhill(drop: Array) -> Array:
+    """Return the positive part, with the slope ½ at 0. A level face, as on an axis of symmetry, then counts once."""
+    return jnp.maximum(drop, 0)
+
+
+class _Factors(NamedTuple):
+    """The scheme's own conditions: S / Q, which is 0 in a closed cell, and the viscosity's factor (D / ρ) (D / Q)."""
+
+    supply: Field
+    viscous: Field
+
+
+def _with_supply(conditions: Conditions, supply: Field) -> Conditions:
+    return conditions._replace(own=conditions.own._replace(supply=supply))
 
 
 class _Cell(NamedTuple):
@@ -52,15 +224,15 @@ class _Cell(NamedTuple):
     def of(cls, discrete: DiscreteProblem, potential: Field, conditions: Conditions) -> "_Cell":
         grid = discrete.grid
         drops = per_direction(lambda other: grid.inner(potential) - other, grid.neighbours(potential))
-        return cls(drops, grid.neighbours(conditions.supply), on_inner_cells(discrete, conditions))
+        return cls(drops, grid.neighbours(conditions.own.supply), on_inner_cells(discrete, conditions))
 
     def transposed(self, discrete: DiscreteProblem) -> tuple[InnerField, Conditions]:
         """Take this as a cotangent, and apply the transpose of `of` to it."""
         grid = discrete.grid
         drops = per_direction(grid.pad, self.drops)
         potential_bar = grid.inner(drops.total()) - grid.facing(drops).total()
-        supply_bar = grid.facing(per_direction(grid.pad, self.supplies)).total() + self.conditions.supply
-        return potential_bar, jax.tree.map(grid.pad, self.conditions._replace(supply=supply_bar))
+        supply_bar = grid.facing(per_direction(grid.pad, self.supplies)).total() + self.conditions.own.supply
+        return potential_bar, jax.tree.map(grid.pad, _with_supply(self.conditions, supply_bar))
 
 
 class _Choice(NamedTuple):
@@ -76,12 +248,12 @@ def choose_shares(discrete: DiscreteProblem, cell: _Cell, may_wait: bool) -> Sha
     level = discrete.level
     conditions = cell.conditions
     drops = per_direction(jnp.multiply, cell.supplies, cell.drops)
-    discomfort = None if conditions.discomfort is None else conditions.discomfort * conditions.supply
+    discomfort = None if conditions.discomfort is None else conditions.discomfort * conditions.own.supply
     # Beside a centre the drops are those along its outline. Drivers who are about to enter hardly follow those.
     floor = _FLAT_SQUARE + discrete.grid.inner(discrete.sink) ** 2
-    if level.axis_slopes is None:
+    if level.profile_data is None:
         return symmetric_shares(level.directions, drops, floor, discomfort, may_wait)
-    return general_shares(level.directions, level.axis_slopes, drops, discrete.open_faces, floor, discomfort, may_wait)
+    return general_shares(level.directions, level.profile_data, drops, discrete.open_faces, floor, discomfort, may_wait)
 
 
 def upwind_outflows(discrete: DiscreteProblem, density: InnerField, cell: _Cell, shares: Shares) -> Neighbours:
@@ -89,7 +261,7 @@ def upwind_outflows(discrete: DiscreteProblem, density: InnerField, cell: _Cell,
     conditions = cell.conditions
 
     def outflow(share: InnerField, supply: InnerField, viscosity: InnerField) -> InnerField:
-        return density * supply * (conditions.exit_speed * share + conditions.viscous_factor * viscosity)
+        return density * supply * (conditions.exit_speed * share + conditions.own.viscous * viscosity)
 
     outflows = per_direction(outflow, shares.faces, cell.supplies, discrete.face_coefficients)
     if discrete.level.alpha is None:
@@ -101,7 +273,7 @@ def upwind_hamiltonian(discrete: DiscreteProblem, cell: _Cell, shares: Shares) -
     """Return Ĥ = Σ rateₖ (φ − φₖ) − U c, the expected fall of the potential in a step less that step's cost."""
     conditions = cell.conditions
     drops = per_direction(jnp.multiply, cell.supplies, cell.drops)
-    viscous_fall = conditions.viscous_factor * per_direction(jnp.multiply, discrete.face_coefficients, drops).total()
+    viscous_fall = conditions.own.viscous * per_direction(jnp.multiply, discrete.face_coefficients, drops).total()
     hamiltonian = conditions.exit_speed * shares.fall + viscous_fall - cost_rate(conditions, shares.speed)
     if discrete.level.alpha is None:
         return hamiltonian
@@ -127,8 +299,8 @@ def _net_outflows(discrete: DiscreteProblem, density: Field, conditions: Conditi
         sent_x, sent_y = pair.real, pair.imag
     sent_here = Neighbours(*map(grid.inner, (sent_x, sent_x, sent_y, sent_y)))
     sent_there = Neighbours(*grid.along_x(sent_x), *grid.along_y(sent_y))
-    diffused = grid.barrier(density * conditions.viscous_factor)
-    own_supply = cell.conditions.supply
+    diffused = grid.barrier(density * conditions.own.viscous)
+    own_supply = cell.conditions.own.supply
 
     def net(beyond: Any, supply: Any, here: Any, there: Any, diffused_there: Any, viscosity: Any) -> InnerField:
         rise = beyond - grid.inner(potential)  # XLA would store the drops if they were used here too.
@@ -152,14 +324,14 @@ def _further_viscosity(discrete: DiscreteProblem) -> Neighbours:
     return through_open_faces(discrete, Neighbours(alpha_x, alpha_x, alpha_y, alpha_y))
 
 
-@dataclass(frozen=True)
-class Upwind:
-    """The `Scheme` in which drivers choose `Shares` by the potential itself."""
+class Upwind(GridScheme):
+    """The scheme in which drivers choose `Shares` by the potential itself."""
 
-    # False lanes form across the flow. Along it the fronts of queues are sharp, and blurring them costs iterations.
-    tuning = Tuning(
-        streamwise_smoothing=0.1, prolongation="nearest", residual_ratio=0.05, patience_factor=3, limits_msa_steps=True
-    )
+    covers_counter_waves = True
+    rounds_profile = True
+
+    def fingerprint(self) -> dict[str, Any]:
+        return {"scheme": "upwind"}
 
     def steps_per_cell(self, profile: FittedProfile) -> float:
         """The shares add up to the most at a peak of φ, from which drivers leave by all four faces."""
@@ -170,11 +342,12 @@ class Upwind:
         """Return ν ūₖ."""
         return grid.pack_faces(speed, lambda here, other: safe_divide(2 * _VISCOSITY * here * other, here + other))
 
-    def conditions(self, discrete: DiscreteProblem, density: Field) -> Conditions:
-        return conditions_of(discrete, density, is_upwind=True)
+    def profile_data(self, profile: FittedProfile) -> NDArray | None:
+        return axis_slopes(profile)
 
-    def slopes(self, discrete: DiscreteProblem, potential: Field) -> Field:
-        return potential
+    def own_conditions(self, discrete: DiscreteProblem, total: Field, factor: Field, exit_factor: Field) -> _Factors:
+        supply = discrete.grid.barrier(jnp.where(discrete.speed > 0, discrete.law.supply(total, factor), 0))
+        return _Factors(supply, exit_factor * discrete.law.demand(total, factor))
 
     def choose(self, discrete: DiscreteProblem, slopes: Field, conditions: Conditions) -> _Choice:
         potential = discrete.grid.barrier(slopes)
@@ -196,7 +369,7 @@ class Upwind:
         conditions: Conditions,
         choice: _Choice | None = None,
     ) -> InnerField:
-        cell = _Cell.of(discrete, potential, conditions._replace(supply=discrete.grid.barrier(conditions.supply)))
+        cell = _Cell.of(discrete, potential, _with_supply(conditions, discrete.grid.barrier(conditions.own.supply)))
         if choice is None:
             return upwind_hamiltonian(discrete, cell, choose_shares(discrete, cell, may_wait=False))
         shares = choice.shares
@@ -204,9 +377,6 @@ class Upwind:
             lambda share, supply, drop: share * supply * drop, shares.faces, cell.supplies, cell.drops
         ).total()
         return upwind_hamiltonian(discrete, cell, shares._replace(fall=fall))
-
-    def slopes_transposed(self, discrete: DiscreteProblem, slopes_bar: Field) -> Field:
-        return slopes_bar
 
     def face_fluxes_transposed(
         self, discrete: DiscreteProblem, density: Field, slopes: Field, conditions: Conditions, fluxes_bar: Neighbours

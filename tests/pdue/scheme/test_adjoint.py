@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxtraffic.pdue.scheme.interface import conditions_of, conditions_and_choice
 from jaxtraffic import pdue
 from jaxtraffic.pdue.evaluation import density_map
 from jaxtraffic.pdue.scheme.adjoint import conservation_step_transposed, density_map_transposed
 from jaxtraffic.pdue.scheme.conservation_law import follow_slopes
 from jaxtraffic.pdue.scheme.hamilton_jacobi import potential_of
 from jaxtraffic.pdue.scheme.lax_friedrichs import LaxFriedrichs
-from jaxtraffic.pdue.scheme.queues import Traffic
-from jaxtraffic.pdue.scheme.table import SCHEMES
+from jaxtraffic.pdue.scheme.conservation_law import Traffic
+from jaxtraffic.pdue.scheme.interface import SCHEMES
 from jaxtraffic.pdue.verification import in_kernel_units
 from tests.pdue.towns import corridor, crowding, discretised, random_field, town, twin_town
 
@@ -94,7 +95,7 @@ def test_the_transposed_step_equals_autodiff_where_the_sink_is_short_of_vehicles
 
     _, transposed, arrived = jax.vjp(step, density, slopes, has_aux=True)
     arrived = discrete.grid.pad(arrived)
-    is_short = arrived < 0.99 * discrete.sink * scheme.conditions(discrete, density).exit_speed * density
+    is_short = arrived < 0.99 * discrete.sink * conditions_of(discrete, density).exit_speed * density
     assert (is_short & (arrived > 0 if is_monotone else arrived == 0)).any()
     assert is_monotone or (arrived < 0).any()
     found = conservation_step_transposed(discrete, density, slopes, arrived, later_bar)

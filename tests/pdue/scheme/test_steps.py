@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxtraffic.pdue.scheme.conditions import cost_rate, on_inner_cells
+from jaxtraffic.pdue.scheme.interface import conditions_of, conditions_and_choice
+from jaxtraffic.pdue.scheme.interface import cost_rate, on_inner_cells
 from jaxtraffic.pdue.scheme.conservation_law import conservation_step, follow_slopes, set_out
 from jaxtraffic.pdue.scheme.differences import central_gradient
 from jaxtraffic.pdue.scheme.hamilton_jacobi import hamilton_jacobi_step
-from jaxtraffic.pdue.scheme.queues import Traffic
+from jaxtraffic.pdue.scheme.conservation_law import Traffic
 from jaxtraffic.pdue.scheme.smoothing import smooth
-from jaxtraffic.pdue.scheme.table import SCHEMES, scheme_of
+from jaxtraffic.pdue.scheme.interface import SCHEMES, scheme_of
 from tests.pdue.towns import crowding, discretised, random_field, town, twin_town, two_humps
 
 CASES = {
@@ -40,7 +41,7 @@ def test_the_potentials_step_is_the_transpose_of_the_conservation_laws(discrete)
     def three_steps(discrete):
         scheme = scheme_of(discrete)
         inner = discrete.grid.inner
-        conditions = scheme.conditions(discrete, density)
+        conditions = conditions_of(discrete, density)
         choice = scheme.choose(discrete, scheme.slopes(discrete, potential), conditions)
 
         def step_and_cost(density):
