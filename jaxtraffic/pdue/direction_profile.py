@@ -1,6 +1,7 @@
 """Fits the kernels' `Directions` to a user's profile h(ξ) of the speed by direction. This runs on the host."""
 
 from collections.abc import Callable, Iterator
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,8 +74,14 @@ def fit_profile(
 
     If it `is_rounded`, the fit is looser, so that the velocity turns more smoothly where the hull is nearly flat.
     """
+    speeds = np.ones(_SAMPLES) if profile is None else _sample_speeds(profile, _circle(_SAMPLES))
+    return _fit_speeds(tuple(speeds), has_discomfort, wants_table, is_rounded)
+
+
+@lru_cache(maxsize=16)  # A table takes seconds, and a study builds many problems with one profile.
+def _fit_speeds(samples: tuple[float, ...], has_discomfort: bool, wants_table: bool, is_rounded: bool) -> FittedProfile:
     angles = _circle(_SAMPLES)
-    speeds = np.ones(_SAMPLES) if profile is None else _sample_speeds(profile, angles)
+    speeds = np.array(samples)
     if not wants_table and np.ptp(speeds) <= 1e-6 * speeds.max():
         square: Any = speeds[:1] ** 2
         return FittedProfile(EllipseSum(square, square, None, None), angles, speeds, 0.0)

@@ -33,7 +33,7 @@ from jaxtraffic.pdue.scheme.interface import (
     on_inner_cells,
     scheme_of,
 )
-from jaxtraffic.pdue.scheme.plain import PlainScheme, Scheme
+from jaxtraffic.pdue.scheme.plain import PlainScheme, Scheme, flux_arguments, hamiltonian_arguments
 
 # Two results agree if they differ by no more than this many rounding errors of the larger.
 _ROUNDINGS = 1000
@@ -140,12 +140,12 @@ def _compare_formulas(discrete: DiscreteProblem, density: Field, potential: Fiel
     inner = discrete.grid.inner
     conditions, choice = conditions_and_choice(discrete, density, potential)
     arguments = {
-        "flux": scheme.flux_arguments(discrete, density, choice)[0],
-        "hamiltonian": scheme.hamiltonian_arguments(discrete, potential, conditions, choice),
+        "flux": flux_arguments(discrete, density, choice.cells)[0],
+        "hamiltonian": hamiltonian_arguments(discrete, potential, choice.cells),
     }
     cell, _, (own, _) = arguments["flux"]
     uniform = scheme.apply("flux", cell, cell, (own, own)) * inner(discrete.reachable)
-    physical = own * inner(conditions.speed) * choice.direction.x
+    physical = own * inner(conditions.speed * choice.direction.x)
     fault = "between two equal cells, the flux is not the density times velocity_x"
     found: dict[str, Any] = {"consistency": {fault: (uniform, physical)}}
     # Across a closed face two cells tie, and a maximum of them has no single derivative.

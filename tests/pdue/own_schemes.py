@@ -52,7 +52,7 @@ class GlobalLaxFriedrichs(LocalLaxFriedrichs):
 
 
 class CellTransmission(pdue.Scheme):
-    """An upwind scheme with a harmonic mean, in which drivers choose by the steeper descent along each axis."""
+    """A donor-cell scheme with Daganzo's demand and supply. Its viscosity divides by speeds, which are 0 on walls."""
 
     def time_step(self, spacing, alpha_x, alpha_y):
         return 0.5 * spacing / (alpha_x + alpha_y)
@@ -61,10 +61,6 @@ class CellTransmission(pdue.Scheme):
         speeds = (own.wave_speed_x + own.wave_speed_y for own in (cell, other))
         viscosity = 0.125 * cell.occupancy / sum(1 / speed for speed in speeds)
         return cell.demand_speed * other.supply_share * jnp.maximum(direction, 0) + viscosity
-
-    def gradient(self, differences):
-        u_minus, u_plus, v_minus, v_plus = differences
-        return jnp.maximum(u_minus, 0) + jnp.minimum(u_plus, 0), jnp.maximum(v_minus, 0) + jnp.minimum(v_plus, 0)
 
     def flux(self, left, right, densities):
         forwards, backwards = self.rate(left, right, left.direction_x), self.rate(right, left, -right.direction_x)

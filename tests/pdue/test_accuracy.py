@@ -7,7 +7,7 @@ import pytest
 
 from jaxtraffic import pdue
 from jaxtraffic.grid import Disc, Grid
-from tests.pdue.towns import JAM, PAPERS, PROFILE, SPEED, discretised, papers_profile, town
+from tests.pdue.towns import JAM, PAPERS, PROFILE, SPEED, free_flow_cost, papers_profile, town
 
 
 def orders(errors):
@@ -20,14 +20,10 @@ def test_the_free_flow_cost_converges_to_that_of_straight_lines():
     errors = []
     for spacing in 0.25, 0.125, 0.0625:
         problem = town(spacing=spacing)
-        discrete = discretised(problem)
         x, y = problem.grid.coordinates()
         ways = rim - (x + 1j * y)[problem.is_open][:, None]
         exact = (np.abs(ways) / (SPEED * papers_profile(np.angle(ways)))).min(axis=1)
-        found = np.asarray(discrete.grid.unflatten(discrete.terminal_potential) * discrete.cost_unit)[
-            0, problem.is_open
-        ]
-        errors.append(np.abs(found - exact).mean() / exact.mean())
+        errors.append(np.abs(free_flow_cost(problem) - exact).mean() / exact.mean())
     assert errors[-1] < 0.03
     assert orders(errors).min() > 0.8
 
@@ -71,7 +67,7 @@ def test_the_cost_along_trajectories_converges_to_the_potential():
     """The viscosity of Lax–Friedrichs blurs the potential far more than the trajectories, so this uses upwind."""
     errors, starts = [], np.array([(x, y) for x in range(12) for y in range(9) if np.hypot(x - 3.5, y - 3.5) > 2]) + 0.5
     for spacing in 1.0, 0.5, 0.25:
-        problem = town(spacing=spacing, dtype="float32", scheme="upwind")
+        problem = town(spacing=spacing, scheme="upwind")
         solution = pdue.solve(problem, tolerance=1e-4)
         cells = np.floor(starts / spacing).astype(int)
         vehicles = solution.trajectories((cells + 0.5) * spacing, departure=problem.times[8])

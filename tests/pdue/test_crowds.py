@@ -18,9 +18,9 @@ X, Y = Grid.of_cells((8, WIDTH), SPACING).coordinates()
 RUSH = [[0, 1], [12, 1]]
 
 
-def hall(*groups, door=WIDTH, **options):
+def hall(*groups, door=WIDTH, walls=(), **options):
     """The exit is at the east end, behind a door in the middle of the wall."""
-    walls = [Box(7.5, 0, 8, 1.5 - door / 2), Box(7.5, 1.5 + door / 2, 8, WIDTH)] if door < WIDTH else []
+    walls = [Box(7.5, 0, 8, 1.5 - door / 2), Box(7.5, 1.5 + door / 2, 8, WIDTH)] if door < WIDTH else walls
     grid = Grid.of_cells((8, WIDTH), SPACING, obstacles=walls)
     return pdue.Problem.build(grid, groups, horizon=50, speed=SPEED, jam_density=JAM, snapshots=84, **options)
 
@@ -114,12 +114,11 @@ def test_the_flow_and_the_trajectories_carry_the_people_who_pass(scheme):
         assert np.quantile(arrival, 0.9) == pytest.approx(float(late), rel=0.05)
 
 
-@pytest.mark.slow
-def test_a_vehicle_on_a_ridge_of_the_potential_goes_round_the_pillar():
-    grid = Grid.of_cells((8, 3.25), SPACING, obstacles=[Box(4, 1, 4.5, 2.25)])
-    problem = pdue.Problem.build(grid, [pdue.Group(Box(7.5, 0, 8, 4), 1e-3, RUSH)], horizon=50, speed=1, jam_density=1)
-    cost = pdue.solve(problem).trajectories([[3.875, 1.625], [0, 0]], 30.0).cost
-    np.testing.assert_allclose(cost, [0.64 + 3.5, 7.5], rtol=0.06)
+def test_a_vehicle_on_a_ridge_of_the_potential_goes_round_the_pillar_and_one_in_the_centre_has_no_trip():
+    problem = hall(pdue.Group(EXIT, 1e-3, RUSH), walls=[Box(0, 2.75, 8, WIDTH), Box(4, 0.75, 4.5, 2)])
+    # There are as many vehicles as in the test of the queue, whose kernel then serves.
+    cost = pdue.solve(problem).trajectories([[3.875, 1.375], [0, 0], [7.75, 1]] * 8, 30.0).cost
+    np.testing.assert_allclose(SPEED * cost[:3], [0.64 + 3.5, 7.5, np.nan], rtol=0.06)
 
 
 def test_a_full_room_empties_through_a_narrow_door_with_no_warning():

@@ -8,14 +8,15 @@ from jaxtraffic import InputWarning, pdue
 from tests.pdue.towns import JAM, SPEED, corridor, town
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("narrowing", ["a slow stretch", "a bridge"])
 def test_a_flow_over_the_capacity_is_warned_of_with_its_place_and_the_remedy(narrowing):
     with pytest.warns(InputWarning, match='over its capacity.*scheme = "upwind"') as caught:
         solution = pdue.solve(corridor(narrowing, scheme="lax-friedrichs"))
     pattern = r"passes ([\d,.]+) .* from \(([\d.]+), [\d.]+\) to .* capacity of ([\d,]+)"
     flow, x, capacity = (float(text.replace(",", "")) for text in re.search(pattern, str(caught[0].message)).groups())
-    assert 5 < x < 6
-    assert capacity == SPEED * JAM / 4
+    assert 3 < x < 4
+    assert capacity == 1.5 * SPEED * JAM / 4
     assert flow == pytest.approx(float(solution.arrivals.max()), rel=0.05)
 
 

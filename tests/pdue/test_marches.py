@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxtraffic import InputError, check_gradient, pdue
-from tests.pdue.towns import town
+from tests.pdue.towns import solved_town, town
 
 MARCHES = {
     "density": (pdue.march_density, pdue.plain_march_density, "potential"),
@@ -16,19 +16,17 @@ MARCHES = {
 }
 
 
-@pytest.fixture(scope="module", params=["lax-friedrichs", "upwind"])
-def solution(request):
-    return pdue.solve(town(scheme=request.param), tolerance=1e-9)
-
-
-def test_an_equilibrium_is_a_fixed_point_of_the_two(solution):
+@pytest.mark.parametrize("scheme", ["lax-friedrichs", pytest.param("upwind", marks=pytest.mark.slow)])
+def test_an_equilibrium_is_a_fixed_point_of_the_two(scheme):
+    solution = solved_town(scheme)
     np.testing.assert_allclose(pdue.march_density(solution.problem, solution.potential), solution.density, atol=1e-8)
     np.testing.assert_allclose(pdue.march_potential(solution.problem, solution.density), solution.potential, rtol=1e-6)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MARCHES)
-def test_the_adjoint_equals_autodiff_of_the_plain_twin_and_forward_mode(solution, name):
+def test_the_adjoint_equals_autodiff_of_the_plain_twin_and_forward_mode(name):
+    solution = solved_town()
     fast, plain, given = MARCHES[name]
     problem = solution.problem
     is_open = problem.is_open[None, None]
@@ -48,18 +46,9 @@ def test_the_adjoint_equals_autodiff_of_the_plain_twin_and_forward_mode(solution
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-9 * np.abs(theirs).max())
     along_point = sum(jnp.vdot(*pair) for pair in zip(found, point, strict=True))
     assert jax.jvp(weighted(fast), point, point)[1] == pytest.approx(float(along_point), rel=1e-8)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", MARCHES)
-def test_the_plain_twin_serves_check_gradient_as_its_reference(name):
-    fast, plain, given = MARCHES[name]
-    problem = town(spacing=1.0, snapshots=10)
-    is_open = problem.is_open[None, None]
-    field = jnp.where(is_open, getattr(pdue.solve(problem), given), 0)
-    function, reference = (lambda field, own=own: jnp.where(is_open, own(problem, field), 0) for own in (fast, plain))
-    check = check_gradient(function, field, reference=reference).checks[0]
-    assert (check.name, check.verdict) == ("jax.grad", "ok")
+    function, reference = (lambda point, own=own: weighted(own)(*point) for own in (fast, plain))
+    check = check_gradient(function, point, reference=reference).checks[0]
+    assert (check.name, check.verdict) == ("jax.grad", "ok")  # The twin holds no rule that would be cause to skip it.
 
 
 def test_bad_input_is_refused_or_gives_nan():

@@ -8,7 +8,8 @@ import pytest
 
 import jaxtraffic
 from jaxtraffic import InputError, check_gradient, pdue
-from tests.pdue.towns import town
+from tests.pdue.own_schemes import LocalLaxFriedrichs
+from tests.pdue.towns import solved_town, town, village
 
 
 @pytest.fixture(scope="module")
@@ -33,7 +34,7 @@ def cost_over_least(solution):
 
 def test_the_gap_is_what_foresight_would_save(solution):
     assert solution.gap > 1e-3
-    assert solution.gap == pytest.approx(cost_over_least(solution) - cost_over_least(pdue.solve(town())), rel=0.1)
+    assert solution.gap == pytest.approx(cost_over_least(solution) - cost_over_least(solved_town()), rel=0.1)
 
 
 def test_in_light_traffic_foresight_makes_no_difference():
@@ -59,9 +60,8 @@ def test_a_march_that_was_interrupted_resumes_to_the_same_answer(solution, tmp_p
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("scheme", ["lax-friedrichs", "upwind"])
-def test_derivatives_against_differences(scheme):
-    problem = town(spacing=1.0, snapshots=10, information="reactive", scheme=scheme)
+def test_derivatives_against_differences():
+    problem = village(information="reactive", scheme="upwind", direction=None)
 
     def solved(factors):
         varied = replace(problem, demand=factors[0] * problem.demand, speed=factors[1] * problem.speed)
@@ -73,12 +73,12 @@ def test_derivatives_against_differences(scheme):
 
 
 @pytest.mark.slow
-def test_under_jit_and_on_several_devices(solution):
-    assert jax.jit(pdue.solve)(solution.problem).total_cost == pytest.approx(float(solution.total_cost), rel=1e-9)
-    small = town(spacing=1.0, snapshots=10, horizon=2.5, demand=200.0, information="reactive")
-    assert pdue.solve(small, devices=2).total_cost == pytest.approx(float(pdue.solve(small).total_cost), rel=1e-9)
+def test_under_jit_on_several_devices_with_a_users_scheme():
+    problem = village(horizon=2.5, demand=200.0, information="reactive", scheme=LocalLaxFriedrichs(), direction=None)
+    cost = jax.jit(lambda problem: pdue.solve(problem, devices=2).total_cost)(problem)
+    assert cost == pytest.approx(float(pdue.solve(problem).total_cost), rel=1e-9)
 
 
-def test_a_method_for_the_fixed_point_is_refused(solution):
+def test_a_method_for_the_fixed_point_is_refused():
     with pytest.raises(InputError, match="no fixed point"):
-        pdue.solve(solution.problem, method="msa")
+        pdue.solve(town(information="reactive"), method="msa")

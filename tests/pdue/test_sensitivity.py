@@ -6,13 +6,14 @@ import pytest
 
 from jaxtraffic import check_gradient, pdue
 from jaxtraffic.checking.perturbation import perturb, random_factors
-from tests.pdue.towns import crowding, town
+from tests.pdue.own_schemes import GlobalLaxFriedrichs
+from tests.pdue.towns import crowding, village
 
 
 @pytest.mark.slow
 def test_every_field_by_every_number_against_differences():
     group = {"entry_cost": 0.1, "initial_density": 5.0}
-    problem = town(group=group, direction=None, discomfort=crowding, parameters=0.02)
+    problem = village(scheme=GlobalLaxFriedrichs(), group=group, direction=None, discomfort=crowding, parameters=0.02)
     names = "demand", "speed", "entry_cost", "initial_density", "jam_density", "value_of_time", "parameters"
     names += ("profile",)
     given = {name: getattr(problem, name) for name in names}
@@ -27,7 +28,7 @@ def test_every_field_by_every_number_against_differences():
 
 @pytest.mark.slow
 def test_in_float32_under_jit_the_first_vehicles_pay_the_potential_and_an_unfinished_solve_gives_nan():
-    problem = town(dtype="float32")
+    problem = village(dtype="float32", direction=None)
 
     @jax.jit
     def slope(scale, tolerance):

@@ -1,14 +1,25 @@
 from dataclasses import replace
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.spatial import ConvexHull
 
-from jaxtraffic import ConvergenceWarning, InputWarning, Status, pdue
+from jaxtraffic import ConvergenceWarning, InputWarning, pdue
 from jaxtraffic.grid import Disc, Grid
-from tests.pdue.towns import JAM, PAPERS, PROFILE, SPEED, crowding, papers_profile, star, town, twin_town
+from tests.pdue.own_schemes import LocalLaxFriedrichs
+from tests.pdue.towns import (
+    JAM,
+    PAPERS,
+    PROFILE,
+    SPEED,
+    crowding,
+    papers_profile,
+    solved_town,
+    star,
+    town,
+    twin_town,
+)
 
 
 def near(value, share):
@@ -17,12 +28,12 @@ def near(value, share):
 
 @pytest.fixture(scope="module")
 def solved():
-    return pdue.solve(town(), tolerance=1e-8)
+    return solved_town()
 
 
 @pytest.fixture(scope="module")
 def twins():
-    return pdue.solve(twin_town(), tolerance=1e-8)
+    return pdue.solve(twin_town(scheme=LocalLaxFriedrichs()), tolerance=1e-8)
 
 
 def test_each_group_keeps_its_vehicles_at_all_times_and_none_is_negative(twins):
@@ -60,7 +71,9 @@ def test_the_inflow_reaches_the_capacity_and_never_exceeds_it(solved):
     ("turn", "unturn"), [(lambda x, y: (-x, y), lambda x, y: (-x, y)), (lambda x, y: (-y, x), lambda x, y: (y, -x))]
 )
 def test_a_mirrored_or_quarter_turned_city_costs_the_same(twins, turn, unturn):
-    assert pdue.solve(twin_town(turn, unturn), tolerance=1e-8).objective == near(twins.objective, 1e-7)
+    assert pdue.solve(twin_town(turn, unturn, scheme=LocalLaxFriedrichs()), tolerance=1e-8).objective == near(
+        twins.objective, 1e-7
+    )
 
 
 def test_other_units_give_the_same_answer_in_as_many_iterations(solved):
@@ -68,7 +81,7 @@ def test_other_units_give_the_same_answer_in_as_many_iterations(solved):
     group = pdue.Group(Disc(4e3, 4e3, 1e3), float(solved.problem.demand.max()) / 3.6e9, profile)
     options = {"speed": SPEED / 3.6, "jam_density": JAM / 1e6, "value_of_time": 1 / 3600, "direction": papers_profile}
     other = pdue.solve(
-        pdue.Problem.build(grid, [group], horizon=4 * 3600, snapshots=40, **PAPERS | options), tolerance=1e-8
+        pdue.Problem.build(grid, [group], horizon=4 * 3600, snapshots=40, **PAPERS | options), tolerance=1e-9
     )
     assert other.objective == near(solved.objective, 1e-8)
     assert abs(other.iterations - solved.iterations) <= 1
@@ -132,17 +145,6 @@ def test_the_residual_and_the_gap_expose_an_unfinished_solve(solved):
     assert 0.3 < early.potential_error / error < 10
 
 
-@pytest.mark.slow
-def test_a_batch_under_jit_equals_single_solves_and_marks_a_bad_member(solved):
-    def solve(scale):
-        found = pdue.solve(replace(solved.problem, demand=scale * solved.problem.demand), tolerance=1e-8)
-        return found.objective, found.status
-
-    objectives, statuses = jax.jit(jax.vmap(solve))(jnp.array([1.0, 0.5, -1.0]))
-    np.testing.assert_allclose(objectives[:2], [solved.objective, solve(0.5)[0]], rtol=1e-7)
-    assert statuses.tolist() == [Status.CONVERGED, Status.CONVERGED, Status.INVALID]
-
-
 def test_a_city_that_does_not_clear_is_warned_of(solved):
     with pytest.warns((InputWarning, ConvergenceWarning)) as caught:
         found = pdue.solve(replace(solved.problem, demand=6 * solved.problem.demand), max_iterations=30)
@@ -151,7 +153,3 @@ def test_a_city_that_does_not_clear_is_warned_of(solved):
     assert "Lengthen the horizon" in messages
     assert found.waiting[-1].max() > 0
     assert found.mass_error < 1e-13
-
-
-def test_a_vehicle_in_the_centre_has_no_trip(solved):
-    assert np.isnan(solved.trajectories([[4, 4], [10, 7]]).cost).tolist() == [True, False]

@@ -1,5 +1,7 @@
 """Small cities, and their fields as the kernels hold them."""
 
+from functools import cache
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -62,14 +64,27 @@ def twin_town(turn=lambda x, y: (x, y), unturn=lambda x, y: (x, y), **options):
     return pdue.Problem.build(grid, groups, direction=direction, **PAPERS | defaults | options)
 
 
+def village(**options):
+    """The town on 12 × 9 cells, for derivatives, which take many solves."""
+    return town(**{"spacing": 1.0, "snapshots": 10} | options)
+
+
 def corridor(narrowing, **options):
-    """12 × 2, with the centre at the west end. In the middle it has half of its capacity."""
+    """8 × 3, with the centre at the west end. In the middle it has half of its capacity.
+
+    It has the cells and the steps of the hall in `test_crowds.py`, and so the same kernels.
+    """
     is_bridge = narrowing == "a bridge"
-    grid = Grid.of_cells((12, 2), 0.25, obstacles=[Box(5, 1, 6, 2)] if is_bridge else [])
+    grid = Grid.of_cells((8, 3), 0.25, obstacles=[Box(3, 1.5, 4, 3)] if is_bridge else [])
     x, _ = grid.coordinates()
-    group = pdue.Group(Box(0, 0, 1, 2), np.where(x > 8, 900.0, 0), PROFILE)
-    speed = np.where((x > 5) & (x < 6) & (not is_bridge), SPEED / 2, SPEED)
-    return pdue.Problem.build(grid, [group], horizon=3.0, speed=speed, jam_density=JAM, snapshots=60, **options)
+    group = pdue.Group(Box(0, 0, 0.5, 3), np.where(x > 5, 1200.0, 0), PROFILE)
+    speed = np.where((x > 3) & (x < 4) & (not is_bridge), SPEED / 2, SPEED)
+    return pdue.Problem.build(grid, [group], horizon=3.5, speed=speed, jam_density=JAM, snapshots=84, **options)
+
+
+@cache
+def solved_town(scheme="lax-friedrichs"):
+    return pdue.solve(town(scheme=scheme), tolerance=1e-9)
 
 
 def discretised(problem, devices=None):
@@ -77,5 +92,9 @@ def discretised(problem, devices=None):
     return discretise_level(without_layout(problem), level, level.is_open, Hardware.of(devices))
 
 
-def random_field(discrete, seed, top):
-    return jnp.asarray(np.random.default_rng(seed).uniform(0, top, discrete.reachable.shape)) * discrete.reachable
+def free_flow_cost(problem):
+    """Return the first group's cost from each open cell of the empty city."""
+    discrete = discretised(problem)
+    return np.asarray(discrete.grid.unflatten(np.asarray(discrete.terminal_potential)))[0, problem.is_open] * float(
+        discrete.cost_unit
+    )

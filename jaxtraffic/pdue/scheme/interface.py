@@ -13,7 +13,7 @@ from jaxtyping import Float
 from jaxtraffic.grid.neighbours import Neighbours
 from jaxtraffic.numerics.pytrees import Tree
 from jaxtraffic.pdue.direction_profile import FittedProfile
-from jaxtraffic.pdue.scheme.differences import Gradient
+from jaxtraffic.pdue.scheme.differences import Gradient, central_gradient, central_gradient_transposed
 from jaxtraffic.pdue.scheme.directions import Velocity
 from jaxtraffic.pdue.scheme.discrete_problem import DiscreteProblem
 from jaxtraffic.pdue.scheme.halos import Field, FlatGrid, InnerField
@@ -122,7 +122,7 @@ class GridScheme(ABC):
 
     def slopes(self, discrete: DiscreteProblem, potential: Field) -> Slopes:
         """Return what drivers read of the potential."""
-        return potential
+        return central_gradient(discrete, potential)
 
     @abstractmethod
     def choose(self, discrete: DiscreteProblem, slopes: Slopes, conditions: Conditions) -> Choice:
@@ -146,7 +146,7 @@ class GridScheme(ABC):
 
     def slopes_transposed(self, discrete: DiscreteProblem, slopes_bar: Slopes) -> Field:
         """Apply the transpose of `slopes`."""
-        return slopes_bar
+        return central_gradient_transposed(discrete, slopes_bar)
 
     @abstractmethod
     def face_fluxes_transposed(

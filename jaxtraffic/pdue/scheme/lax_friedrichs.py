@@ -11,8 +11,6 @@ from jaxtraffic.grid.neighbours import Neighbours, per_direction
 from jaxtraffic.pdue.direction_profile import FittedProfile
 from jaxtraffic.pdue.scheme.differences import (
     Gradient,
-    central_gradient,
-    central_gradient_transposed,
     one_sided_differences,
     one_sided_differences_transposed,
     through_open_faces,
@@ -108,9 +106,6 @@ class LaxFriedrichs(GridScheme):
     def steps_per_cell(self, profile: FittedProfile) -> float:
         return profile.max_axis_speeds().sum() / _COURANT_NUMBER
 
-    def slopes(self, discrete: DiscreteProblem, potential: Field) -> Gradient:
-        return central_gradient(discrete, potential)
-
     def choose(self, discrete: DiscreteProblem, slopes: Gradient, conditions: Conditions) -> Velocity:
         return optimal_velocity(discrete, slopes, conditions)
 
@@ -135,9 +130,6 @@ class LaxFriedrichs(GridScheme):
         else:
             of_cell = partial(hamiltonian_of_velocity, on_inner_cells(discrete, choice), inner_conditions)
         return lax_friedrichs_hamiltonian(of_cell, one_sided_differences(discrete, potential), level.alpha)
-
-    def slopes_transposed(self, discrete: DiscreteProblem, slopes_bar: Gradient) -> Field:
-        return central_gradient_transposed(discrete, slopes_bar)
 
     def face_fluxes_transposed(
         self,

@@ -4,7 +4,6 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
-from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple, Self
 
@@ -14,11 +13,16 @@ import numpy as np
 from jax import Array
 
 from jaxtraffic.errors import InputError, located, require_choice
-from jaxtraffic.grid.neighbours import Neighbours
+from jaxtraffic.grid.neighbours import Neighbours, per_direction
 from jaxtraffic.numerics.pytrees import STATIC, tree_where
 from jaxtraffic.numerics.traced_function import TracedFunction, trace_function
 from jaxtraffic.pdue.direction_profile import FittedProfile
-from jaxtraffic.pdue.scheme.differences import one_sided_differences
+from jaxtraffic.pdue.scheme.differences import (
+    Gradient,
+    one_sided_differences,
+    one_sided_differences_transposed,
+    through_open_faces,
+)
 from jaxtraffic.pdue.scheme.directions import Velocity
 from jaxtraffic.pdue.scheme.discrete_problem import DiscreteProblem
 from jaxtraffic.pdue.scheme.halos import Field, InnerField
@@ -34,7 +38,7 @@ class Cell:
     """What a `Scheme` is told of a cell, for one group at one time. Speeds are in cells per step, so Δx = Δt = 1.
 
     Attributes:
-        velocity_x: The drivers' velocity U cos ξ, in the direction ξ that they have chosen.
+        velocity_x: The drivers' velocity U cos ξ, in the direction ξ that is best by the central differences (50).
         velocity_y: U sin ξ.
         cost_rate: The cost U c of a step to one of them, in the unit of the potential.
         wave_speed_x: The highest speed along x that vehicles or waves can have at this cell's density, whichever way
@@ -93,11 +97,6 @@ class Scheme(ABC):
         (u⁻, u⁺, v⁻, v⁺) of (60) and (61). Beyond a closed face the neighbour is the cell itself, and the difference 0.
         """
 
-    def gradient(self, differences: Sequence[Array]) -> tuple[Array, Array]:
-        """Return the (φ_x, φ_y) by which drivers choose their direction. By default it is the central one, (50)."""
-        u_minus, u_plus, v_minus, v_plus = differences
-        return (u_minus + u_plus) / 2, (v_minus + v_plus) / 2
-
     def flux_transposed(self, left: Cell, right: Cell, densities: Sequence[Array], flux_bar: Array) -> Any:
         """Return the cotangents of the three arguments of `flux`, given that of its result. By default JAX finds them.
 
@@ -130,25 +129,23 @@ class _Methods:
 
 
 class _Choice(NamedTuple):
-    """The drivers' direction in the inner cells, and the attributes of all cells as whole fields."""
+    """The drivers' direction, and the attributes of the cells, as whole fields."""
 
     direction: Velocity
     cells: Attributes
 
 
 class PlainScheme(GridScheme):
-    """A user's `Scheme`, whose `functions` are its `_Methods`. JAX transposes the shifts between them."""
+    """A user's `Scheme`, whose `functions` are its `_Methods`."""
 
     advice = " So has a scheme of your own that is not monotone: see `pdue.check_scheme`."
 
     @classmethod
     def of(cls, scheme: Scheme, dtype: np.dtype) -> Self:
         """Trace the scheme as it is now, or raise an `InputError`."""
-        reads: set[str] = set()
-        for name in "flux", "hamiltonian":
-            reads |= _attributes_read(scheme, name, dtype)
+        reads = _attributes_read(scheme, "flux", dtype) | _attributes_read(scheme, "hamiltonian", dtype)
         kept = tuple(sorted(reads | {_EXCHANGED[name] for name in reads}))
-        names = "gradient", "flux", "hamiltonian", "flux_transposed", "hamiltonian_transposed"
+        names = "flux", "hamiltonian", "flux_transposed", "hamiltonian_transposed"
         methods = _Methods({name: _trace(scheme, name, kept, dtype) for name in names}, kept, dtype)
         return cls(str(getattr(scheme, "name", type(scheme).__name__)), methods, scheme)
 
@@ -161,7 +158,7 @@ class PlainScheme(GridScheme):
 
     def fingerprint(self) -> dict[str, Any]:
         """The transposes play no part in a solve, and the time step has an entry of its own."""
-        formulas = [self.functions.traced[name] for name in ("gradient", "flux", "hamiltonian")]
+        formulas = [self.functions.traced[name] for name in ("flux", "hamiltonian")]
         return {"scheme": [*formulas, np.array(self.functions.reads)]}
 
     def steps_per_cell(self, profile: FittedProfile) -> float:
@@ -185,47 +182,33 @@ class PlainScheme(GridScheme):
         return {name: values for name, values in own.items() if name in self.functions.reads}
 
     def choose(
-        self, discrete: DiscreteProblem, slopes: Field, conditions: Conditions, may_wait: bool = True
+        self, discrete: DiscreteProblem, slopes: Gradient, conditions: Conditions, may_wait: bool = True
     ) -> _Choice:
-        grid = discrete.grid
-        inner = on_inner_cells(discrete, conditions)
-        phi_x, phi_y = self.apply("gradient", tuple(one_sided_differences(discrete, grid.barrier(slopes))))
-        direction = discrete.level.directions.velocity(-phi_x, -phi_y, inner.discomfort, may_wait)
-        attributes = inner.own | {
-            "velocity_x": inner.speed * direction.x,
-            "velocity_y": inner.speed * direction.y,
-            "cost_rate": cost_rate(inner, direction.speed),
+        direction = discrete.level.directions.velocity(-slopes.x, -slopes.y, conditions.discomfort, may_wait)
+        attributes = conditions.own | {
+            "velocity_x": conditions.speed * direction.x,
+            "velocity_y": conditions.speed * direction.y,
+            "cost_rate": cost_rate(conditions, direction.speed),
             "max_wave_speed_x": discrete.level.alpha[0],
             "max_wave_speed_y": discrete.level.alpha[1],
-            "speed": inner.speed,
+            "speed": conditions.speed,
             "direction_x": direction.x,
             "direction_y": direction.y,
-            "demand_speed": inner.exit_speed,
+            "demand_speed": conditions.exit_speed,
         }
-        is_open = grid.inner(discrete.reachable) > 0
-        cells = {name: jnp.where(is_open, attributes[name], _HARMLESS) for name in self.functions.reads}
-        return _Choice(direction, {name: grid.pad(values.astype(discrete.dtype)) for name, values in cells.items()})
+        cells = {name: jnp.where(discrete.reachable > 0, attributes[name], _HARMLESS) for name in self.functions.reads}
+        return _Choice(
+            direction, {name: discrete.grid.barrier(own.astype(discrete.dtype)) for name, own in cells.items()}
+        )
 
     def direction_factor(self, discrete: DiscreteProblem, choice: _Choice) -> InnerField:
-        return choice.direction.speed
-
-    def flux_arguments(self, discrete: DiscreteProblem, density: Field, choice: _Choice) -> tuple[tuple, tuple]:
-        """Return the arguments of the user's `flux` for the eastern faces, and for the northern ones."""
-        (here, own), (_, (east, in_east), _, (north, in_north)) = _stencil(discrete, (choice.cells, density))
-        return (here, east, (own, in_east)), (_exchanged(here), _exchanged(north), (own, in_north))
-
-    def hamiltonian_arguments(
-        self, discrete: DiscreteProblem, potential: Field, conditions: Conditions, choice: _Choice | None = None
-    ) -> tuple:
-        """Return the arguments of the user's `hamiltonian`."""
-        _, cells = choice or self.choose(discrete, potential, conditions, may_wait=False)
-        return *_stencil(discrete, cells), tuple(one_sided_differences(discrete, potential))
+        return on_inner_cells(discrete, choice.direction.speed)
 
     def face_fluxes(
         self, discrete: DiscreteProblem, density: Field, conditions: Conditions, choice: _Choice
     ) -> Neighbours:
         grid = discrete.grid
-        eastern, northern = self.flux_arguments(discrete, density, choice)
+        eastern, northern = flux_arguments(discrete, density, choice.cells)
         east = grid.pad(discrete.open_faces.east * self.apply("flux", *eastern))
         north = grid.pad(discrete.open_faces.north * self.apply("flux", *northern))
         return Neighbours(grid.along_x(east)[0], grid.inner(east), grid.along_y(north)[0], grid.inner(north))
@@ -233,28 +216,62 @@ class PlainScheme(GridScheme):
     def hamiltonian(
         self, discrete: DiscreteProblem, potential: Field, conditions: Conditions, choice: _Choice | None = None
     ) -> InnerField:
-        return self.apply("hamiltonian", *self.hamiltonian_arguments(discrete, potential, conditions, choice))
+        best = choice or self.choose(discrete, self.slopes(discrete, potential), conditions, may_wait=False)
+        return self.apply("hamiltonian", *hamiltonian_arguments(discrete, potential, best.cells))
 
     def face_fluxes_transposed(
-        self, discrete: DiscreteProblem, density: Field, slopes: Field, conditions: Conditions, fluxes_bar: Neighbours
-    ) -> tuple[InnerField, Field, Conditions]:
-        def arguments(density: Field, slopes: Field, conditions: Conditions) -> tuple[tuple, tuple]:
-            return self.flux_arguments(discrete, density, self.choose(discrete, slopes, conditions))
+        self,
+        discrete: DiscreteProblem,
+        density: Field,
+        slopes: Gradient,
+        conditions: Conditions,
+        fluxes_bar: Neighbours,
+    ) -> tuple[InnerField, Gradient, Conditions]:
+        """Each cell gets the cotangents of the left side of two faces, and of the right side of the other two."""
+        grid = discrete.grid
 
-        (eastern, northern), transposed = jax.vjp(arguments, density, slopes, conditions)
-        eastern_bar = self.apply("flux_transposed", *eastern, fluxes_bar.east)
-        northern_bar = self.apply("flux_transposed", *northern, fluxes_bar.north)
-        density_bar, slopes_bar, conditions_bar = transposed((eastern_bar, northern_bar))
-        return discrete.grid.inner(density_bar), slopes_bar, conditions_bar
+        def gather(of_east: Array, beyond_east: Array, of_north: Array, beyond_north: Array) -> InnerField:
+            return of_east + grid.along_x(grid.pad(beyond_east))[0] + of_north + grid.along_y(grid.pad(beyond_north))[0]
+
+        cells, choice_transposed = jax.vjp(lambda *given: self.choose(discrete, *given).cells, slopes, conditions)
+        eastern, northern = flux_arguments(discrete, density, cells)
+        *along_x, densities_x = self.apply("flux_transposed", *eastern, fluxes_bar.east)
+        *along_y, densities_y = self.apply("flux_transposed", *northern, fluxes_bar.north)
+        cells_bar = jax.tree.map(gather, *along_x, *map(_exchanged, along_y))
+        return gather(*densities_x, *densities_y), *choice_transposed(jax.tree.map(grid.pad, cells_bar))
 
     def hamiltonian_transposed(
         self, discrete: DiscreteProblem, potential: Field, conditions: Conditions, hamiltonian_bar: Field
     ) -> tuple[InnerField, Conditions]:
-        inner = discrete.grid.inner
-        arguments, transposed = jax.vjp(partial(self.hamiltonian_arguments, discrete), potential, conditions)
-        arguments_bar = self.apply("hamiltonian_transposed", *arguments, inner(hamiltonian_bar))
-        potential_bar, conditions_bar = transposed(arguments_bar)
-        return inner(potential_bar), conditions_bar
+        """A neighbour beyond a closed face has no cotangent, since its term of a paired Hamiltonian is 0."""
+        grid = discrete.grid
+
+        def gather(own: Array, *beyond: Array) -> Field:
+            sent = per_direction(grid.pad, through_open_faces(discrete, Neighbours(*beyond)))
+            return grid.pad(own + grid.facing(sent).total())
+
+        slopes = self.slopes(discrete, potential)
+        cells, choice_transposed = jax.vjp(
+            lambda *given: self.choose(discrete, *given, False).cells, slopes, conditions
+        )
+        arguments = *hamiltonian_arguments(discrete, potential, cells), grid.inner(hamiltonian_bar)
+        cell_bar, neighbours_bar, differences_bar = self.apply("hamiltonian_transposed", *arguments)
+        slopes_bar, conditions_bar = choice_transposed(jax.tree.map(gather, cell_bar, *neighbours_bar))
+        direct = one_sided_differences_transposed(discrete, Neighbours(*map(grid.pad, differences_bar)))
+        return direct + grid.inner(
+            self.slopes_transposed(discrete, jax.tree.map(grid.barrier, slopes_bar))
+        ), conditions_bar
+
+
+def flux_arguments(discrete: DiscreteProblem, density: Field, cells: Attributes) -> tuple[tuple, tuple]:
+    """Return the arguments of a user's `flux` for the eastern faces of the inner cells, and for the northern ones."""
+    (here, own), (_, (east, in_east), _, (north, in_north)) = _stencil(discrete, (cells, density))
+    return (here, east, (own, in_east)), (_exchanged(here), _exchanged(north), (own, in_north))
+
+
+def hamiltonian_arguments(discrete: DiscreteProblem, potential: Field, cells: Attributes) -> tuple:
+    """Return the arguments of a user's `hamiltonian` for the inner cells."""
+    return *_stencil(discrete, cells), tuple(one_sided_differences(discrete, potential))
 
 
 def _stencil(discrete: DiscreteProblem, whole: Any) -> tuple[Any, tuple]:
@@ -274,12 +291,8 @@ def _exchanged(cell: Attributes) -> Attributes:
 
 def _signature(name: str, cell: Any, number: Any) -> tuple:
     """Return the arguments of a method of `Scheme`, with this for every cell and that for every number."""
-    arguments = {
-        "gradient": ((number,) * 4,),
-        "flux": (cell, cell, (number,) * 2),
-        "hamiltonian": (cell, (cell,) * 4, (number,) * 4),
-    }
-    return arguments[name] if name in arguments else (*arguments[name.removesuffix("_transposed")], number)
+    arguments = (cell, cell, (number,) * 2) if name.startswith("flux") else (cell, (cell,) * 4, (number,) * 4)
+    return (*arguments, number) if name.endswith("_transposed") else arguments
 
 
 def _attributes_read(scheme: Scheme, name: str, dtype: np.dtype) -> set[str]:
@@ -294,7 +307,7 @@ def _trace(scheme: Scheme, name: str, reads: Sequence[str], dtype: np.dtype) -> 
     """Trace a method of the scheme as a function of `Attributes`, in place of cells."""
     number = np.zeros((), dtype)
     signature = _signature(name, dict.fromkeys(reads, number), number)
-    like = {"gradient": (number, number), "flux": number, "hamiltonian": number}.get(name, signature[:-1])
+    like = signature[:3] if name.endswith("_transposed") else number
 
     def as_cell(value: Any) -> Any:
         return Cell(**dict.fromkeys(_ATTRIBUTES, number) | value) if isinstance(value, dict) else value

@@ -349,6 +349,9 @@ class Upwind(GridScheme):
         supply = discrete.grid.barrier(jnp.where(discrete.speed > 0, discrete.law.supply(total, factor), 0))
         return _Factors(supply, exit_factor * discrete.law.demand(total, factor))
 
+    def slopes(self, discrete: DiscreteProblem, potential: Field) -> Field:
+        return potential
+
     def choose(self, discrete: DiscreteProblem, slopes: Field, conditions: Conditions) -> _Choice:
         potential = discrete.grid.barrier(slopes)
         cell = _Cell.of(discrete, potential, conditions)
@@ -377,6 +380,9 @@ class Upwind(GridScheme):
             lambda share, supply, drop: share * supply * drop, shares.faces, cell.supplies, cell.drops
         ).total()
         return upwind_hamiltonian(discrete, cell, shares._replace(fall=fall))
+
+    def slopes_transposed(self, discrete: DiscreteProblem, slopes_bar: Field) -> Field:
+        return slopes_bar
 
     def face_fluxes_transposed(
         self, discrete: DiscreteProblem, density: Field, slopes: Field, conditions: Conditions, fluxes_bar: Neighbours
