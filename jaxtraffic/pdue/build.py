@@ -167,7 +167,8 @@ def require_traffic(layout: Layout, demand: NDArray, initial_density: NDArray) -
 
 def cfl_steps(domain: Domain, setup: Setup) -> float:
     """Return the number of steps that the CFL condition needs, and in which no centre takes more than a cell holds."""
-    rate = max(setup.scheme.steps_per_cell(setup.direction_profile), domain.sink.sum(axis=0).max())
+    own_rate = setup.scheme.steps_per_cell(setup.direction_profile, setup.max_wave_speed, domain.grid.spacing)
+    rate = max(own_rate, domain.sink.sum(axis=0).max())
     viscous_rate = 2 * setup.counter_wave_speed * setup.direction_profile.max_axis_speeds().sum()
     steps = setup.horizon * (setup.max_wave_speed * rate + viscous_rate) / domain.grid.spacing
     if steps > _MAX_STEPS:

@@ -48,7 +48,7 @@ def discretise(
     """
     dtype = problem.demand.dtype
     grid = flat_grid(level.is_open.shape, hardware)
-    scheme = level.scheme  # A user's functions keep the dtype for which they were traced.
+    scheme = level.scheme  # What a user's functions close over keeps its own dtype.
     level = jax.tree.map(lambda leaf: leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf, level)
     assert level.profile_weights is not None
     level = replace(level, profile=level.profile_weights.means(problem.profile), profile_weights=None, scheme=scheme)

@@ -198,4 +198,10 @@ class Problem(ProblemBase[Layout]):
             raise InputError(
                 "the problem was built with no discomfort, which needs its own table. Use `Problem.build`."
             )
+        functions = self._layout.setup.scheme.functions
+        if functions is not None and functions.dtype != self.demand.dtype:
+            raise InputError(
+                f"the demand is in {self.demand.dtype}, and your scheme was read for {functions.dtype}. Convert the "
+                "demand, or give `Problem.build` that dtype."
+            )
         return self

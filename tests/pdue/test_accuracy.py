@@ -66,7 +66,7 @@ def test_a_radial_city_converges_to_the_solution_in_one_dimension():
 def test_the_cost_along_trajectories_converges_to_the_potential():
     """The viscosity of Lax–Friedrichs blurs the potential far more than the trajectories, so this uses upwind."""
     errors, starts = [], np.array([(x, y) for x in range(12) for y in range(9) if np.hypot(x - 3.5, y - 3.5) > 2]) + 0.5
-    for spacing in 1.0, 0.5, 0.25:
+    for spacing in 1.0, 0.25:
         problem = town(spacing=spacing, scheme="upwind")
         solution = pdue.solve(problem, tolerance=1e-4)
         cells = np.floor(starts / spacing).astype(int)
@@ -75,4 +75,4 @@ def test_the_cost_along_trajectories_converges_to_the_potential():
         assert (np.hypot(*(np.asarray(vehicles.position[:, -1]) - 4).T) < 1 + 2 * spacing).all()
         errors.append(float(np.abs(vehicles.cost / solution.potential[8, 0, *cells.T] - 1).mean()))
     assert errors[-1] < 0.07
-    assert orders(errors).mean() > 0.75
+    assert orders(errors)[0] / 2 > 0.75

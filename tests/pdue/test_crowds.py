@@ -1,6 +1,7 @@
 """Dense crowds in a hall of 8 m × 3 m: the queues at their origins, and the flow that the scheme carries."""
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -163,11 +164,28 @@ def test_a_derivative_with_respect_to_the_demand_is_right_or_else_nan_where_it_i
 
 
 @pytest.mark.slow
-def test_a_gradient_in_float32_at_the_default_tolerance_is_right_after_the_hall_has_emptied():
-    def cost(problem, slowing, **options):
-        speed = problem.speed * (1 - slowing * ((abs(X - 5) < 1) & (Y < 1.5))).astype(problem.speed.dtype)
-        return pdue.solve(replace(problem, speed=speed, entry_cost=0.5 * (Y > 1.5)[None]), **options).total_cost
+def test_gradients_in_float32_under_jit():
+    def cost(point, problem, tolerance):
+        slowing, crowd, inflow = point
+        changes = {
+            "speed": problem.speed * (1 - slowing * ((abs(X - 5) < 1) & (Y < 1.5))),
+            "initial_density": crowd * problem.initial_density,
+            "demand": inflow * (X < 2)[None],
+            "entry_cost": 0.5 * (Y > 1.5)[None],
+        }
+        return pdue.solve(replace(problem, **changes), tolerance=tolerance, max_iterations=100).total_cost
 
-    ahead, behind = (cost(evacuation(door=1.0), slowing, tolerance=1e-9) for slowing in (0.201, 0.199))
-    slope = jax.grad(cost, 1)(evacuation(door=1.0, dtype="float32"), 0.2)
-    assert slope == pytest.approx(float(ahead - behind) / 0.002, rel=0.03)
+    def difference(point, step):
+        ahead, behind = (cost(np.maximum(point + sign * step, 0), evacuation(door=1.0), 1e-9) for sign in (1, -1))
+        return float(ahead - behind)
+
+    gradient = partial(jax.jit(jax.grad(cost)), problem=evacuation(door=1.0, dtype="float32"))
+    full, empty = np.float32([[0.2, 1, 0.02], [0.2, 0, 0]])
+    slowing, _, inflow = np.eye(3)
+    # The hall empties long before the horizon, and the cotangents then come near to underflow.
+    found = gradient(full, tolerance=1e-5)
+    assert found[0] == pytest.approx(difference(full, 1e-3 * slowing) / 2e-3, rel=0.03)
+    assert found[2] == pytest.approx(difference(full, 1e-3 * inflow) / 2e-3, rel=1e-3)
+    # The first people pay the potential of the empty hall.
+    assert gradient(empty, tolerance=1e-5)[2] == pytest.approx(difference(empty, 1e-7 * inflow) / 1e-7, rel=1e-3)
+    assert np.isnan(gradient(full, tolerance=1e-12)).all()  # That solve cannot converge.

@@ -36,6 +36,12 @@ def test_a_scenario_may_name_a_scheme_that_was_entered_in_the_table(monkeypatch)
     assert own.time_step == pytest.approx(papers.time_step * 0.4 / 0.83, rel=0.1)
 
 
+def test_another_dtype_than_that_for_which_the_scheme_was_read_is_refused():
+    problem = town(scheme=LocalLaxFriedrichs())
+    with pytest.raises(InputError, match="the demand is in float32, and your scheme was read for float64"):
+        pdue.solve(replace(problem, demand=np.asarray(problem.demand, np.float32)))
+
+
 def test_a_checkpoint_resumes_with_the_same_formulas_and_with_no_others(tmp_path):
     class Renamed(LocalLaxFriedrichs):
         pass
@@ -73,18 +79,16 @@ def test_an_upwind_scheme_gives_nearly_the_built_in_ones_cost_by_both_methods_an
     assert result.attrs["scheme"] == "CellTransmission"
     assert np.isfinite(result["vehicle_arrival"]).all()
     flow = (result["density"] * result["velocity_x"]).sel(x=8.25).sum("y").integrate("time")
-    assert -0.5 * flow.item() == pytest.approx(
-        450 * 0.75 * 3.75 * 9, rel=0.05
-    )  # These are the trips from further east.
+    assert -0.5 * flow.item() == pytest.approx(450 * 0.75 * 4 * 9, rel=0.02)  # These are the trips from further east.
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
 def test_a_batch_under_jit_equals_single_solves_and_marks_a_bad_member():
-    """The problem is built in float32, so the scheme was traced in another dtype than that of the solve."""
-    problem = village(scheme=LocalLaxFriedrichs(), direction=None, dtype="float32")
+    problem = village(scheme=LocalLaxFriedrichs(), direction=None)
 
     def solve(scale):
-        found = pdue.solve(replace(problem, demand=scale * problem.demand.astype(float)), tolerance=1e-5)
+        found = pdue.solve(replace(problem, demand=scale * problem.demand), tolerance=1e-8)
         return found.objective, found.status
 
     objectives, statuses = jax.jit(jax.vmap(solve))(jnp.array([1.0, 0.5, -1.0]))

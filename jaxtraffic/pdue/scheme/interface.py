@@ -105,7 +105,7 @@ class GridScheme(ABC):
         """Return the entries by which a checkpoint knows the scheme. They are part of the file format."""
 
     @abstractmethod
-    def steps_per_cell(self, profile: FittedProfile) -> float:
+    def steps_per_cell(self, profile: FittedProfile, wave_speed: float, spacing: float) -> float:
         """Return the steps that the CFL condition needs while the fastest wave, with h = 1, crosses a cell."""
 
     def profile_data(self, profile: FittedProfile) -> Any:

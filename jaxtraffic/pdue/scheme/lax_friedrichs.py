@@ -103,7 +103,7 @@ class LaxFriedrichs(GridScheme):
         """There is no entry, as in the checkpoints of format 1."""
         return {}
 
-    def steps_per_cell(self, profile: FittedProfile) -> float:
+    def steps_per_cell(self, profile: FittedProfile, wave_speed: float, spacing: float) -> float:
         return profile.max_axis_speeds().sum() / _COURANT_NUMBER
 
     def choose(self, discrete: DiscreteProblem, slopes: Gradient, conditions: Conditions) -> Velocity:

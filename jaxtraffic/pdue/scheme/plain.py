@@ -51,7 +51,7 @@ class Cell:
         direction_x: The rest of the velocity, h(ξ) cos ξ.
         direction_y: h(ξ) sin ξ.
         occupancy: The density of all groups together, as a share of the jam density.
-        demand_speed: Daganzo's demand over the density. It is `speed` up to the critical density, and then higher.
+        demand_speed: Daganzo's demand over the density. It equals `speed` up to the critical density.
         supply_share: Daganzo's supply, as a share of the capacity. It is 1 up to the critical density.
     """
 
@@ -143,29 +143,26 @@ class PlainScheme(GridScheme):
     @classmethod
     def of(cls, scheme: Scheme, dtype: np.dtype) -> Self:
         """Trace the scheme as it is now, or raise an `InputError`."""
-        reads = _attributes_read(scheme, "flux", dtype) | _attributes_read(scheme, "hamiltonian", dtype)
-        kept = tuple(sorted(reads | {_EXCHANGED[name] for name in reads}))
         names = "flux", "hamiltonian", "flux_transposed", "hamiltonian_transposed"
+        reads = {attribute for name in names for attribute in _attributes_read(scheme, name, dtype)}
+        kept = tuple(sorted(reads | {_EXCHANGED[name] for name in reads}))
         methods = _Methods({name: _trace(scheme, name, kept, dtype) for name in names}, kept, dtype)
         return cls(str(getattr(scheme, "name", type(scheme).__name__)), methods, scheme)
 
     def apply(self, name: str, *arguments: Any) -> Any:
         """Apply the user's method of that name to every entry of arrays [group, cell]."""
-        dtype = jax.tree.leaves(arguments)[0].dtype
-        arguments = jax.tree.map(lambda leaf: leaf.astype(self.functions.dtype), arguments)
-        results = jax.vmap(jax.vmap(self.functions.traced[name]))(*arguments)
-        return jax.tree.map(lambda leaf: leaf.astype(dtype), results)
+        return jax.vmap(jax.vmap(self.functions.traced[name]))(*arguments)
 
     def fingerprint(self) -> dict[str, Any]:
         """The transposes play no part in a solve, and the time step has an entry of its own."""
         formulas = [self.functions.traced[name] for name in ("flux", "hamiltonian")]
         return {"scheme": [*formulas, np.array(self.functions.reads)]}
 
-    def steps_per_cell(self, profile: FittedProfile) -> float:
-        step = self.source.time_step(1.0, *map(float, profile.max_axis_speeds()))
+    def steps_per_cell(self, profile: FittedProfile, wave_speed: float, spacing: float) -> float:
+        step = self.source.time_step(spacing, *map(float, wave_speed * profile.max_axis_speeds()))
         if step is None or np.ndim(step) or not 0 < step < math.inf:
             raise InputError(f"the scheme's `time_step` gives {step}. Return a positive number.")
-        return 1 / float(step)
+        return spacing / (wave_speed * float(step))
 
     def profile_data(self, profile: FittedProfile) -> Any:
         return profile.max_axis_speeds()

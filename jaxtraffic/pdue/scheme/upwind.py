@@ -333,7 +333,7 @@ class Upwind(GridScheme):
     def fingerprint(self) -> dict[str, Any]:
         return {"scheme": "upwind"}
 
-    def steps_per_cell(self, profile: FittedProfile) -> float:
+    def steps_per_cell(self, profile: FittedProfile, wave_speed: float, spacing: float) -> float:
         """The shares add up to the most at a peak of φ, from which drivers leave by all four faces."""
         diagonal = profile.support(np.array([1.0, 1, -1, -1]), np.array([1.0, -1, 1, -1])).max() * (1 + profile.error)
         return math.sqrt(2) * diagonal + 4 * _VISCOSITY

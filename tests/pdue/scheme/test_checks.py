@@ -10,6 +10,8 @@ from jaxtraffic.pdue.scheme.lax_friedrichs import LaxFriedrichs
 from tests.pdue.own_schemes import GlobalLaxFriedrichs, LocalLaxFriedrichs
 from tests.pdue.towns import town
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 @dataclass
 class Faulty(GlobalLaxFriedrichs):

@@ -19,6 +19,8 @@ from jaxtraffic.pdue.scheme.smoothing import smooth
 from tests.pdue.own_schemes import CellTransmission, GlobalLaxFriedrichs
 from tests.pdue.towns import corridor, crowding, town, twin_town, two_humps
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 DISCOMFORT = {"discomfort": crowding, "parameters": 0.05}
 CASES = {
     "Lax–Friedrichs": town,
@@ -156,7 +158,7 @@ def assert_same_leaves(found, expected):
 def rough_transposes(case, devices=None, lowered_by=0.0):
     """Random directions lead traffic away from its centre, whose sink is then short of vehicles."""
     discrete = discretised(case, devices)
-    discrete = replace(discrete, sink=4 * discrete.sink)
+    discrete = replace(discrete, sink=8 * discrete.sink)
     density = (random_field(discrete, 2, 0.9) ** 4 - stored(discrete, lowered_by)) / len(discrete.reachable)
     return jax.device_get(transposes(discrete, density, random_field(discrete, 3, 100), random_field(discrete, 4, 1)))
 
