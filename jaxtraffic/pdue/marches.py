@@ -23,12 +23,19 @@ from jaxtraffic.numerics.tangents import directional_derivative, nan_unless, wit
 from jaxtraffic.pdue.discretisation import discretise, zero_sources
 from jaxtraffic.pdue.layout import GridLevel
 from jaxtraffic.pdue.problem import Problem
-from jaxtraffic.pdue.scheme import hamilton_jacobi
 from jaxtraffic.pdue.scheme.adjoint import conservation_law_transposed, hamilton_jacobi_transposed
 from jaxtraffic.pdue.scheme.conservation_law import solve_conservation_law
 from jaxtraffic.pdue.scheme.discrete_problem import DiscreteProblem
 from jaxtraffic.pdue.scheme.halos import Field, Snapshots
-from jaxtraffic.pdue.scheme.hamilton_jacobi import solve_hamilton_jacobi
+from jaxtraffic.pdue.scheme.hamilton_jacobi import (
+    STEADY_ROUNDINGS,
+    STEPS_PER_TEST,
+    SteadyState,
+    differentiable_steady_potential,
+    pseudo_time_step,
+    solve_hamilton_jacobi,
+    with_terminal_potential,
+)
 from jaxtraffic.pdue.validation import check_validity
 
 Fields = Float[Array, "time group nx ny"]
@@ -137,28 +144,26 @@ def _potential(
     discrete = discretise(problem, level, level.is_open, hardware)
     given = discrete.grid.flatten(jnp.where(level.reachable[None], density, 0) / discrete.law.jam_density)
     if plain_steps is None:
-        discrete = hamilton_jacobi.with_terminal_potential(discrete, hamilton_jacobi.differentiable_steady_potential)
+        discrete = with_terminal_potential(discrete, differentiable_steady_potential)
         potential = _with_adjoint(solve_hamilton_jacobi, hamilton_jacobi_transposed)(discrete, given)
     else:
-        discrete = hamilton_jacobi.with_terminal_potential(discrete, partial(_plain_steady_potential, plain_steps))
+        discrete = with_terminal_potential(discrete, partial(_plain_steady_potential, plain_steps))
         potential = solve_hamilton_jacobi(discrete, given)
     potential = nan_unless(is_valid, discrete.grid.unflatten(potential) * discrete.cost_unit)
     return jnp.where(level.reachable[None], potential, jnp.inf)
 
 
-def _plain_steady_potential(
-    steps: int, discrete: DiscreteProblem, density: Field, start: Field
-) -> hamilton_jacobi.SteadyState:
-    step = hamilton_jacobi.pseudo_time_step(discrete, density)
+def _plain_steady_potential(steps: int, discrete: DiscreteProblem, density: Field, start: Field) -> SteadyState:
+    step = pseudo_time_step(discrete, density)
 
     @jax.checkpoint
     def block(_: Array, potential: Field) -> Field:
-        return lax.fori_loop(0, hamilton_jacobi.STEPS_PER_TEST, lambda _, potential: step(potential), potential)
+        return lax.fori_loop(0, STEPS_PER_TEST, lambda _, potential: step(potential), potential)
 
-    potential = lax.fori_loop(0, -(-steps // hamilton_jacobi.STEPS_PER_TEST), block, start)
+    potential = lax.fori_loop(0, -(-steps // STEPS_PER_TEST), block, start)
     change = jnp.abs(step(potential) - potential).max() / potential.max()
-    is_settled = change <= hamilton_jacobi.STEADY_ROUNDINGS * machine_epsilon(potential)
-    return hamilton_jacobi.SteadyState(nan_unless(is_settled, potential), change)
+    is_settled = change <= STEADY_ROUNDINGS * machine_epsilon(potential)
+    return SteadyState(nan_unless(is_settled, potential), change)
 
 
 def _with_adjoint(march: March, transposed: Callable[..., Snapshots]) -> March:

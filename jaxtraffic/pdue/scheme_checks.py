@@ -109,8 +109,10 @@ def _one_step(problem: Problem, level: GridLevel, samples: Array) -> tuple[Neigh
 
     x, y = grid.flatten(jnp.indices((grid.nx, grid.ny), samples.dtype)[:, None])
     is_black = (x + y) % 2
-    from_black, from_white = outflows(is_black), outflows(1 - is_black)
-    rates = per_direction(partial(jnp.where, grid.inner(is_black) > 0), from_black, from_white)
+    from_black, from_white = map(outflows, (is_black, 1 - is_black))
+    rates = per_direction(
+        lambda black, white: jnp.where(grid.inner(is_black) > 0, black, white), from_black, from_white
+    )
     leaving = per_direction(lambda rate: grid.pad(rate * grid.inner(other)), rates)
     net = grid.inner(leaving.total()) - grid.facing(leaving).total()
 

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
+from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple, Self
 
@@ -194,9 +195,8 @@ class PlainScheme(GridScheme):
             "demand_speed": conditions.exit_speed,
         }
         cells = {name: jnp.where(discrete.reachable > 0, attributes[name], _HARMLESS) for name in self.functions.reads}
-        return _Choice(
-            direction, {name: discrete.grid.barrier(own.astype(discrete.dtype)) for name, own in cells.items()}
-        )
+        cells = {name: discrete.grid.barrier(values.astype(discrete.dtype)) for name, values in cells.items()}
+        return _Choice(direction, cells)
 
     def direction_factor(self, discrete: DiscreteProblem, choice: _Choice) -> InnerField:
         return on_inner_cells(discrete, choice.direction.speed)
@@ -235,7 +235,8 @@ class PlainScheme(GridScheme):
         *along_x, densities_x = self.apply("flux_transposed", *eastern, fluxes_bar.east)
         *along_y, densities_y = self.apply("flux_transposed", *northern, fluxes_bar.north)
         cells_bar = jax.tree.map(gather, *along_x, *map(_exchanged, along_y))
-        return gather(*densities_x, *densities_y), *choice_transposed(jax.tree.map(grid.pad, cells_bar))
+        slopes_bar, conditions_bar = choice_transposed(jax.tree.map(grid.pad, cells_bar))
+        return gather(*densities_x, *densities_y), slopes_bar, conditions_bar
 
     def hamiltonian_transposed(
         self, discrete: DiscreteProblem, potential: Field, conditions: Conditions, hamiltonian_bar: Field
@@ -247,17 +248,15 @@ class PlainScheme(GridScheme):
             sent = per_direction(grid.pad, through_open_faces(discrete, Neighbours(*beyond)))
             return grid.pad(own + grid.facing(sent).total())
 
+        best = partial(self.choose, discrete, may_wait=False)
         slopes = self.slopes(discrete, potential)
-        cells, choice_transposed = jax.vjp(
-            lambda *given: self.choose(discrete, *given, False).cells, slopes, conditions
-        )
+        cells, choice_transposed = jax.vjp(lambda *given: best(*given).cells, slopes, conditions)
         arguments = *hamiltonian_arguments(discrete, potential, cells), grid.inner(hamiltonian_bar)
         cell_bar, neighbours_bar, differences_bar = self.apply("hamiltonian_transposed", *arguments)
         slopes_bar, conditions_bar = choice_transposed(jax.tree.map(gather, cell_bar, *neighbours_bar))
         direct = one_sided_differences_transposed(discrete, Neighbours(*map(grid.pad, differences_bar)))
-        return direct + grid.inner(
-            self.slopes_transposed(discrete, jax.tree.map(grid.barrier, slopes_bar))
-        ), conditions_bar
+        through_choice = self.slopes_transposed(discrete, jax.tree.map(grid.barrier, slopes_bar))
+        return direct + grid.inner(through_choice), conditions_bar
 
 
 def flux_arguments(discrete: DiscreteProblem, density: Field, cells: Attributes) -> tuple[tuple, tuple]:
@@ -274,12 +273,11 @@ def hamiltonian_arguments(discrete: DiscreteProblem, potential: Field, cells: At
 def _stencil(discrete: DiscreteProblem, whole: Any) -> tuple[Any, tuple]:
     """Return a pytree of fields on the inner cells, and on their four neighbours. A closed face repeats the cell."""
     here = jax.tree.map(discrete.grid.inner, whole)
+    structure: Any
     leaves, structure = jax.tree.flatten(whole)
     shifted = [discrete.grid.neighbours(leaf) for leaf in leaves]
-    beyond = [structure.unflatten([own[side] for own in shifted]) for side in range(4)]
-    return here, tuple(
-        tree_where(face > 0, other, here) for face, other in zip(discrete.open_faces, beyond, strict=True)
-    )
+    faces = zip(discrete.open_faces, *shifted, strict=True)
+    return here, tuple(tree_where(is_open > 0, structure.unflatten(beyond), here) for is_open, *beyond in faces)
 
 
 def _exchanged(cell: Attributes) -> Attributes:
@@ -302,7 +300,7 @@ def _attributes_read(scheme: Scheme, name: str, dtype: np.dtype) -> set[str]:
 
 def _trace(scheme: Scheme, name: str, reads: Sequence[str], dtype: np.dtype) -> TracedFunction:
     """Trace a method of the scheme as a function of `Attributes`, in place of cells."""
-    number = np.zeros((), dtype)
+    number: Any = np.zeros((), dtype)
     signature = _signature(name, dict.fromkeys(reads, number), number)
     like = signature[:3] if name.endswith("_transposed") else number
 
