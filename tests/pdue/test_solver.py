@@ -153,3 +153,9 @@ def test_a_city_that_does_not_clear_is_warned_of(solved):
     assert "Lengthen the horizon" in messages
     assert found.waiting[-1].max() > 0
     assert found.mass_error < 1e-13
+
+
+def test_a_vehicle_of_the_second_group_reaches_its_own_centre_and_pays_its_potential(twins):
+    found = twins.trajectories([[-3.75, -3.75]], twins.problem.times[20], group=1)
+    np.testing.assert_array_less(np.abs(np.asarray(found.position)[0, -1] - [2.75, 3]), [0.76, 1.01])
+    assert found.cost[0] == near(np.asarray(twins.potential)[20, 1, 2, 2], 0.15)
