@@ -1,6 +1,7 @@
 """Dense crowds in a hall of 8 m × 3 m: the queues at their origins, and the flow that the scheme carries."""
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +19,9 @@ X, Y = Grid.of_cells((8, WIDTH), SPACING).coordinates()
 RUSH = [[0, 1], [12, 1]]
 
 
-def hall(*groups, door=WIDTH, **options):
+def hall(*groups, door=WIDTH, walls=(), **options):
     """The exit is at the east end, behind a door in the middle of the wall."""
-    walls = [Box(7.5, 0, 8, 1.5 - door / 2), Box(7.5, 1.5 + door / 2, 8, WIDTH)] if door < WIDTH else []
+    walls = [Box(7.5, 0, 8, 1.5 - door / 2), Box(7.5, 1.5 + door / 2, 8, WIDTH)] if door < WIDTH else walls
     grid = Grid.of_cells((8, WIDTH), SPACING, obstacles=walls)
     return pdue.Problem.build(grid, groups, horizon=50, speed=SPEED, jam_density=JAM, snapshots=84, **options)
 
@@ -114,12 +115,11 @@ def test_the_flow_and_the_trajectories_carry_the_people_who_pass(scheme):
         assert np.quantile(arrival, 0.9) == pytest.approx(float(late), rel=0.05)
 
 
-@pytest.mark.slow
-def test_a_vehicle_on_a_ridge_of_the_potential_goes_round_the_pillar():
-    grid = Grid.of_cells((8, 3.25), SPACING, obstacles=[Box(4, 1, 4.5, 2.25)])
-    problem = pdue.Problem.build(grid, [pdue.Group(Box(7.5, 0, 8, 4), 1e-3, RUSH)], horizon=50, speed=1, jam_density=1)
-    cost = pdue.solve(problem).trajectories([[3.875, 1.625], [0, 0]], 30.0).cost
-    np.testing.assert_allclose(cost, [0.64 + 3.5, 7.5], rtol=0.06)
+def test_a_vehicle_on_a_ridge_of_the_potential_goes_round_the_pillar_and_one_in_the_centre_has_no_trip():
+    problem = hall(pdue.Group(EXIT, 1e-3, RUSH), walls=[Box(0, 2.75, 8, WIDTH), Box(4, 0.75, 4.5, 2)])
+    # There are as many vehicles as in the test of the queue, whose kernel then serves.
+    cost = pdue.solve(problem).trajectories([[3.875, 1.375], [0, 0], [7.75, 1]] * 8, 30.0).cost
+    np.testing.assert_allclose(SPEED * cost[:3], [0.64 + 3.5, 7.5, np.nan], rtol=0.06)
 
 
 def test_a_full_room_empties_through_a_narrow_door_with_no_warning():
@@ -164,11 +164,28 @@ def test_a_derivative_with_respect_to_the_demand_is_right_or_else_nan_where_it_i
 
 
 @pytest.mark.slow
-def test_a_gradient_in_float32_at_the_default_tolerance_is_right_after_the_hall_has_emptied():
-    def cost(problem, slowing, **options):
-        speed = problem.speed * (1 - slowing * ((abs(X - 5) < 1) & (Y < 1.5))).astype(problem.speed.dtype)
-        return pdue.solve(replace(problem, speed=speed, entry_cost=0.5 * (Y > 1.5)[None]), **options).total_cost
+def test_gradients_in_float32_under_jit():
+    def cost(point, problem, tolerance):
+        slowing, crowd, inflow = point
+        changes = {
+            "speed": problem.speed * (1 - slowing * ((abs(X - 5) < 1) & (Y < 1.5))),
+            "initial_density": crowd * problem.initial_density,
+            "demand": inflow * (X < 2)[None],
+            "entry_cost": 0.5 * (Y > 1.5)[None],
+        }
+        return pdue.solve(replace(problem, **changes), tolerance=tolerance, max_iterations=100).total_cost
 
-    ahead, behind = (cost(evacuation(door=1.0), slowing, tolerance=1e-9) for slowing in (0.201, 0.199))
-    slope = jax.grad(cost, 1)(evacuation(door=1.0, dtype="float32"), 0.2)
-    assert slope == pytest.approx(float(ahead - behind) / 0.002, rel=0.03)
+    def difference(point, step):
+        ahead, behind = (cost(np.maximum(point + sign * step, 0), evacuation(door=1.0), 1e-9) for sign in (1, -1))
+        return float(ahead - behind)
+
+    gradient = partial(jax.jit(jax.grad(cost)), problem=evacuation(door=1.0, dtype="float32"))
+    full, empty = np.float32([[0.2, 1, 0.02], [0.2, 0, 0]])
+    slowing, _, inflow = np.eye(3)
+    # The hall empties long before the horizon, and the cotangents then come near to underflow.
+    found = gradient(full, tolerance=1e-5)
+    assert found[0] == pytest.approx(difference(full, 1e-3 * slowing) / 2e-3, rel=0.03)
+    assert found[2] == pytest.approx(difference(full, 1e-3 * inflow) / 2e-3, rel=1e-3)
+    # The first people pay the potential of the empty hall.
+    assert gradient(empty, tolerance=1e-5)[2] == pytest.approx(difference(empty, 1e-7 * inflow) / 1e-7, rel=1e-3)
+    assert np.isnan(gradient(full, tolerance=1e-12)).all()  # That solve cannot converge.
