@@ -17,7 +17,7 @@ from bench.measuring import print_header, print_row, race
 from jaxtraffic import pdue
 from jaxtraffic.core.fields import layout_of, without_layout
 from jaxtraffic.core.hardware import Hardware
-from jaxtraffic.pdue.hierarchy import discretise_level
+from jaxtraffic.pdue.discretisation import discretise_level
 from jaxtraffic.pdue.scheme.conservation_law import solve_conservation_law
 from jaxtraffic.pdue.scheme.discrete_problem import DiscreteProblem
 from jaxtraffic.pdue.scheme.hamilton_jacobi import solve_hamilton_jacobi
