@@ -73,13 +73,13 @@ class Problem(ProblemBase[Layout]):
     # then set it. To offer it as an argument of `build` as well, pass it on there.
     demand: Array = array_field("trip", NON_NEGATIVE, broadcasts=False)
     cost: CostFunction = function_field("cost", _EXAMPLE_COST, _cost_arguments, built_in=bpr)
-    parameters: Any = parameters_field(key="cost")
-    fixed_cost: Array = array_field("link", ANY_VALUE, broadcasts=False, key="fixed cost")
+    parameters: Any = parameters_field()
+    fixed_cost: Array = array_field("link", ANY_VALUE, broadcasts=False)
     choice: Choice | None = pytree_field()
     travel_share: ShareFunction | None = function_field(
         "travel share", "lambda cost, parameters: jnp.exp(-cost / 60)", _share_arguments, optional=True
     )
-    share_parameters: Any = parameters_field(key="travel_share")
+    share_parameters: Any = parameters_field()
     principle: str = option_field("principle", PRINCIPLES)
     pce: Array | None = array_field("class", POSITIVE, default=None)
     class_fixed_cost: Array | None = array_field("class link", ANY_VALUE, default=None)

@@ -11,7 +11,6 @@ from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
 from jaxtraffic.assignment.discretisation import DiscreteProblem, discretise
-from jaxtraffic.assignment.fingerprint import fingerprint, sample_functions
 from jaxtraffic.assignment.memory import estimate_memory
 from jaxtraffic.assignment.methods.frank_wolfe import FRANK_WOLFE
 from jaxtraffic.assignment.methods.interface import Options, Result, Start
@@ -209,14 +208,26 @@ def _saturation_error(solution: Solution, discrete: DiscreteProblem, result: Res
     )
 
 
+def _fingerprint(problem: Problem, method: Method, options: Options) -> dict[str, Any]:
+    """Return what a checkpoint compares besides the fields. The keys are part of its format."""
+    layout = layout_of(problem)
+    network = layout.network
+    return {
+        # Only Frank–Wolfe carries the flows by destination in its state.
+        "by_destination": options.by_destination and method.name == "frank-wolfe",
+        "network": (network.from_node, network.to_node, network.passable, network.node_zone),
+        "trips": (layout.origins, layout.destinations),
+        "choice.kind": type(problem.choice).__name__,
+    } | ({} if layout.arcs is None else {"classes_and_turns": layout.classes_and_turns})
+
+
 MODEL = driver.Model(
     name="assignment",
     tolerances={
         "float64": Tolerances(default=1e-8, smallest=1e-15),
         "float32": Tolerances(default=FLOAT32_GAP, smallest=1e-6),
     },
-    fingerprint=fingerprint,
-    sample_functions=sample_functions,
+    fingerprint=_fingerprint,
     restore=_restore_variant,
     estimate_memory=estimate_memory,
     discretise=_discretise_and_validate,

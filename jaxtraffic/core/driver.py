@@ -18,7 +18,7 @@ from jaxtraffic.core.hardware import Devices, Hardware
 from jaxtraffic.core.implicit import DerivativeRule, differentiate_implicitly
 from jaxtraffic.core.memory import MemoryEstimate
 from jaxtraffic.core.method import Method, Run
-from jaxtraffic.core.monitor import CheckpointSettings, ProgressCallback, open_monitor
+from jaxtraffic.core.monitor import CheckpointSettings, Fingerprint, ProgressCallback, open_monitor
 from jaxtraffic.core.outcome import Status
 from jaxtraffic.core.precision import Tolerances, check_tolerance
 from jaxtraffic.core.stopping import StoppingCriteria, final_status
@@ -36,8 +36,6 @@ class Model:
         tolerances: The default and the least tolerance, by the name of the dtype.
         fingerprint: Takes the problem, the method and the options. Returns the entries of a checkpoint's fingerprint
             that do not follow from the fields' declarations: the layout and the options.
-        sample_functions: Takes the problem as the user gave it. Returns the entries by which checkpoints of the formats
-            1 to 3 know the user's functions, which are samples of their values.
         restore: Takes the problem and the `Run`. Returns the `Run` with any setting that a checkpoint fixes.
         estimate_memory: Takes the problem, the hardware, and as keywords the method's name, the options, and
             `gradient`, which says whether a derivative is wanted too.
@@ -56,7 +54,6 @@ class Model:
     name: str
     tolerances: Mapping[str, Tolerances]
     fingerprint: Callable[[Any, Method, Any], Mapping[str, Any]]
-    sample_functions: Callable[[Any], Mapping[str, Any]]
     restore: Callable[[Any, Run], Run] = lambda problem, run: run
     estimate_memory: Callable[..., MemoryEstimate]
     discretise: Callable[[Any, Run], Any]
@@ -91,13 +88,11 @@ def solve(
         method.max_iterations if max_iterations is None else max_iterations,
     )
 
-    def fingerprint(has_samples: bool) -> dict[str, Any]:
+    def entries() -> dict[str, Any]:
         names = {"model": model.name, "method": method.alias_of or method.name, "precision": problem.demand.dtype.name}
-        entries = model.fingerprint(problem, method, options)
-        if has_samples:
-            return names | fingerprint_fields(given, {**entries, **model.sample_functions(given)})
-        return names | fingerprint_fields(problem, entries)
+        return names | fingerprint_fields(problem, model.fingerprint(problem, method, options))
 
+    fingerprint = Fingerprint(given, entries)
     traced = is_traced((problem, stopping, options))
     with open_monitor(hardware, method.criterion, progress, checkpoints, fingerprint, traced) as monitor:
         run = model.restore(problem, Run(method.name, options, hardware, stopping, monitor))
@@ -105,27 +100,15 @@ def solve(
             run = run._replace(hardware=replace(run.hardware, gathers_solution=False))
         _estimate_memory(model, problem, run).require(run.hardware)
 
-        def solution_of(run: Run) -> Any:
-            return model.complete(replace(run_method(model, method, problem, run), problem=given), problem, run)
+        def solve_from(start: Any) -> Any:
+            own = run
+            if start is not None:
+                with warnings.catch_warnings(action="ignore"):
+                    own = run._replace(options=model.start_at(start, method, options))
+                own = model.restore(problem, own)
+            return model.complete(replace(run_method(model, method, problem, own), problem=given), problem, own)
 
-        if monitor.checkpointer.doubt:
-            return _resume_in_doubt(model, method, problem, run, solution_of)
-        return solution_of(run)
-
-
-def _resume_in_doubt(model: Model, method: Method, problem: Any, run: Run, solution_of: Callable[[Run], Any]) -> Any:
-    """Finish a solve whose checkpoint may be of another function, and then solve afresh, starting from its answer."""
-    checkpointer = run.monitor.checkpointer
-    agrees_in_samples = checkpointer.doubt == "samples"
-    with warnings.catch_warnings(action="ignore"):
-        resumed = solution_of(run)
-        options = model.start_at(resumed, method, run.options)
-    checkpointer.forget()
-    fresh = solution_of(model.restore(problem, run._replace(options=options)))
-    is_confirmed = fresh.converged and abs(fresh.objective - resumed.objective) <= fresh.tolerance * abs(
-        fresh.objective
-    )
-    return resumed if agrees_in_samples and resumed.converged and is_confirmed else fresh
+        return monitor.checkpointer.solve(solve_from)
 
 
 def run_method(model: Model, method: Method, problem: Any, run: Run, subject: str = "") -> Any:

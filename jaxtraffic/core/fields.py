@@ -59,7 +59,6 @@ class Declaration:
     """What is declared of one field. The `*_field` functions describe the attributes."""
 
     kind: Literal["array", "pytree", "parameters", "function", "option", "layout"]
-    key: str | None = None
     axes: tuple[str, ...] = ()
     values: Range = ANY_VALUE
     broadcasts: bool = True
@@ -67,30 +66,26 @@ class Declaration:
     trace: Callable[[Any, Any], Any] | None = None
 
 
-def array_field(
-    axes: str, values: Range, *, broadcasts: bool = True, key: str | None = None, default: Any = MISSING
-) -> Any:
+def array_field(axes: str, values: Range, *, broadcasts: bool = True, default: Any = MISSING) -> Any:
     """Declare an array of floats, which is converted to the dtype of the problem's demand.
 
     Args:
         axes: The names of its axes, separated by spaces. `ProblemBase._axis_sizes` gives their sizes.
         values: The range of its entries.
         broadcasts: Whether a single number may stand for the whole array.
-        key: Its name in a checkpoint's fingerprint, which is by default that of the field. A new field needs none: keys
-            are given where stored checkpoints know a field by another name, or share one entry among several.
         default: Its value where none is given. If that is None, a problem may be without the array.
     """
-    return _declare(Declaration("array", key, tuple(axes.split()), values, broadcasts), False, default)
+    return _declare(Declaration("array", tuple(axes.split()), values, broadcasts), False, default)
 
 
-def pytree_field(*, key: str | None = None, default: Any = MISSING) -> Any:
+def pytree_field(*, default: Any = MISSING) -> Any:
     """Declare a pytree of arrays that the model checks itself, such as a grid."""
-    return _declare(Declaration("pytree", key), False, default)
+    return _declare(Declaration("pytree"), False, default)
 
 
-def parameters_field(*, key: str | None = None, default: Any = MISSING) -> Any:
+def parameters_field(*, default: Any = MISSING) -> Any:
     """Declare the second argument of a user's function, which may be any pytree of arrays."""
-    return _declare(Declaration("parameters", key), False, default)
+    return _declare(Declaration("parameters"), False, default)
 
 
 def function_field(
@@ -100,7 +95,6 @@ def function_field(
     *,
     optional: bool = False,
     built_in: Callable[..., Any] | None = None,
-    key: str | None = None,
     default: Any = MISSING,
 ) -> Any:
     """Declare a user's function of two arguments. `check_fields` turns it into a `TracedFunction`.
@@ -111,7 +105,6 @@ def function_field(
         arguments: Takes the problem. Returns arguments of the shapes and dtypes with which the solver calls it.
         optional: Whether it may be None.
         built_in: A function that the solver knows by its identity, and which is therefore not traced.
-        key: As in `array_field`.
         default: Its value where none is given.
     """
 
@@ -123,7 +116,7 @@ def function_field(
         is_known = function is None or function is built_in
         return function if is_known else trace_function(function, role, arguments(problem))
 
-    return _declare(Declaration("function", key, check=check, trace=trace), False, default)
+    return _declare(Declaration("function", check=check, trace=trace), False, default)
 
 
 def option_field(what: str, choices: Sequence[str], *, default: Any = MISSING) -> Any:
@@ -355,19 +348,13 @@ def fingerprint_fields(problem: ProblemBase, model_entries: Mapping[str, Any]) -
     A field that has its default gets no entry, so a checkpoint from before the field was added resumes if, and only
     if, it still has that default.
     """
-    entries = {}
+    entries = dict(model_entries)
     for item in fields(problem):  # type: ignore[arg-type]
-        declared = item.metadata["declaration"]
-        key = declared.key or item.name
         value = getattr(problem, item.name)
-        if key in model_entries:
-            entries[key] = model_entries[key]
-        elif declared.kind == "layout" or _has_default(value, item.default):
-            continue
-        else:
-            value = value.__name__ if isinstance(value, FunctionType) else value  # A built-in one is not traced.
-            entries[key] = (entries[key], value) if key in entries else value
-    return {key: value for key, value in model_entries.items() if key not in entries} | entries
+        if item.metadata["declaration"].kind != "layout" and not _has_default(value, item.default):
+            # A built-in function is not traced, and is known by its name.
+            entries.setdefault(item.name, value.__name__ if isinstance(value, FunctionType) else value)
+    return entries
 
 
 def _has_default(value: Any, default: Any) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 from jax.typing import ArrayLike
@@ -15,10 +15,18 @@ from jaxtraffic.errors import InputError
 from jaxtraffic.numerics.pytrees import Tree
 
 ProgressCallback = Callable[[Progress], None]
-# A fingerprint is what a solve must share with a checkpoint to resume from it. Its keys are names that a user knows,
-# and its values are words, or pytrees or iterators of arrays. It is computed only if a checkpoint is read or written.
-# The argument says whether it is to know the user's functions by samples, as the formats 1 to 3 do.
-Fingerprint = Callable[[bool], Mapping[str, Any]]
+
+
+class Fingerprint(NamedTuple):
+    """What a solve must share with a checkpoint to resume from it.
+
+    Attributes:
+        problem: The problem, with its functions as the user gave them.
+        entries: Returns words, counts and pytrees by name. It is called only if a checkpoint is read or written.
+    """
+
+    problem: Any
+    entries: Callable[[], Mapping[str, Any]]
 
 
 class Checkpointer:
@@ -27,13 +35,11 @@ class Checkpointer:
     To resume, a solver's host code runs again from its start, and restores each state as it comes to it. The names, and
     those of the states' fields, are the checkpoint format: changing one needs a migration in `io.checkpoints`. Only
     the padding at the end of an axis may depend on the number of devices.
-
-    Attributes:
-        doubt: Why the states may be of another function than the user's present one, or None. Older checkpoints know a
-            function only by "samples", and another version of JAX may trace the same one into other "operations".
     """
 
-    doubt: Literal["samples", "operations"] | None = None
+    def solve(self, solve_from: Callable[[Any], Any]) -> Any:
+        """Return the solution. `solve_from` takes a solution to start from, or None for the user's own start."""
+        return solve_from(None)
 
     def restore(self, name: str, fresh: Tree, donate: bool = False) -> Tree:
         """Return and track the checkpoint's state of that name; or `fresh`, if there is none or it has been used.
@@ -47,9 +53,6 @@ class Checkpointer:
 
     def discard(self, name: str) -> None:
         """Leave the state of that name out of the next checkpoint."""
-
-    def forget(self) -> None:
-        """Drop all states, so that the next stage starts afresh."""
 
     def save_if_due(self) -> None:
         """Write the tracked states if it is time or a signal has come. After a signal, end the solve."""

@@ -119,12 +119,8 @@ class Problem(ProblemBase[Layout]):
     initial_density: Array = array_field("link", NON_NEGATIVE)
     origin_capacity: Array = array_field("origin", NON_NEGATIVE_OR_INFINITE)
     origin_priority: Array = array_field("origin", POSITIVE)
-    running_cost: Cost | None = function_field(
-        "running cost", _EXAMPLE_COST, _cost_arguments, optional=True, key="cost"
-    )
-    terminal_cost: Cost | None = function_field(
-        "terminal cost", _EXAMPLE_COST, _cost_arguments, optional=True, key="cost"
-    )
+    running_cost: Cost | None = function_field("running cost", _EXAMPLE_COST, _cost_arguments, optional=True)
+    terminal_cost: Cost | None = function_field("terminal cost", _EXAMPLE_COST, _cost_arguments, optional=True)
     parameters: Any = parameters_field()
     _layout: Layout = layout_field()
 

@@ -20,7 +20,6 @@ from jaxtraffic.core.precision import Tolerances, float_dtype
 from jaxtraffic.core.stopping import NO_LIMIT
 from jaxtraffic.ctm.bounds import BOUNDS
 from jaxtraffic.ctm.discretisation import Options, discretise
-from jaxtraffic.ctm.fingerprint import fingerprint, sample_functions
 from jaxtraffic.ctm.gridlock import remaining_vehicles, warn_of_remaining_vehicles
 from jaxtraffic.ctm.memory import choose_batch_size, estimate_memory
 from jaxtraffic.ctm.methods.rprop import RPROP, optax_method
@@ -203,14 +202,28 @@ def _complete(solution: Solution, problem: Problem, run: Run[Options]) -> Soluti
     return with_own_problem(solution)
 
 
+def _fingerprint(problem: Problem, method: Method, options: Options) -> dict[str, Any]:
+    """Return what a checkpoint compares besides the fields. The keys are part of its format."""
+    layout = layout_of(problem)
+    return {
+        "starts": int(options.starts),
+        "seed": int(options.seed),
+        "network": (layout.network.from_node, layout.network.to_node, layout.cell_counts),
+        "paths": np.array([link for paths in layout.paths for path in paths for link in (*path, -1)]),
+        "origins_and_turns": (layout.origins, np.array(layout.turns, int)),
+        "time_step": discretise(problem).time_step,
+        "fifo_buffers": layout.cells.topology.buffers,
+        "add_paths": "true" if layout.takes_new_paths.any() else (),
+    }
+
+
 MODEL = driver.Model(
     name="ctm",
     tolerances={
         "float64": Tolerances(default=1e-4, smallest=1e-14),
         "float32": Tolerances(default=1e-4, smallest=1e-6),
     },
-    fingerprint=fingerprint,
-    sample_functions=sample_functions,
+    fingerprint=_fingerprint,
     restore=_restore_batch_size,
     estimate_memory=estimate_memory,
     discretise=_validate,

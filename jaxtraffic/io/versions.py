@@ -1,15 +1,10 @@
-"""The versions of the file formats. Every earlier one must stay readable."""
+"""The version of the format of scenarios and results. Every earlier one must stay readable."""
 
 import numbers
 
 from jaxtraffic.errors import InputError
 
-# This is the version of scenarios and results.
 FORMAT_VERSION = 1
-# Checkpoints hold a solver's internal state, and so have a version of their own. See `migrations.py`.
-CHECKPOINT_VERSION = 5
-# Up to this version, a checkpoint knows a user's function by samples of its values.
-LAST_VERSION_WITH_SAMPLES = 3
 
 
 def require_known_version(version: object, newest: int = FORMAT_VERSION) -> None:

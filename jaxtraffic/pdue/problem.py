@@ -36,7 +36,6 @@ from jaxtraffic.pdue.scheme.plain import Scheme
 
 _SPEEDS = POSITIVE._replace(remedy="It must be positive on every open cell; block any that has none.")
 _EXAMPLE = "lambda density, parameters: 1 - density / 1e4"
-_FUNCTIONS_KEY = "congestion or discomfort"
 
 
 def _law_arguments(problem: "Problem") -> tuple[Any, Any]:
@@ -70,18 +69,14 @@ class Problem(ProblemBase[Layout]):
     # A field is declared here, and the solver reads it in `discretisation.discretise`. `dataclasses.replace` can
     # then set it. To offer it as an argument of `build` as well, pass it on there.
     demand: Array = array_field("group nx ny", NON_NEGATIVE)
-    profile: Array = array_field("group point", NON_NEGATIVE, key="time step or profile")
+    profile: Array = array_field("group point", NON_NEGATIVE)
     speed: Array = array_field("nx ny", _SPEEDS)
     entry_cost: Array = array_field("group nx ny", NON_NEGATIVE)
     initial_density: Array = array_field("group nx ny", NON_NEGATIVE)
     jam_density: Array = array_field("", POSITIVE)
     value_of_time: Array = array_field("", POSITIVE)
-    congestion: CostFunction | None = function_field(
-        "congestion law", _EXAMPLE, _law_arguments, optional=True, key=_FUNCTIONS_KEY
-    )
-    discomfort: CostFunction | None = function_field(
-        "discomfort", _EXAMPLE, _law_arguments, optional=True, key=_FUNCTIONS_KEY
-    )
+    congestion: CostFunction | None = function_field("congestion law", _EXAMPLE, _law_arguments, optional=True)
+    discomfort: CostFunction | None = function_field("discomfort", _EXAMPLE, _law_arguments, optional=True)
     parameters: Any = parameters_field()
     _layout: Layout = layout_field()
 

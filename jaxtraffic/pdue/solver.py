@@ -1,12 +1,17 @@
 """`solve`, and the description of this model for the driver."""
 
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from jaxtraffic.core import driver
 from jaxtraffic.core.arguments import check_start
 from jaxtraffic.core.fields import layout_of
 from jaxtraffic.core.hardware import Devices
-from jaxtraffic.core.method import Run, by_name
+from jaxtraffic.core.method import Method, Run, by_name
 from jaxtraffic.core.monitor import CheckpointSettings, ProgressCallback
 from jaxtraffic.core.outcome import Status
 from jaxtraffic.core.precision import Tolerances, float_dtype
@@ -14,7 +19,6 @@ from jaxtraffic.errors import InputError, require_choice, warn
 from jaxtraffic.grid.refinement import warn_of_grid_change
 from jaxtraffic.pdue.discretisation import Hierarchy, Options, build_hierarchy
 from jaxtraffic.pdue.evaluation import Result
-from jaxtraffic.pdue.fingerprint import fingerprint, sample_functions
 from jaxtraffic.pdue.memory import estimate_memory
 from jaxtraffic.pdue.methods.anderson import ANDERSON
 from jaxtraffic.pdue.methods.msa import MSA
@@ -30,6 +34,8 @@ METHODS = by_name(ANDERSON.alias("auto"), ANDERSON, MSA)
 _MAX_REMAINING_SHARE = 1e-3
 # The city counts as gridlocked if its density is then at this share of the jam density, and few vehicles arrive.
 _GRIDLOCK_SHARE = 0.98
+# A checkpoint compares the direction profile at this many angles.
+_COMPARED_ANGLES = 17
 
 
 def solve(
@@ -130,14 +136,30 @@ def _diagnose(solution: Solution, hierarchy: Hierarchy, result: Result) -> None:
         )
 
 
+def _fingerprint(problem: Problem, method: Method, options: Options) -> dict[str, Any]:
+    """Return what a checkpoint compares besides the fields. The keys are part of its format."""
+    layout = layout_of(problem)
+    weights = jax.device_get(layout.finest.profile_weights)
+    angles = jnp.linspace(0, 6, _COMPARED_ANGLES, dtype=problem.demand.dtype)
+    return {
+        "scheme": layout.setup.scheme.fingerprint(),
+        "information": layout.setup.information,
+        "grid": (problem.grid.spacing, problem.grid.mask),
+        "destination": layout.domain.centres,
+        "times": problem.times,
+        "time_step": np.float32(layout.finest.time_step),
+        "profile": weights.means(np.asarray(problem.profile, float)).astype(np.float32),
+        "direction": np.asarray(layout.finest.directions.support(jnp.cos(angles), jnp.sin(angles), None), np.float32),
+    }
+
+
 MODEL = driver.Model(
     name="pdue",
     tolerances={
         "float64": Tolerances(default=1e-5, smallest=1e-13),
         "float32": Tolerances(default=1e-5, smallest=1e-6),
     },
-    fingerprint=fingerprint,
-    sample_functions=sample_functions,
+    fingerprint=_fingerprint,
     estimate_memory=estimate_memory,
     discretise=_discretise_and_validate,
     make_solution=make_solution,

@@ -58,7 +58,7 @@ class Problem(ProblemBase[Layout]):
     grid: Grid = pytree_field()
     demand: Array = array_field("trip", NON_NEGATIVE, broadcasts=False)
     cost: CostFunction = function_field("cost", "lambda traffic, parameters: 1 + traffic**2", _cost_arguments)
-    parameters: Any = parameters_field(key="cost")
+    parameters: Any = parameters_field()
     _layout: Layout = layout_field(static=False)
 
     @classmethod

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import optax
@@ -24,7 +25,6 @@ from jaxtraffic.wardrop import validation
 from jaxtraffic.wardrop.coarsening import BLOCK
 from jaxtraffic.wardrop.discretisation import DiscreteProblem, Options, discretise
 from jaxtraffic.wardrop.duality import Result
-from jaxtraffic.wardrop.fingerprint import fingerprint, sample_functions
 from jaxtraffic.wardrop.memory import estimate_memory
 from jaxtraffic.wardrop.methods.adjoint_state import ADJOINT_STATE
 from jaxtraffic.wardrop.methods.admm.method import ADMM
@@ -162,14 +162,19 @@ def _diagnose(solution: Solution, discrete: DiscreteProblem, result: Result) -> 
         warn_of_grid_change(solution.grid_change, BLOCK)
 
 
+def _fingerprint(problem: Problem, method: Method, options: Options) -> dict[str, Any]:
+    """Return what a checkpoint compares besides the fields. The keys are part of its format."""
+    grid = problem.grid
+    return {"stencil": options.stencil, "trips": layout_of(problem), "grid": (grid.spacing, grid.mask)}
+
+
 MODEL = driver.Model(
     name="wardrop",
     tolerances={
         "float64": Tolerances(default=_DEFAULT_GAP, smallest=1e-12),
         "float32": Tolerances(default=_FLOAT32_GAP, smallest=1e-5),
     },
-    fingerprint=fingerprint,
-    sample_functions=sample_functions,
+    fingerprint=_fingerprint,
     estimate_memory=estimate_memory,
     discretise=_discretise_and_validate,
     make_solution=make_solution,

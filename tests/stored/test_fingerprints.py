@@ -104,7 +104,7 @@ def refused_keys(checkpoint, scenario, changes, tmp_path):
     loaded = replace(loaded, problem=replace(loaded.problem, **fields))
     with pytest.raises(InputError, match="different scenario") as refusal:
         loaded.solve(checkpoints=Checkpoints(shutil.copy(STORED / checkpoint, tmp_path), resume=True), **options)
-    return re.search(r"it has another (.*?)\. ", str(refusal.value))[1].split(", ")
+    return re.search(r"it differs in (.*?)\. ", str(refusal.value))[1].split(", ")
 
 
 @pytest.mark.parametrize("scenario", CHANGES)

@@ -3,12 +3,13 @@
 import os
 import signal
 import time
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -20,10 +21,10 @@ from jaxtraffic.core.monitor import Checkpointer, Fingerprint
 from jaxtraffic.errors import InputError, located, warn
 from jaxtraffic.io.checkpoints.archive import DAMAGED, StoredArray, read_archive, require_no_other_file, write_archive
 from jaxtraffic.io.checkpoints.fingerprints import certain_differences, differences, has_functions, summarise
-from jaxtraffic.io.checkpoints.migrations import Stages, former_defaults, migrate
+from jaxtraffic.io.checkpoints.migrations import CHECKPOINT_VERSION, Stages, former_defaults, migrate
 from jaxtraffic.io.pieces import Stream, drain, partition
 from jaxtraffic.io.signals import deferred_signals
-from jaxtraffic.io.versions import CHECKPOINT_VERSION, LAST_VERSION_WITH_SAMPLES, require_known_version
+from jaxtraffic.io.versions import require_known_version
 from jaxtraffic.numerics.pytrees import Tree
 
 # A checkpoint waits until the solve has run for this many times as long as writing it is expected to take.
@@ -97,10 +98,13 @@ class _FileCheckpointer(Checkpointer):
         self._is_postponed = False
         self._tracked: dict[str, Any] = {}
         self._stored: Stages = {}
+        # The stored states may be of another function than the user's present one. Format 1 knows a function only by
+        # "samples", and another version of JAX may trace the same one into other "operations".
+        self._doubt: Literal["samples", "operations"] | None = None
 
     @cached_property
     def _summary(self) -> dict[str, Any]:
-        return summarise(self._fingerprint(False))
+        return summarise(self._fingerprint.entries())
 
     def read(self) -> None:
         """Open the file, if there is one. Raise an `InputError` if it is of another problem."""
@@ -114,27 +118,44 @@ class _FileCheckpointer(Checkpointer):
             header, arrays = self._read_archive()
             require_known_version(header.get("format_version"), CHECKPOINT_VERSION)
             self._require_same_problem(header)
-        stages: Stages = {}
-        for key, array in arrays.items():
-            stage, _, leaf = key.partition("/")
-            stages.setdefault(stage, {})[leaf] = array
-        self._stored = migrate(stages, self._summary["model"], header["format_version"])
+            stages: Stages = {}
+            for key, array in arrays.items():
+                stage, _, leaf = key.partition("/")
+                stages.setdefault(stage, {})[leaf] = array
+            self._stored = migrate(stages, self._summary["model"], header["format_version"])
 
     def _require_same_problem(self, header: dict[str, Any]) -> None:
         """Raise an `InputError` unless the checkpoint's fingerprint is that of this solve."""
         stored = header["identity"]
-        has_samples = header["format_version"] <= LAST_VERSION_WITH_SAMPLES
-        current = summarise(self._fingerprint(True)) if has_samples else self._summary
+        version = header["format_version"]
+        current = self._summary
+        if version < CHECKPOINT_VERSION:
+            from jaxtraffic.io.checkpoints.former_fingerprints import former_fingerprint  # It imports all four models.
+
+            current = summarise(former_fingerprint(self._fingerprint, version))
         keys = differences(stored, current)
-        self.doubt = header.get("doubt", "samples" if has_samples and has_functions(self._summary) else None)
+        self._doubt = header.get("doubt", "samples" if version == 1 and has_functions(self._summary) else None)
         if keys and header.get("jax") != _VERSIONS["jax"] and not certain_differences(stored, current):
-            self.doubt = "operations"
+            self._doubt = "operations"
         elif keys:
             raise InputError(
-                "this checkpoint is of a different scenario: it has another "
+                "this checkpoint is of a different scenario: it differs in "
                 f"{'model' if 'model' in keys else ', '.join(keys)}. Restore what was changed, write to another "
-                f"place, or start afresh without resuming.{former_defaults(header['format_version'], stored, keys)}"
+                f"place, or start afresh without resuming.{former_defaults(version, stored, keys)}"
             )
+
+    def solve(self, solve_from: Callable[[Any], Any]) -> Any:
+        """If the checkpoint may be of another function, finish its solve, and then solve afresh from that answer."""
+        if not (doubt := self._doubt):
+            return solve_from(None)
+        with warnings.catch_warnings(action="ignore"):
+            resumed = solve_from(None)
+        self._doubt = None
+        self._stored.clear()
+        self._tracked.clear()
+        fresh = solve_from(resumed)
+        agrees = abs(fresh.objective - resumed.objective) <= fresh.tolerance * abs(fresh.objective)
+        return resumed if doubt == "samples" and resumed.converged and fresh.converged and agrees else fresh
 
     def _read_archive(self) -> tuple[dict[str, Any], dict[str, StoredArray]]:
         """Open the file. The processes share the testing of its checksums, and all refuse it if one does."""
@@ -161,11 +182,6 @@ class _FileCheckpointer(Checkpointer):
 
     def discard(self, name: str) -> None:
         self._tracked.pop(name, None)
-
-    def forget(self) -> None:
-        self.doubt = None
-        self._stored.clear()
-        self._tracked.clear()
 
     def save_if_due(self) -> None:
         self._stored.clear()  # The solve has taken a step, so whatever is left is out of date.
@@ -205,7 +221,7 @@ class _FileCheckpointer(Checkpointer):
     def _write(self) -> None:
         streams = self._streams()
         header = {"format_version": CHECKPOINT_VERSION, **_VERSIONS, "identity": self._summary}
-        header |= {"doubt": self.doubt} if self.doubt else {}
+        header |= {"doubt": self._doubt} if self._doubt else {}
         started = time.monotonic()
         failure = None
         if self._hardware.is_leader:

@@ -1,7 +1,7 @@
 """Bring the arrays of an older checkpoint up to the present version of the checkpoint format.
 
 A checkpoint stores each array under "stage/field.subfield". Whoever changes a stage or a field of a method's state
-raises `CHECKPOINT_VERSION`, and adds a function to `_MIGRATIONS`. The checkpoints in `tests/stored` test them all.
+raises `CHECKPOINT_VERSION`, and adds a step to `migrate`. The checkpoints in `tests/stored` test them all.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -10,15 +10,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxtraffic.errors import InputError
 from jaxtraffic.io.checkpoints.archive import StoredArray
 from jaxtraffic.io.pieces import Index
-from jaxtraffic.io.versions import CHECKPOINT_VERSION
 from jaxtraffic.numerics.anderson import to_half_width
 
 # The arrays of a checkpoint, by the name of the stage and then of the field.
 Stages = dict[str, dict[str, StoredArray]]
 
-# These are the names of version 1 that version 2 has changed. A field's entry matches the start of a dotted name, and
+# Checkpoints hold a solver's internal state, and so have a version of their own. Versions 2 and 3 were never released.
+CHECKPOINT_VERSION = 5
+
+# These are the names of version 1 that version 4 has changed. A field's entry matches the start of a dotted name, and
 # the entries are applied in order, so the name of a subfield follows the new name of its parent.
 _STAGES_OF_VERSION_1 = {"shaping": "switch iterations", "width": "batch size"}
 _RECORD_FIELDS_OF_VERSION_1 = {
@@ -68,10 +71,9 @@ _FIELDS_OF_VERSION_1 = {
         "number": "batch",
     },
 }
-# Since version 3, Anderson's history in `pdue` has this many rows.
-_ANDERSON_ROWS_OF_VERSION_3 = 10
+# In version 4, Anderson's history in `pdue` has this many rows.
+_ANDERSON_ROWS = 10
 # These defaults have changed since version 4. Under the key of the fingerprint that then differs is what restores each.
-_LAST_VERSION_WITH_FORMER_DEFAULTS = 4
 _FORMER_DEFAULTS = {
     "grid": "grid.widen_walls = false",
     "scheme": 'scheme = "lax-friedrichs"',
@@ -89,7 +91,7 @@ def former_defaults(version: int, stored: Mapping[str, Any], keys: Sequence[str]
     """
     # A scheme is in the fingerprint only if it was not the default.
     changed = [key for key in _FORMER_DEFAULTS if key in keys and not (key == "scheme" and key in stored)]
-    if version > _LAST_VERSION_WITH_FORMER_DEFAULTS or "model" in keys or not changed:
+    if version > 4 or "model" in keys or not changed:
         return ""
     settings = " and ".join(_FORMER_DEFAULTS[key] for key in changed)
     return (
@@ -100,27 +102,20 @@ def former_defaults(version: int, stored: Mapping[str, Any], keys: Sequence[str]
 
 def migrate(stages: Stages, model: str, version: int) -> Stages:
     """Return the arrays of a checkpoint of that model and version, in their present form."""
-    for earlier in range(version, CHECKPOINT_VERSION):
-        stages = _MIGRATIONS[earlier](stages, model)
+    if version in (2, 3):
+        raise InputError(f"no release has written checkpoints of the format {version}. Start afresh without resuming.")
+    for earlier, to_next_release in (1, _from_version_1), (4, _from_version_4):
+        if version <= earlier:
+            stages = to_next_release(stages, model)
     return stages
 
 
 def _from_version_1(stages: Stages, model: str) -> Stages:
     renames = _RECORD_FIELDS_OF_VERSION_1 | _FIELDS_OF_VERSION_1[model]
-    return {
+    stages = {
         _STAGES_OF_VERSION_1.get(stage, stage): {_renamed(name, renames): array for name, array in arrays.items()}
         for stage, arrays in stages.items()
     }
-
-
-def _renamed(name: str, renames: Mapping[str, str]) -> str:
-    for old, new in renames.items():
-        if name == old or name.startswith(f"{old}."):
-            name = new + name.removeprefix(old)
-    return name
-
-
-def _from_version_2(stages: Stages, model: str) -> Stages:
     if model == "wardrop" and "admm" in stages:
         # ADMM gave way to L-BFGS however fast it was converging, and must stop at the same place again.
         switch = {"switch patience": {"value": StoredArray.of(np.array(0))}}
@@ -128,6 +123,13 @@ def _from_version_2(stages: Stages, model: str) -> Stages:
     if model == "pdue" and "anderson" in stages:
         return stages | {"anderson": _with_shallow_history(dict(stages["anderson"]))}
     return stages
+
+
+def _renamed(name: str, renames: Mapping[str, str]) -> str:
+    for old, new in renames.items():
+        if name == old or name.startswith(f"{old}."):
+            name = new + name.removeprefix(old)
+    return name
 
 
 def _with_penalty_at_each_node(fields: dict[str, StoredArray]) -> dict[str, StoredArray]:
@@ -145,7 +147,7 @@ def _with_shallow_history(fields: dict[str, StoredArray]) -> dict[str, StoredArr
     gram = fields["anderson.gram"].read(())
     next_step = int(fields["anderson.steps"].read(()))
     # A step that has not been taken has a negative number, and its row is 0 in both rings.
-    steps = next_step - (next_step - np.arange(_ANDERSON_ROWS_OF_VERSION_3)) % _ANDERSON_ROWS_OF_VERSION_3
+    steps = next_step - (next_step - np.arange(_ANDERSON_ROWS)) % _ANDERSON_ROWS
 
     def shallow(name: str, read_begun_row: Callable[[Index], NDArray]) -> dict[str, StoredArray]:
         ring = fields[name]
@@ -189,12 +191,3 @@ def _with_empty_queues(stages: Stages) -> Stages:
         if stage == "reactive" and any(snapshot.sum(axis=1).max() > 1 for snapshot in snapshots):
             del migrated[stage]
     return migrated
-
-
-# Each takes a checkpoint from that version to the next. Version 4 changed only the fingerprint.
-_MIGRATIONS: dict[int, Callable[[Stages, str], Stages]] = {
-    1: _from_version_1,
-    2: _from_version_2,
-    3: lambda stages, _: stages,
-    4: _from_version_4,
-}

@@ -101,8 +101,8 @@ class GridScheme(ABC):
         jax.tree_util.register_dataclass(cls, data_fields=["functions"], meta_fields=["name"], drop_fields=["source"])
 
     @abstractmethod
-    def fingerprint(self) -> dict[str, Any]:
-        """Return the entries by which a checkpoint knows the scheme. They are part of the file format."""
+    def fingerprint(self) -> Any:
+        """Return the word or the pytree by which a checkpoint knows the scheme. It is part of the file format."""
 
     @abstractmethod
     def steps_per_cell(self, profile: FittedProfile, wave_speed: float, spacing: float) -> float:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 from jax import Array
@@ -99,9 +99,8 @@ class LaxFriedrichs(GridScheme):
     has_kinks = False
     gradient_fields: ClassVar = {"predictive": 32, "reactive": 32}
 
-    def fingerprint(self) -> dict[str, Any]:
-        """There is no entry, as in the checkpoints of format 1."""
-        return {}
+    def fingerprint(self) -> str:
+        return "lax-friedrichs"
 
     def steps_per_cell(self, profile: FittedProfile, wave_speed: float, spacing: float) -> float:
         return profile.max_axis_speeds().sum() / _COURANT_NUMBER

@@ -154,10 +154,10 @@ class PlainScheme(GridScheme):
         """Apply the user's method of that name to every entry of arrays [group, cell]."""
         return jax.vmap(jax.vmap(self.functions.traced[name]))(*arguments)
 
-    def fingerprint(self) -> dict[str, Any]:
+    def fingerprint(self) -> list[Any]:
         """The transposes play no part in a solve, and the time step has an entry of its own."""
         formulas = [self.functions.traced[name] for name in ("flux", "hamiltonian")]
-        return {"scheme": [*formulas, np.array(self.functions.reads)]}
+        return [*formulas, np.array(self.functions.reads)]
 
     def steps_per_cell(self, profile: FittedProfile, wave_speed: float, spacing: float) -> float:
         step = self.source.time_step(spacing, *map(float, wave_speed * profile.max_axis_speeds()))

@@ -330,8 +330,8 @@ class Upwind(GridScheme):
     covers_counter_waves = True
     rounds_profile = True
 
-    def fingerprint(self) -> dict[str, Any]:
-        return {"scheme": "upwind"}
+    def fingerprint(self) -> str:
+        return "upwind"
 
     def steps_per_cell(self, profile: FittedProfile, wave_speed: float, spacing: float) -> float:
         """The shares add up to the most at a peak of φ, from which drivers leave by all four faces."""

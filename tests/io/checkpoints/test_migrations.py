@@ -10,7 +10,7 @@ DAMPING = 0.5
 
 
 def deep_history(points, images):
-    """The state that version 2 stored after these updates: rings of 20 rows at full width, from their definition."""
+    """The state that version 1 stored after these updates: rings of 20 rows at full width, from their definition."""
     residuals = images - points
     damped = points + DAMPING * residuals
     rings = np.zeros((2, 20, *points.shape[1:]))
@@ -37,7 +37,7 @@ def test_a_deep_history_becomes_the_shallow_one_that_the_same_updates_give(steps
         point, anderson = anderson.update(point, image, DAMPING)
 
     stored = deep_history(np.array(points), images[:-1]) | {"density": np.asarray(point)}
-    fields = migrate({"anderson": {name: StoredArray.of(array) for name, array in stored.items()}}, "pdue", 2)[
+    fields = migrate({"anderson": {name: StoredArray.of(array) for name, array in stored.items()}}, "pdue", 1)[
         "anderson"
     ]
     arrays = [fields[f"anderson.{name}"] for name in Anderson._fields]
