@@ -13,6 +13,7 @@ from scipy import ndimage
 from jaxtraffic.errors import InputError, located, require_choice, require_count, require_kind, warn
 from jaxtraffic.grid import Grid
 from jaxtraffic.grid.shapes import Shape
+from jaxtraffic.numerics.pytrees import is_traced
 from jaxtraffic.pdue.congestion import LawProperties
 from jaxtraffic.pdue.direction_profile import FittedProfile
 from jaxtraffic.pdue.domain import Domain, build_domain
@@ -70,7 +71,10 @@ def grid_scheme(scheme: str | Scheme | GridScheme, dtype: np.dtype) -> GridSchem
             f"the scheme is {scheme!r}. Give {' or '.join(map(repr, SCHEMES))}, or an instance of a subclass of "
             "`pdue.Scheme`."
         )
-    return PlainScheme.of(scheme, dtype) if isinstance(scheme, Scheme) else scheme
+    own = PlainScheme.of(scheme, dtype) if isinstance(scheme, Scheme) else scheme
+    if is_traced(own):
+        raise InputError("a scheme's parameters have no derivative or batch. Build a problem for each of their values.")
+    return own
 
 
 def place_groups(

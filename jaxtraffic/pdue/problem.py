@@ -135,7 +135,6 @@ class Problem(ProblemBase[Layout]):
         require_concrete(grid, groups, horizon, speed, jam_density, parameters, value_of_time, top_speed)
         precision = requested_dtype(dtype)
         scheme = build.grid_scheme(scheme, precision)
-        require_concrete(scheme)
         require_choice("information", information, build.INFORMATION)
         build.check_arguments(grid, groups, horizon, snapshots, top_speed)
         estimate_from_sizes(grid.shape, len(groups), snapshots or 1, precision).require_anywhere()

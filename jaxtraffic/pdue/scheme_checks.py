@@ -37,6 +37,10 @@ from jaxtraffic.pdue.scheme.plain import PlainScheme, Scheme, flux_arguments, ha
 
 # Two results agree if they differ by no more than this many rounding errors of the larger.
 _ROUNDINGS = 1000
+# The city's spacing and top speed are far from 1, so that a time step which leaves out either is far too long.
+_SPACING = 1 / 64
+_SPEED = 64.0
+_NOT_LINEAR = "the flux is not linear in the densities; congestion must enter by the cells, as by supply_share"
 _TRANSPOSES = {"flux": "flux adjoint", "hamiltonian": "Hamiltonian adjoint"}
 _ARGUMENTS = {"flux": ("left", "right", "densities"), "hamiltonian": ("cell", "neighbours", "differences")}
 
@@ -63,6 +67,9 @@ def check_scheme(scheme: str | Scheme | GridScheme, *, seed: int = 0) -> Gradien
     samples = random.uniform(size=(4, *problem.demand.shape)).astype(problem.demand.dtype)
     rates, found = jax.device_get(_one_step(without_layout(problem), layout_of(problem).finest, samples))
     tolerance = _ROUNDINGS * np.finfo(samples.dtype).eps
+    linearity = _agreement("linearity", found["linearity"], tolerance)
+    if linearity.verdict == "wrong":  # Such a flux has no rates, on which the other checks rest.
+        return GradientReport((linearity,))
     checks = [_positivity(rates, tolerance)]
     checks += [_agreement(name, found[name], tolerance) for name in ("consistency", "pairing") if name in found]
     for method, name in _TRANSPOSES.items():
@@ -76,17 +83,19 @@ def check_scheme(scheme: str | Scheme | GridScheme, *, seed: int = 0) -> Gradien
 
 def _city(scheme: str | Scheme | GridScheme, random: np.random.Generator) -> Problem:
     """Return a city in which most cells have nearly the top speed, and whose time step is all that the scheme asks."""
-    grid = Grid.of_cells((32, 24), 1.0, obstacles=[Box(14, 0, 16, 9)])
-    groups = [Group(centre, 1.0, [[0, 1], [1, 1]]) for centre in (Box(0, 0, 2, 2), Box(30, 22, 32, 24))]
+    wall, *centres = (Box(*own) for own in _SPACING * np.array([[14, 0, 16, 9], [0, 0, 2, 2], [30, 22, 32, 24]]))
+    grid = Grid.of_cells((32 * _SPACING, 24 * _SPACING), _SPACING, obstacles=[wall])
+    horizon = 500 * _SPACING / _SPEED
+    groups = [Group(centre, 1.0, [[0, 1], [horizon, 1]]) for centre in centres]
     return Problem.build(
         grid,
         groups,
-        horizon=500.0,
+        horizon=horizon,
         snapshots=1,
-        speed=1 - 0.5 * random.uniform(size=grid.shape) ** 4,
+        speed=_SPEED * (1 - 0.5 * random.uniform(size=grid.shape) ** 4),
         jam_density=1.0,
         direction=lambda angle: 1 + 0.15 * np.cos(2 * angle),
-        discomfort=lambda density, _: 0.1 + density,
+        discomfort=lambda density, _: (0.1 + density) / _SPEED,
         scheme=scheme,
     )
 
@@ -126,14 +135,14 @@ def _one_step(problem: Problem, level: GridLevel, samples: Array) -> tuple[Neigh
     on_level = hamiltonian(0 * other)
     cost = cost_rate(on_inner_cells(discrete, conditions), scheme.direction_factor(discrete, choice))
     pairing = {
-        "the flux is not linear in the densities": (outflows(other).total(), net),
         "where the potential is level, the Hamiltonian is not −cost_rate": (on_level, -cost * grid.inner(reachable)),
         "the Hamiltonian's terms along x are not those of the flux": paired(jnp.sin(x) * reachable),
         "the Hamiltonian's terms along y are not those of the flux": paired(jnp.sin(y) * reachable),
         "the Hamiltonian is not linear in the differences": paired(other),
     }
     compare = _compare_formulas if isinstance(scheme, PlainScheme) else _compare_stencils
-    return rates, {"pairing": OrderedDict(pairing), **compare(discrete, crowd, potential, cotangent)}
+    found = {"linearity": {_NOT_LINEAR: (outflows(other).total(), net)}, "pairing": OrderedDict(pairing)}
+    return rates, found | compare(discrete, crowd, potential, cotangent)
 
 
 def _compare_formulas(discrete: DiscreteProblem, density: Field, potential: Field, cotangent: Field) -> dict[str, Any]:

@@ -24,6 +24,7 @@ from jaxtraffic.pdue.methods.anderson import ANDERSON
 from jaxtraffic.pdue.methods.msa import MSA
 from jaxtraffic.pdue.methods.reactive import REACTIVE
 from jaxtraffic.pdue.problem import Problem
+from jaxtraffic.pdue.scheme.plain import PlainScheme
 from jaxtraffic.pdue.sections import warn_of_excess_flow
 from jaxtraffic.pdue.sensitivity import linearise
 from jaxtraffic.pdue.solution import Solution, complete, make_solution
@@ -34,6 +35,8 @@ METHODS = by_name(ANDERSON.alias("auto"), ANDERSON, MSA)
 _MAX_REMAINING_SHARE = 1e-3
 # The city counts as gridlocked if its density is then at this share of the jam density, and few vehicles arrive.
 _GRIDLOCK_SHARE = 0.98
+# A density counts as negative below this many rounding errors of the jam density.
+_NEGATIVE_ROUNDINGS = 100
 # A checkpoint compares the direction profile at this many angles.
 _COMPARED_ANGLES = 17
 
@@ -112,12 +115,18 @@ def _discretise_and_validate(problem: Problem, run: Run[Options]) -> Hierarchy:
 def _diagnose(solution: Solution, hierarchy: Hierarchy, result: Result) -> None:
     problem = solution.problem
     scheme = layout_of(problem).setup.scheme
+    if isinstance(scheme, PlainScheme):
+        least = hierarchy.finest.hardware.replicate(solution.density.min()) / problem.jam_density
+        if solution.status == Status.INVALID or least < -_NEGATIVE_ROUNDINGS * np.finfo(least.dtype).eps:
+            raise InputError(
+                "with your scheme the density becomes negative, or the costs do not settle. `pdue.check_scheme` will "
+                "say what is wrong with it. If it finds nothing, see whether a built-in scheme solves the problem."
+            )
     if solution.status == Status.INVALID:  # Every other cause was refused before the run.
         raise InputError(
             "the costs overflow, or the cost of the empty city does not settle. Check that the speeds and the demand "
             "are in the units of the grid and the horizon, and the entry costs in those of value_of_time; and block "
             "cells that are all but impassable. With reactive information, a gridlock has this effect too."
-            + scheme.advice
         )
     if solution.remaining_vehicles > _MAX_REMAINING_SHARE * solution.trips:
         peak = hierarchy.finest.hardware.replicate(solution.density[-1].sum(axis=0).max())

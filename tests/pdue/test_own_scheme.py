@@ -58,7 +58,7 @@ def test_a_checkpoint_resumes_with_the_same_formulas_and_with_no_others(tmp_path
     checkpoints = jaxtraffic.Checkpoints(path, resume=True)
     scheme.viscosity = 1.1
     for other in scheme, Changed(), "lax-friedrichs":
-        with pytest.raises(InputError, match="another scheme"):
+        with pytest.raises(InputError, match="differs in scheme"):
             pdue.solve(twin_town(scheme=other), checkpoints=checkpoints)
     seen = []
     resumed = pdue.solve(twin_town(scheme=Renamed()), checkpoints=checkpoints, progress=seen.append)
@@ -66,6 +66,11 @@ def test_a_checkpoint_resumes_with_the_same_formulas_and_with_no_others(tmp_path
     np.testing.assert_array_equal(
         resumed.density, pdue.solve(problem).density
     )  # It has kept the scheme as it was built.
+
+
+def test_a_solution_with_a_negative_density_is_refused():
+    with pytest.raises(InputError, match=r"density becomes negative.*check_scheme"):
+        pdue.solve(twin_town(scheme=LocalLaxFriedrichs(viscosity=0.8)))
 
 
 @pytest.mark.slow

@@ -83,7 +83,6 @@ class GridScheme(ABC):
         rounds_profile: Whether it takes the looser fit of `direction_profile.fit_profile`.
         has_kinks: Whether its flux has kinks within the traffic, so that finite differences must be short.
         gradient_fields: The fields that a derivative stores for each step between two snapshots, by the information.
-        advice: What to add to the message of a solve that breaks down.
     """
 
     name: str = ""
@@ -95,7 +94,6 @@ class GridScheme(ABC):
     rounds_profile: ClassVar[bool] = False
     has_kinks: ClassVar[bool] = True
     gradient_fields: ClassVar[dict[str, int]] = {"predictive": 72, "reactive": 104}
-    advice: ClassVar[str] = ""
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_dataclass(cls, data_fields=["functions"], meta_fields=["name"], drop_fields=["source"])

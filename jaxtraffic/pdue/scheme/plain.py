@@ -139,8 +139,6 @@ class _Choice(NamedTuple):
 class PlainScheme(GridScheme):
     """A user's `Scheme`, whose `functions` are its `_Methods`."""
 
-    advice = " So has a scheme of your own that is not monotone: see `pdue.check_scheme`."
-
     @classmethod
     def of(cls, scheme: Scheme, dtype: np.dtype) -> Self:
         """Trace the scheme as it is now, or raise an `InputError`."""

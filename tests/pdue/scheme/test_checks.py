@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import jax
 import numpy as np
 import pytest
 
@@ -64,7 +65,7 @@ def test_transposes_that_are_left_to_jax_are_skipped():
         ({"courant": 1.02}, "positivity", "shorten the `time_step`"),
         ({"viscosity": 0.9}, "positivity", "add viscosity"),
         ({"advection": 0.5}, "consistency", "the density times velocity_x"),
-        ({"square": 1e-3}, "pairing", "not linear in the densities"),
+        ({"square": 1e-3}, "linearity", "not linear in the densities"),
         ({"cost": 0.0}, "pairing", "−cost_rate"),
         ({"advection": 0.999}, "pairing", "terms along x"),
         ({"mixed_axes": 1.0}, "pairing", "terms along y"),
@@ -78,6 +79,20 @@ def test_a_fault_is_found_and_named(fault, name, note):
     (check,) = (check for check in report.checks if check.name == name)
     assert check.verdict == "wrong"
     assert note in check.note
+
+
+@pytest.mark.parametrize("step", [lambda spacing, speed: 1 / speed, lambda spacing, speed: spacing])
+def test_a_time_step_that_leaves_out_the_spacing_or_the_speed_is_found(step):
+    class Careless(Faulty):
+        def time_step(self, spacing, alpha_x, alpha_y):
+            return 0.4 * step(spacing, alpha_x + alpha_y)
+
+    assert verdicts(Careless())[0] == "wrong"
+
+
+def test_a_derivative_with_respect_to_a_parameter_is_refused():
+    with pytest.raises(InputError, match="parameters have no derivative"):
+        jax.grad(lambda viscosity: town(scheme=LocalLaxFriedrichs(viscosity=viscosity)))(1.0)
 
 
 @pytest.mark.slow
