@@ -12,6 +12,7 @@ from jaxtraffic.core import kernel_cache
 # adds work, since the test workers fill the cores. XLA aborts on a flag that it no longer knows.
 if jax.__version_info__ < (0, 11):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its idle threads spin, in each worker and each command.
 
 gc.set_threshold(100_000)  # Tracing allocates so many objects that Python's default spends 5% of the time collecting.
 
@@ -20,22 +21,31 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell starts a background job with Ctrl-C ignored
 
+# A worker takes a whole group of folders, since workers share what they compile but not what they trace. The longest
+# groups come first, and all other tests follow file by file, so that the workers end together.
+GROUPS = [("clusters", "own_code", "core"), ("pdue",), ("wardrop",), ("cli",), ("assignment",), ("ctm",), ("eikonal",)]
+# Every test in these files and folders counts as marked `optimised`.
+OPTIMISED = ("pdue/", "cli/", "test_docs", "assignment/test_public_networks", "ctm/test_solver")
 
-# Their problems are so small that the time all goes to compiling, of which LLVM's optimisation is a third.
-TINY = ("assignment/", "own_code/", "clusters/", "wardrop/", "ctm/", "stored/", "core/", "io/", "plot/")
-NOT_TINY = (
-    "public_networks",
-    "ctm/test_solver",
-    "wardrop/test_problem",
-    "wardrop/test_sensitivity",
-    "wardrop/methods/",
-)
+
+@pytest.hookimpl(tryfirst=True)  # xdist reads the groups in its own hook.
+def pytest_collection_modifyitems(items):
+    places = {}
+    for item in items:
+        file = item.path.relative_to(Path(__file__).parent)
+        places[item] = next((place for place, group in enumerate(GROUPS) if file.parts[0] in group), len(GROUPS))
+        item.add_marker(pytest.mark.xdist_group(str(places[item] if places[item] < len(GROUPS) else file.stem)))
+        if file.as_posix().startswith(OPTIMISED):
+            item.add_marker(pytest.mark.optimised)
+    items.sort(key=places.get)
+    gc.freeze()  # All is imported by now, and no collection need look at that again.
 
 
 def pytest_runtest_setup(item):
-    file = item.path.relative_to(Path(__file__).parent).as_posix()
-    is_tiny = file.startswith(TINY) and not any(name in file for name in NOT_TINY)
-    jax.config.update("jax_disable_most_optimizations", is_tiny)
+    """Skip LLVM's optimisation, which is a third of the time of compiling, also in the commands that a test starts."""
+    skips = item.get_closest_marker("optimised") is None
+    jax.config.update("jax_disable_most_optimizations", skips)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(skips)
 
 
 @pytest.fixture(autouse=True, scope="session")
