@@ -14,8 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from jaxtraffic.core.memory import require_memory
 from jaxtraffic.errors import InputError, warn
 from jaxtraffic.grid.shapes import Shape
-from jaxtraffic.grid.thin_walls import NO_BOUNDARY, Segments
-from jaxtraffic.grid.widening import WidenedWalls, widen_walls
+from jaxtraffic.grid.thin_walls import NO_BOUNDARY, Segments, WidenedWalls, widen_walls
 from jaxtraffic.numerics.pytrees import is_traced
 
 # A node within this many cells of a shape's edge is inside the shape, since 24 × 0.025 exceeds 0.6 in floating point.

@@ -5,6 +5,7 @@ derivative would then enter a solver's iterations, or silently be 0. The rule he
 """
 
 from collections.abc import Callable, Sequence
+from types import CodeType
 from typing import Any, NamedTuple
 
 import jax
@@ -34,10 +35,8 @@ def attach_derivative(values: Tree, point: Any, rule: Rule) -> Tree:
         tangent = rule(static_point.combine(point), static_values.combine(values), static_point.tangent(d_point))
         return static_values.dynamic_leaves(tangent)
 
-    code = getattr(rule, "func", rule).__code__
-    flat = _FlatRule(flat_rule, len(value_arrays))
-    source = f"{code.co_name} at {code.co_filename}:{code.co_firstlineno}"
-    return static_values.combine(_PRIMITIVE.bind(*value_arrays, *point_arrays, flat=flat, source=source))
+    flat = _FlatRule(flat_rule, len(value_arrays), getattr(rule, "func", rule).__code__)
+    return static_values.combine(_PRIMITIVE.bind(*value_arrays, *point_arrays, flat=flat))
 
 
 class _FlatRule(NamedTuple):
@@ -46,14 +45,16 @@ class _FlatRule(NamedTuple):
     Attributes:
         rule: The rule, on lists of arrays.
         size: The number of the values' arrays.
+        code: The code of the rule as it was given, by which two traces are known to hold the same one.
     """
 
     rule: Rule
     size: int
+    code: CodeType
 
 
-def _jvp(operands: Sequence[Array], tangents: Sequence[Any], *, flat: _FlatRule, source: str) -> tuple[list, list]:
-    values = _PRIMITIVE.bind(*operands, flat=flat, source=source)
+def _jvp(operands: Sequence[Array], tangents: Sequence[Any], *, flat: _FlatRule) -> tuple[list, list]:
+    values = _PRIMITIVE.bind(*operands, flat=flat)
     own = list(tangents[: flat.size])
     d_point = [None if isinstance(tangent, ad.Zero) else tangent for tangent in tangents[flat.size :]]
     if all(tangent is None for tangent in d_point):
@@ -62,7 +63,7 @@ def _jvp(operands: Sequence[Array], tangents: Sequence[Any], *, flat: _FlatRule,
     return values, [old if new is None else new if isinstance(old, ad.Zero) else old + new for old, new in terms]
 
 
-def _transpose(cotangents: Sequence[Any], *operands: Any, flat: _FlatRule, source: str) -> list[Any]:
+def _transpose(cotangents: Sequence[Any], *operands: Any, flat: _FlatRule) -> list[Any]:
     if any(map(ad.is_undefined_primal, operands[flat.size :])):
         raise NotImplementedError("this adjoint cannot be transposed. Use `jax.jvp` of the function instead.")
     parts = zip(cotangents, operands[: flat.size], strict=True)
@@ -70,11 +71,12 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, flat: _FlatRule, sourc
     return own + [None] * (len(operands) - flat.size)
 
 
-def _batch(operands: Sequence[Array], axes: Sequence[Any], *, flat: _FlatRule, source: str) -> tuple[list, list[int]]:
+def _batch(operands: Sequence[Array], axes: Sequence[Any], *, flat: _FlatRule) -> tuple[list, list[int]]:
     point_axes = list(axes[flat.size :])
-    values = with_batch_first(operands[: flat.size], axes[: flat.size], batch_size(operands, axes))
-    batched = flat._replace(rule=jax.vmap(flat.rule, (point_axes, 0, point_axes), axis_size=batch_size(operands, axes)))
-    return _PRIMITIVE.bind(*values, *operands[flat.size :], flat=batched, source=source), [0] * flat.size
+    size = batch_size(operands, axes)
+    values = with_batch_first(operands[: flat.size], axes[: flat.size], size)
+    batched = flat._replace(rule=jax.vmap(flat.rule, (point_axes, 0, point_axes), axis_size=size))
+    return _PRIMITIVE.bind(*values, *operands[flat.size :], flat=batched), [0] * flat.size
 
 
 def batch_size(operands: Sequence[Array], axes: Sequence[int | None]) -> int:
@@ -90,7 +92,7 @@ def with_batch_first(operands: Sequence[Array], axes: Sequence[int | None], size
     ]
 
 
-def _values(*operands: Any, flat: _FlatRule, source: str) -> list[Any]:
+def _values(*operands: Any, flat: _FlatRule) -> list[Any]:
     return list(operands[: flat.size])
 
 

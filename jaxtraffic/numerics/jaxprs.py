@@ -3,8 +3,7 @@
 import hashlib
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,8 +11,9 @@ from jax.extend.core import Jaxpr, Literal, Var
 
 # This is the name of the primitive in `derivative_rules.py`.
 RULE_PRIMITIVE = "attach_derivative"
-_JAX_SOURCE = str(Path(jax.__file__).parent / "_src")
-_OUR_SOURCE = str(Path(__file__).parent.parent)
+# These primitives call a function that has a rule from `jax.custom_jvp` or `jax.custom_vjp`.
+CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
+_WITH_RULES = (*CUSTOM_CALLS, RULE_PRIMITIVE, "linear_map", "custom_linear_solve")
 
 
 @dataclass(frozen=True)
@@ -85,33 +85,35 @@ def describe(jaxpr: Any) -> Hashable:
     return types, constants, tuple(operations), tuple(map(name, jaxpr.outvars))
 
 
-def custom_rules(jaxpr: Any) -> set[str]:
-    """Return the custom derivative rules in a jaxpr, each as "name at file:line". Those of JAX itself are left out."""
-    found: set[str] = set()
-    for equation in jaxpr.eqns:
-        if equation.primitive.name == RULE_PRIMITIVE:
-            found.add(equation.params["source"])
-        inner = list(_jaxprs_in(tuple(equation.params.values())))
-        found = found.union(*map(custom_rules, inner))
-        if equation.primitive.name.startswith("custom_"):
-            # A user may give a rule to a function of JAX's, so the rule's own source counts too.
-            parts = [*inner, *(equation.params[key] for key in ("jvp_jaxpr_fun", "bwd") if key in equation.params)]
-            sources = [part.debug_info.func_src_info or "a function with no name" for part in parts]
-            found.update(source for source in sources if _JAX_SOURCE not in source)
-    return found
+class CustomRule(NamedTuple):
+    """A derivative rule in a jaxpr, by the name of its primitive and that of the function which has it."""
+
+    primitive: str
+    name: str
 
 
-def is_our_rule(rule: str) -> bool:
-    """Return whether a rule from `custom_rules` is one of this package's."""
-    return f" at {_OUR_SOURCE}" in rule
+def custom_rules(jaxpr: Any) -> set[CustomRule]:
+    """Return the derivative rules that `jax.grad` would follow in a jaxpr, whoever has written them."""
+
+    def name(equation: Any) -> str:
+        if equation.primitive.name in CUSTOM_CALLS:
+            return equation.params["call_jaxpr"].jaxpr.debug_info.func_name
+        is_attached = equation.primitive.name == RULE_PRIMITIVE
+        return equation.params["flat"].code.co_name if is_attached else equation.primitive.name
+
+    return {
+        CustomRule(own.primitive.name, name(own)) for own in operations_in(jaxpr) if own.primitive.name in _WITH_RULES
+    }
 
 
-def _jaxprs_in(value: Any) -> Iterator[Any]:
-    if isinstance(value, tuple | list):
-        for item in value:
-            yield from _jaxprs_in(item)
-    elif hasattr(value, "eqns"):
-        yield getattr(value, "jaxpr", value)
+def operations_in(value: Any) -> Iterator[Any]:
+    """Yield the equations of a jaxpr and of those within it, except within a function that has a custom rule."""
+    for item in value if isinstance(value, tuple) else ():
+        yield from operations_in(item)
+    for equation in getattr(value, "eqns", ()):
+        yield equation
+        if equation.primitive.name not in CUSTOM_CALLS:
+            yield from operations_in(tuple(equation.params.values()))
 
 
 def _only_changes_weak_type(equation: Any) -> bool:
@@ -122,8 +124,8 @@ def _only_changes_weak_type(equation: Any) -> bool:
 
 def _describe_parameters(equation: Any) -> Hashable:
     if equation.primitive.name == RULE_PRIMITIVE:
-        return _Opaque(equation.params["source"])
-    if equation.primitive.name in ("jit", "custom_jvp_call", "custom_vjp_call"):
+        return _Opaque(equation.params["flat"].code)
+    if equation.primitive.name in ("jit", *CUSTOM_CALLS):
         return _describe_value(equation.params.get("jaxpr") or equation.params["call_jaxpr"])
     return tuple((key, _describe_value(value)) for key, value in sorted(equation.params.items()) if value is not None)
 

@@ -34,10 +34,11 @@ class Optimizer(NamedTuple):
 
     def traced(self, data: Any, point: Any) -> "Optimizer":
         """Trace a user's optimiser with its present rates. One with the same operations reuses the compiled code."""
-        init = trace_function(self.init, "optimiser", (point,))
+        init = trace_function(self.init, "optimiser", (point,), has_derivative=False)
         state = jax.eval_shape(lambda point: init(point), point)
         value = jax.ShapeDtypeStruct((), point.dtype)
-        return Optimizer(init, trace_function(self.step, "optimiser", (data, point, value, point, state)))
+        step = trace_function(self.step, "optimiser", (data, point, value, point, state), has_derivative=False)
+        return Optimizer(init, step)
 
 
 @jax.tree_util.register_static

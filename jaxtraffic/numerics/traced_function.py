@@ -17,9 +17,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Var
 
 from jaxtraffic.errors import InputError
-from jaxtraffic.numerics.jaxprs import custom_rules, describe, is_our_rule, separate_constants
+from jaxtraffic.numerics.jaxprs import CUSTOM_CALLS, describe, operations_in, separate_constants
 
 
 @dataclass(frozen=True)
@@ -28,14 +29,14 @@ class Program:
 
     Attributes:
         operations: Their description.
-        derivative: The description of their derivative, if they hold a custom rule of the user's, and otherwise None.
+        rules: The description of each custom derivative rule among them. Two functions may differ in those alone.
         result: The structure of the result.
         shapes: The shape of each leaf of the arguments.
         jaxpr: Takes those leaves and then the constants.
     """
 
     operations: Hashable
-    derivative: Hashable
+    rules: tuple[Hashable, ...]
     result: Any
     shapes: tuple[tuple[int, ...], ...]
     jaxpr: Any = field(compare=False)
@@ -84,13 +85,15 @@ def require_two_arguments(function: Any, role: str, example: str) -> None:
         ) from None
 
 
-def trace_function(function: Callable[..., Any], role: str, *signatures: Sequence[Any]) -> TracedFunction:
+def trace_function(
+    function: Callable[..., Any], role: str, *signatures: Sequence[Any], has_derivative: bool = True
+) -> TracedFunction:
     """Trace a function for each of the `signatures`, which are lists of arguments of which only the types are used.
 
-    A message about the function calls it by its `role`.
+    A message about the function calls it by its `role`. Its custom derivative rules count only if it `has_derivative`.
     """
     try:
-        programs, constants = zip(*(_trace(function, arguments) for arguments in signatures), strict=True)
+        programs, constants = zip(*(_trace(function, own, has_derivative) for own in signatures), strict=True)
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise InputError(
             f"JAX cannot trace the {role}. Write it with `jax.numpy` in place of `numpy` and `math`, and with "
@@ -99,15 +102,16 @@ def trace_function(function: Callable[..., Any], role: str, *signatures: Sequenc
     return TracedFunction(programs, constants)
 
 
-def _trace(function: Callable[..., Any], arguments: Sequence[Any]) -> tuple[Program, list[Array]]:
+def _trace(function: Callable[..., Any], arguments: Sequence[Any], has_derivative: bool) -> tuple[Program, list[Array]]:
     structure: Any
     leaves, structure = jax.tree.flatten(tuple(arguments))
     # JAX keeps the trace of a function that it has seen, so it is given a new one.
     make_jaxpr: Any = jax.make_jaxpr
     closed, result = make_jaxpr(lambda *leaves: function(*structure.unflatten(leaves)), return_shape=True)(*leaves)
     jaxpr, constants = separate_constants(closed)
-    derivative = None if all(map(is_our_rule, custom_rules(jaxpr))) else _describe_derivative(jaxpr)
-    program = Program(describe(jaxpr), derivative, jax.tree.structure(result), tuple(map(np.shape, leaves)), jaxpr)
+    calls = [own for own in operations_in(jaxpr) if has_derivative and own.primitive.name in CUSTOM_CALLS]
+    rules = tuple(_describe_rule(call, jaxpr) for call in calls)
+    program = Program(describe(jaxpr), rules, jax.tree.structure(result), tuple(map(np.shape, leaves)), jaxpr)
     with jax.ensure_compile_time_eval():
         return program, list(map(_own_array, constants))
 
@@ -119,9 +123,11 @@ def _own_array(constant: Any) -> Array:
     return jnp.asarray(constant, constant.dtype) if jax.typeof(constant).weak_type else constant
 
 
-def _describe_derivative(jaxpr: Any) -> Hashable:
-    """Describe the gradient with respect to the float inputs. Two functions may differ in their custom rules alone."""
-    types = [jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype) for variable in jaxpr.invars]
+def _describe_rule(call: Any, outer: Any) -> Hashable:
+    """Describe the gradient of one call of a function that has a custom rule, with respect to its float operands."""
+    operands, results = ([Var(atom.aval) for atom in atoms] for atoms in (call.invars, call.outvars))
+    jaxpr = outer.replace(invars=operands, outvars=results, eqns=[call.replace(invars=operands, outvars=results)])
+    types = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in call.invars]
 
     def gradient(*inputs: Array) -> Any:
         def float_results(*inputs: Array) -> list[Array]:

@@ -84,6 +84,22 @@ def test_autodiff_never_passes_through_the_rule_under_test():
     assert check_gradient(jax.nn.softplus, 1.0, lambda x, bar: bar * jax.nn.sigmoid(x)).checks[0].verdict == "ok"
 
 
+@pytest.mark.parametrize("factor", [3.0, 3.1])
+def test_nor_through_a_forward_rule_though_one_that_both_functions_only_use_does_no_harm(factor):
+    ruled = jax.custom_jvp(lambda x: x**3)
+    ruled.defjvps(lambda dx, _, x: factor * x**2 * dx)
+
+    def first_verdict(**options):
+        return check_gradient(lambda x: jax.nn.softplus(ruled(x)), 1.0, **options).checks[0].verdict
+
+    def adjoint(x, bar):
+        return factor * x**2 * jax.nn.sigmoid(x**3) * bar
+
+    assert first_verdict(reference=lambda x: jax.nn.softplus(ruled(x))) == "skipped"
+    assert first_verdict(reference=lambda x: jax.nn.softplus(x**3)) == ("ok" if factor == 3 else "wrong")
+    assert first_verdict(adjoint=adjoint) == ("ok" if factor == 3 else "skipped")
+
+
 def test_numpy_float32_a_minimum_and_a_line():
     assert verdicts(check_gradient(np.sin, np.ones(3), lambda x, bar: bar * np.cos(x))) == ["skipped"] * 2 + ["ok"] * 2
     assert check_gradient(jnp.tanh, jnp.linspace(0, 1, 5, dtype="float32"))

@@ -209,9 +209,20 @@ def test_functions_are_equal_if_and_only_if_they_compute_the_same():
         function.defjvp(lambda x, dx: (jnp.sin(*x), factor * dx[0]))
         return function
 
+    def with_adjoint(factor):
+        function = jax.custom_vjp(jnp.sin)
+        function.defvjp(lambda x: (jnp.sin(x), None), lambda _, bar: (factor * bar,))
+        return function
+
+    def in_a_loop(function):
+        return lambda x: jax.lax.while_loop(lambda x: x[0] > 1, lambda x: function(x - 1), x)
+
+    assert programs(with_adjoint(1.0)) == programs(with_adjoint(1.0))
     assert programs(lambda x: 2.0 * jax.nn.softplus(x)) == programs(lambda y: jnp.array(3.0) * jax.nn.softplus(y))
     assert programs(with_rule(1.0)) == programs(with_rule(1.0))
+    assert programs(in_a_loop(jax.nn.relu)) == programs(in_a_loop(jax.nn.relu))  # It has no reverse mode.
     different = [
+        *(in_a_loop(with_rule(1.0)), in_a_loop(with_rule(2.0)), with_adjoint(1.0), with_adjoint(2.0)),
         *(jnp.sin, with_rule(1.0), with_rule(2.0), lambda x: x**2, lambda x: x**3, lambda x: x**0.5, lambda x: x**1.5),
         *(lambda x: x - X, lambda x: X - x, jax.jit(lambda x: x * X), jax.jit(lambda x: x * X[::-1])),
     ]
