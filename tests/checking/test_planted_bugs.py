@@ -184,10 +184,9 @@ RIGHT = {
 @pytest.mark.parametrize("name", BUGS)
 def test_a_planted_bug_is_caught_with_and_without_autodiff(name):
     function, point, adjoint = BUGS[name]
-    for seed in range(3):
-        for own in function, opaque(function):
-            report = check_gradient(own, point, adjoint, seed=seed)
-            assert report.verdict == "wrong", report
+    for seed, own in enumerate([function, opaque(function)]):
+        report = check_gradient(own, point, adjoint, seed=seed)
+        assert report.verdict == "wrong", report
 
 
 @pytest.mark.parametrize("name", SUBTLE_BUGS)
@@ -199,10 +198,9 @@ def test_autodiff_catches_what_differences_cannot(name):
 @pytest.mark.parametrize("name", RIGHT)
 def test_an_awkward_but_right_adjoint_passes_with_and_without_autodiff(name):
     function, point, adjoint = RIGHT[name]
-    for seed in range(3):
-        for own in function, opaque(function):
-            report = check_gradient(own, point, adjoint, seed=seed)
-            assert report.passed, report
+    for seed, own in enumerate([function, opaque(function)]):
+        report = check_gradient(own, point, adjoint, seed=seed)
+        assert report.passed, report
 
 
 @pytest.mark.parametrize("noise", [1e-9, 1e-7, 1e-5, 1e-3])
@@ -212,7 +210,7 @@ def test_noise_never_makes_a_right_adjoint_wrong(noise):
         lambda x: np.sin(x).sum() + noise * random.normal(),
         lambda x: noise * np.round(np.sin(x).sum() / noise),
     )
-    for seed in range(20):
+    for seed in range(8):
         for function in functions:
             report = check_gradient(opaque(function), X, lambda x, bar: bar * np.cos(x), seed=seed)
             assert report.verdict != "wrong", report

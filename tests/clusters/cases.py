@@ -1,15 +1,17 @@
-"""Small problems of every model and method, in sizes that neither two devices nor three divide."""
+"""Small problems of every model and method, each with the devices among which the tests divide it.
+
+Every further choice of devices or of the variant is compiled anew, so the tests keep to the one that is given here.
+"""
 
 from dataclasses import replace
 from functools import cache
 from types import ModuleType
 from typing import NamedTuple
 
-import jaxtraffic
 from jaxtraffic import assignment, ctm, pdue, wardrop
 from tests.assignment import towns as networks
+from tests.own_code import towns as tiny
 from tests.pdue import towns as cities
-from tests.wardrop import towns as continua
 
 
 class Case(NamedTuple):
@@ -17,15 +19,15 @@ class Case(NamedTuple):
     problem: object
     options: dict
     field: str  # to compare
+    devices: int
+    wide: bool = False
+
+    @property
+    def sharded(self):
+        return {"devices": self.devices, "wide": self.wide}
 
     def solve(self, scale=1.0, **options):
         return self.model.solve(replace(self.problem, demand=scale * self.problem.demand), **self.options | options)
-
-
-def _continuum(origins):
-    grid = continua.Grid.build((1.1, 1), 1 / continua.CELLS, obstacles=[continua.Box(0, 0.45, 0.6, 0.55)])
-    starts = [(0.1 + 0.2 * origin, 0.2) for origin in range(origins)]
-    return wardrop.Problem.build(grid, starts, [(0.3, 0.85)] * origins, [1 / origins] * origins)
 
 
 def city(snapshots=20, **options):
@@ -37,17 +39,20 @@ def city(snapshots=20, **options):
 
 
 _MAKERS = {
-    "origins": lambda: Case(wardrop, _continuum(5), {"tolerance": 1e-8}, "od_cost"),
-    "strips": lambda: Case(wardrop, _continuum(1), {"tolerance": 1e-8}, "od_cost"),
-    "pdue": lambda: Case(pdue, city(scheme="lax-friedrichs"), {}, "density"),
-    "upwind": lambda: Case(pdue, city(scheme="upwind"), {"tolerance": 1e-8}, "density"),
-    "paths": lambda: Case(assignment, networks.town(3.0), {"by_destination": True}, "flow"),
-    "frank-wolfe": lambda: Case(assignment, networks.town(), {"method": "frank-wolfe", "by_destination": True}, "flow"),
-    "logit": lambda: Case(assignment, networks.town(choice=assignment.Logit(2.0)), {}, "flow"),
-    "probit": lambda: Case(assignment, networks.town(choice=assignment.Probit(0.5)), {"method": "msa-newton"}, "flow"),
-    "ctm": lambda: Case(ctm, jaxtraffic.load("ten-cell-incident").problem, {"starts": 5, "bound": "lp"}, "advice"),
+    "origins": lambda: Case(wardrop, tiny.city(), {"tolerance": 1e-8}, "od_cost", 2),
+    "strips": lambda: case("origins")._replace(devices=4),  # These are more than the origins.
+    "pdue": lambda: Case(pdue, city(scheme="lax-friedrichs"), {}, "density", 2),
+    "upwind": lambda: Case(pdue, tiny.rush_hour(), {"tolerance": 1e-8}, "density", 3, wide=True),
+    "paths": lambda: Case(assignment, networks.town(3.0), {"by_destination": True}, "flow", 4),
+    "frank-wolfe": lambda: Case(
+        assignment, networks.town(), {"method": "frank-wolfe", "by_destination": True}, "flow", 3, wide=True
+    ),
+    "logit": lambda: Case(assignment, networks.town(choice=assignment.Logit(2.0)), {}, "flow", 3),
+    "probit": lambda: Case(
+        assignment, networks.town(choice=assignment.Probit(0.5)), {"method": "msa-newton"}, "flow", 2
+    ),
+    "ctm": lambda: Case(ctm, tiny.freeway(), {"starts": 5, "bound": "lp"}, "advice", 2),
 }
-NAMES = list(_MAKERS)
 
 
 @cache

@@ -12,16 +12,15 @@ import numpy as np
 import pytest
 
 import jaxtraffic
-from jaxtraffic import Checkpoints, InputError, assignment, pdue, wardrop
+from jaxtraffic import Checkpoints, InputError, assignment, pdue
 from jaxtraffic.core import loop
 from jaxtraffic.io import pieces
 from jaxtraffic.io.checkpoints import checkpointer as checkpoints
 from jaxtraffic.io.checkpoints.archive import read_archive
 from jaxtraffic.wardrop.methods import auto
-from jaxtraffic.wardrop.problem import square_root
 from tests.clusters.cases import case, on_one_device
+from tests.own_code.towns import closing_over, crowding, law, logit, roads
 from tests.pdue.towns import town
-from tests.wardrop.towns import river
 
 slow = pytest.mark.slow
 
@@ -77,6 +76,7 @@ def test_a_resumed_solve_takes_the_very_same_steps(name, path):
 
 
 @slow
+@pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore::jaxtraffic.grid.refinement.GridChangeWarning")
 def test_also_across_grids(path):
     problem = town(spacing=0.25, snapshots=20, dtype="float32")
@@ -87,8 +87,7 @@ def test_also_across_grids(path):
 def test_also_when_admm_and_lbfgs_take_turns(path, monkeypatch):
     monkeypatch.setattr(auto, "_PATIENCE", 3)
     monkeypatch.setattr(auto, "_lbfgs_halving_cost", lambda _: 0)
-    problem = river(free=1.0, power=4.0)
-    stages = require_exact_resumption(lambda **options: wardrop.solve(problem, **options), path, "intensity")
+    stages = require_exact_resumption(case("origins").solve, path, "intensity")
     assert stages == {"admm", "lbfgs"}
 
 
@@ -109,8 +108,8 @@ def test_also_along_a_curve(path):
 def test_it_goes_on_with_another_number_of_devices(name, path, monkeypatch):
     monkeypatch.setattr(pieces, "PIECE_BYTES", 20_000)
     own, (expected, steps) = case(name), steps_of(case(name).solve)
-    taken = interrupt(own.solve, path, 1, devices=2) + interrupt(own.solve, path, 1, resume=True)
-    found = own.solve(progress=taken.append, checkpoints=Checkpoints(path, resume=True), devices=2)
+    taken = interrupt(own.solve, path, 1, **own.sharded) + interrupt(own.solve, path, 1, resume=True)
+    found = own.solve(progress=taken.append, checkpoints=Checkpoints(path, resume=True), **own.sharded)
     assert [step.iterations for step in taken[:4]] == [step.iterations for step in steps[:4]]
     np.testing.assert_allclose([step.value for step in taken[:4]], [step.value for step in steps[:4]], rtol=1e-3)
     np.testing.assert_allclose(found.objective, expected.objective, rtol=1e-8)
@@ -191,24 +190,25 @@ def test_a_checkpoint_of_another_scenario_is_refused_and_left_alone(path):
 
 
 def mixture(beta):
-    return assignment.ExpectedMinimum(lambda costs, _: -jax.nn.logsumexp(-beta * costs) / beta)
+    return assignment.ExpectedMinimum(closing_over(logit, beta))
 
 
 def tolled(toll):
-    return lambda traffic, _: traffic.vehicles.sum() + traffic.queue.sum() + toll * traffic.vehicles[4]
+    return closing_over(crowding, toll)
 
 
 @slow
 @pytest.mark.parametrize(
-    ("name", "field", "before", "after"),
+    ("own", "field", "before", "after"),
     [
-        ("logit", "choice", mixture(2.0), mixture(3.0)),
-        ("strips", "cost", square_root, lambda i, _: square_root(i, _) + jax.nn.relu(i - 15)),
-        ("ctm", "running_cost", tolled(0), tolled(50)),
+        (lambda: case("logit")._replace(problem=roads()), "choice", mixture(2.0), mixture(3.0)),
+        (lambda: case("origins"), "cost", law, lambda i, weight: law(i, weight) + jax.nn.relu(i - 15)),
+        (lambda: case("ctm")._replace(options={}), "running_cost", tolled(0.0), tolled(50.0)),
     ],
+    ids=["assignment", "wardrop", "ctm"],
 )
-def test_so_is_one_of_a_function_that_differs_only_where_the_start_does_not_go(name, field, before, after, path):
-    one, other = (case(name)._replace(problem=replace(case(name).problem, **{field: own})) for own in (before, after))
+def test_so_is_one_of_a_function_that_differs_only_where_the_start_does_not_go(own, field, before, after, path):
+    one, other = (own()._replace(problem=replace(own().problem, **{field: function})) for function in (before, after))
     interrupt(one.solve, path, 1)
     with pytest.raises(InputError, match=r"it has another (cost|choice)\."):
         other.solve(checkpoints=Checkpoints(path, resume=True))
@@ -248,9 +248,9 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole_and_the_solve_goes_on(path
 
 
 @slow
-def test_a_start_saves_work_and_does_not_change_the_answer():
-    coarse, fine = (jaxtraffic.load("river-bridge", {"grid.spacing": spacing}) for spacing in (0.05, 0.025))
-    cold, warm = fine.solve(), fine.solve(start=coarse.solve().intensity)
+def test_a_start_from_a_coarser_grid_saves_work_and_does_not_change_the_answer():
+    cold = on_one_device("origins")
+    warm = case("origins").solve(start=cold.intensity[::2, ::2])
     assert warm.history["gap"][0] < cold.history["gap"][0] / 3
     np.testing.assert_allclose(warm.objective, cold.objective, rtol=1e-6)
 
@@ -258,7 +258,7 @@ def test_a_start_saves_work_and_does_not_change_the_answer():
 @slow
 @pytest.mark.parametrize("method", ["auto", "msa"])
 def test_likewise_in_time(method):
-    start, fine = pdue.solve(town(spacing=1.0, snapshots=30)).density, town()
-    cold, warm = (pdue.solve(fine, method=method, tolerance=1e-3, start=own) for own in (0 * start, start))
+    start = np.asarray(on_one_device("pdue").density)[::2, ..., ::2, ::2]
+    cold, warm = (case("pdue").solve(method=method, tolerance=1e-3, start=own) for own in (0 * start, start))
     assert warm.iterations < cold.iterations
     np.testing.assert_allclose(warm.objective, cold.objective, rtol=1e-3)

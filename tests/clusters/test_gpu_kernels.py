@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxtraffic import ctm
-from tests.clusters.cases import case
+from tests.clusters.cases import case, on_one_device
 
 
 def require_fit_for_a_gpu(function):
@@ -35,13 +35,13 @@ def test_a_solve_and_its_gradient_lower_for_cuda(name):
     own = in_float32(case(name))
 
     def cost(scale):
-        return own.solve(scale.astype("float32"), wide=True, devices=2 if name in ("pdue", "logit") else 1).total_cost
+        return own.solve(scale.astype("float32"), wide=True, devices=2).total_cost
 
     def simulated(scale):
         return ctm.objective(replace(own.problem, demand=scale.astype("float32") * own.problem.demand))
 
-    require_fit_for_a_gpu(cost)
-    require_fit_for_a_gpu(jax.grad(simulated if name == "ctm" else cost))
+    both = (lambda scale: (cost(scale), jax.grad(simulated)(scale))) if name == "ctm" else jax.value_and_grad(cost)
+    require_fit_for_a_gpu(both)
 
 
 @pytest.mark.parametrize(
@@ -65,8 +65,7 @@ def test_that_check_can_fail(function):
         ("ctm", 1e-6, 1e-3),
     ],
 )
-def test_the_wide_variant_in_float32(name, tolerance, error):
-    options = {"starts": 1} if name == "ctm" else {}  # random starts depend on the dtype
-    found = in_float32(case(name)).solve(wide=True, tolerance=tolerance, **options)
+def test_the_wide_variant_in_float32_on_two_devices(name, tolerance, error):
+    found = in_float32(case(name)).solve(wide=True, devices=2, tolerance=tolerance)
     assert found.objective.dtype == np.float32
-    np.testing.assert_allclose(found.objective, case(name).solve(**options).objective, rtol=error)
+    np.testing.assert_allclose(found.objective, on_one_device(name).objective, rtol=error)

@@ -36,6 +36,7 @@ def test_the_hosts_memory_is_checked_beside_a_gpu(name, monkeypatch):
         own.solve()
 
 
+@pytest.mark.slow
 def test_pdue_holds_no_more_when_it_resumes_than_when_it_starts(tmp_path):
     own, density = case("pdue"), on_one_device("pdue").density
 
@@ -50,6 +51,7 @@ def test_pdue_holds_no_more_when_it_resumes_than_when_it_starts(tmp_path):
     assert 11 < resumed <= densities_held() + 0.1 < 14
 
 
+@pytest.mark.slow
 def test_each_device_holds_only_its_part_of_a_solution():
     found = case("pdue").solve(devices=2)
     for field in found.density, found.potential:

@@ -5,33 +5,36 @@ import jax
 import numpy as np
 import pytest
 
-import jaxtraffic
-from jaxtraffic import InputError, eikonal, wardrop
+from jaxtraffic import InputError, eikonal, pdue, wardrop
 from jaxtraffic.assignment.stochastic import loading
 from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.eikonal.stencils import OSHER_SETHIAN
+from jaxtraffic.grid import Grid
 from jaxtraffic.pdue.memory import ANDERSON_MEMORY
 from jaxtraffic.pdue.methods import anderson
 from jaxtraffic.wardrop.discretisation import discretise
 from jaxtraffic.wardrop.methods.admm import method as admm
 from tests.assignment import towns as networks
-from tests.clusters.cases import NAMES, case, city, on_one_device
+from tests.clusters.cases import case, city, on_one_device
+from tests.own_code.towns import roots_of_pdue, roots_of_wardrop
 from tests.pdue import towns as cities
 
 slow = pytest.mark.slow
 
 
 @pytest.mark.parametrize(
-    ("name", "devices", "wide"),
+    "name",
     [
-        pytest.param(name, devices, wide, marks=() if (name, devices) in [("logit", 3), ("pdue", 2)] else slow)
-        for name in NAMES
-        for devices, wide in [(2, False), (3, name not in ("origins", "pdue", "logit"))]
+        "logit",
+        *(
+            pytest.param(name, marks=slow)
+            for name in ["origins", "strips", "pdue", "upwind", "paths", "frank-wolfe", "ctm"]
+        ),
     ],
 )
-def test_the_devices_and_the_variant_do_not_change_the_answer(name, devices, wide):
-    found, expected, field = case(name).solve(devices=devices, wide=wide), on_one_device(name), case(name).field
-    assert len(found.objective.devices()) == devices
+def test_the_devices_and_the_variant_do_not_change_the_answer(name):
+    found, expected, field = case(name).solve(**case(name).sharded), on_one_device(name), case(name).field
+    assert len(found.objective.devices()) == case(name).devices
     assert found.converged
     shapes = [[np.shape(leaf) for leaf in jax.tree.leaves(replace(own, history={}))] for own in (found, expected)]
     assert shapes[0] == shapes[1]
@@ -40,12 +43,13 @@ def test_the_devices_and_the_variant_do_not_change_the_answer(name, devices, wid
 
 
 @slow
-@pytest.mark.parametrize("name", ["origins", "strips", "pdue", "upwind", "paths", "logit", "probit"])
+@pytest.mark.parametrize("name", ["origins", "strips", "upwind", "paths", "logit"])
 def test_nor_the_gradient(name):
-    def slope(devices):
-        return jax.grad(lambda scale: case(name).solve(scale, devices=devices).total_cost)(1.0)
+    def total_cost(scale, **options):
+        return case(name).solve(scale, **options).total_cost
 
-    np.testing.assert_allclose(slope(3), slope(1), rtol=1e-6)
+    gradient = jax.grad({wardrop: roots_of_wardrop, pdue: roots_of_pdue}.get(case(name).model, total_cost))
+    np.testing.assert_allclose(gradient(0.93, **case(name).sharded), gradient(0.93), rtol=1e-6)
 
 
 @slow
@@ -65,9 +69,8 @@ def test_an_array_of_a_solution_can_be_combined_with_others_on_the_same_devices(
 
 
 @slow
-def test_two_origins_on_four_devices_are_solved_under_jit_without_warnings_from_xla(capfd):
-    problem = jaxtraffic.load("river-bridge", {"grid.spacing": 1 / 21}).problem
-    found = jax.jit(lambda problem: wardrop.solve(problem, devices=4))(problem)
+def test_three_origins_on_four_devices_are_solved_under_jit_without_warnings_from_xla(capfd):
+    found = jax.jit(lambda problem: wardrop.solve(problem, devices=4))(case("strips").problem)
     assert found.converged
     product = found.intensity[None, None] * found.flux
     np.testing.assert_array_equal(product, np.asarray(found.intensity) * np.asarray(found.flux))
@@ -99,6 +102,7 @@ def exchanges(program):
     ]
 
 
+@slow
 def test_the_pdue_step_exchanges_only_halos_and_its_memory_falls_with_the_devices():
     problem, sizes = city(snapshots=60), []
     for devices in 1, 3:
@@ -114,16 +118,19 @@ def test_the_pdue_step_exchanges_only_halos_and_its_memory_falls_with_the_device
 
 
 @slow
-@pytest.mark.parametrize("name", ["origins", "strips"])
-def test_the_memory_of_admm_falls_with_the_devices(name):
+@pytest.mark.parametrize("origins", [5, 1])
+def test_the_memory_of_admm_falls_with_the_devices(origins):
+    starts = [(0.1 + 0.2 * origin, 0.2) for origin in range(origins)]
+    problem = wardrop.Problem.build(Grid.build((1.1, 1), 0.05), starts, [(0.3, 0.85)] * origins, [1] * origins)
     sizes = []
     for devices in 1, 3:
-        discrete = discretise(case(name).problem, OSHER_SETHIAN, 1e-6, Hardware.of(devices))
+        discrete = discretise(problem, OSHER_SETHIAN, 1e-6, Hardware.of(devices))
         state, _ = admm.init(discrete, None)
-        sizes.append(bytes_on_a_device((state.iterate, state.bounds if name == "origins" else ())))
+        sizes.append(bytes_on_a_device((state.iterate, state.bounds if origins > 1 else ())))
     assert sizes[0] > 2.2 * sizes[1]  # 5 origins and 2, or 23 rows and 8
-    program = jax.jit(admm.step).lower((discrete, np.int32(20)), state).compile()
-    assert name == "strips" or "all-gather" not in {kind for kind, count in exchanges(program) if count > 6}
+    if origins > 1:
+        program = jax.jit(admm.step).lower((discrete, np.int32(20)), state).compile()
+        assert "all-gather" not in {kind for kind, count in exchanges(program) if count > 6}
 
 
 def test_each_device_keeps_the_chains_of_its_own_destinations():

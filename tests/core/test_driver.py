@@ -41,7 +41,7 @@ def test_a_table_in_place_of_a_grid_or_network_names_the_remedy(model):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["origins", "pdue", "paths", "logit"])
+@pytest.mark.parametrize("name", ["origins", "upwind", "paths", "logit"])
 def test_no_array_of_a_gradient_grows_with_the_iterations(name):
     own = case(name)
 

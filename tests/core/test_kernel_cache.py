@@ -17,10 +17,10 @@ import jax, numpy as np
 from jaxtraffic import eikonal
 from jaxtraffic.core import kernel_cache
 
-gradient = jax.jit(jax.grad(lambda metric: eikonal.distance(metric, [[0, 0]]).sum()))
+distance = jax.jit(lambda metric: eikonal.distance(metric, [[0, 0]]))
 
 def work(size):
-    return gradient(np.ones((size, size)))
+    return distance(np.ones((size, size)))
 
 def count():  # Only the maps of code are counted, since those of threads come and go.
     return Path("/proc/self/maps").read_text().count(" r-xp ")

@@ -52,12 +52,12 @@ def test_a_wrong_adjoint_fails_that_check(monkeypatch):
         "solve_discrete_adjoint",
         lambda shares, *rest: right(shares._replace(west=shares.west * (1 + 1e-9)), *rest),
     )
-    jax.clear_caches()
-    try:
-        with pytest.raises(AssertionError):
-            check_against_autodiff(jax.grad(cost("osher-sethian"), (0, 1)), "osher-sethian", rough_metric(0))
-    finally:
-        jax.clear_caches()
+
+    def wrong_cost(metric, spacing):  # No other test has five sources, so no kernel is shared with the fault.
+        return weighted(eikonal.distance(metric, SOURCES[[0, 1, 1, 1, 1]], spacing, mask=MASK)[:2])
+
+    with pytest.raises(AssertionError):
+        check_against_autodiff(jax.jit(jax.grad(wrong_cost, (0, 1))), "osher-sethian", rough_metric(0))
 
 
 def test_at_a_kink_the_subgradient_is_the_symmetric_one():
@@ -127,6 +127,8 @@ def test_subgradient_marching_states_its_limit():
         eikonal.subgradient_marching(np.ones((129, 128)), (0, 0))
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_the_continuous_adjoint_converges_weakly_to_the_discrete_gradient():
     def error(cells):
         x, y = np.meshgrid(*[np.linspace(0, 1, cells + 1)] * 2, indexing="ij")

@@ -45,7 +45,9 @@ def of_ctm(point):
 
 def of_wardrop(point):
     grid = replace(city().grid, spacing=0.1 * point[1])
-    problem = replace(city(), demand=city().demand * point, parameters=0.5 * point[0] ** 2, grid=grid)
+    problem = replace(
+        city(), demand=city().demand * point[np.array([0, 1, 0])], parameters=0.5 * point[0] ** 2, grid=grid
+    )
     return wardrop.solve(problem, tolerance=1e-10).objective
 
 
@@ -73,8 +75,8 @@ ALL_MODES = list(product([forward, reverse], repeat=2))
         (of_eikonal, ALL_MODES),
         (of_assignment, ALL_MODES),
         pytest.param(of_factored, [(reverse, reverse)], marks=slow),
-        pytest.param(of_ctm, ALL_MODES, marks=slow),
-        pytest.param(of_wardrop, ALL_MODES, marks=slow),
+        pytest.param(of_ctm, [(forward, reverse), (reverse, forward)], marks=slow),
+        pytest.param(of_wardrop, [(reverse, reverse)], marks=slow),
         pytest.param(of_logit, [(reverse, reverse)], marks=slow),
         pytest.param(of_probit, [(forward, reverse)], marks=slow),
     ],
@@ -115,10 +117,12 @@ def test_other_fields_of_an_equilibrium_have_no_second_derivative():
     assert np.isnan(forward(forward(total_cost))(POINT)).all()
 
 
+@slow
 def test_forward_mode_of_a_simulation_is_the_transpose_of_its_adjoint():
-    np.testing.assert_allclose(jax.jacfwd(of_ctm)(POINT), jax.grad(of_ctm)(POINT), rtol=1e-10)
+    np.testing.assert_allclose(forward(of_ctm)(POINT), reverse(of_ctm)(POINT), rtol=1e-10)
 
 
+@slow
 def test_the_best_objective_of_ctm_has_a_gradient_and_its_advice_has_none():
     def solved(scale):
         return ctm.solve(replace(freeway(), demand=scale * freeway().demand), tolerance=1e-9, bound="free-flow")

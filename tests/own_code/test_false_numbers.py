@@ -12,29 +12,24 @@ from jaxtraffic import InputError, Status, assignment, ctm, eikonal, pdue, wardr
 from jaxtraffic.grid import Box, Disc, Grid, Polygon
 from jaxtraffic.network import Network
 from jaxtraffic.numerics.pytrees import is_float
-from tests.own_code.towns import approx, city, freeway, roads, rush_hour, slope
+from tests.own_code.towns import (
+    approx,
+    city,
+    freeway,
+    roads,
+    roots_of_pdue,
+    roots_of_wardrop,
+    rush_hour,
+    slope,
+    with_root,
+)
 
 slow = pytest.mark.slow
-
-
-def with_root(field):
-    """Σ x (1 + √x), whose slope JAX makes NaN at 0. Entries that are ∞ are left out in the way that gives NaN too."""
-    return jnp.where(field < jnp.inf, abs(field) * (1 + jnp.sqrt(abs(field))), 0).sum()
-
-
-def of_wardrop(weight):
-    solution = wardrop.solve(replace(city(), parameters=weight), tolerance=1e-10)
-    return sum(with_root(getattr(solution, name)) for name in ("intensity", "metric", "distance", "flux"))
 
 
 def of_assignment(scale):
     solution = assignment.solve(replace(roads(), demand=scale * roads().demand), tolerance=1e-13)
     return with_root(solution.flow) + with_root(solution.cost)
-
-
-def of_pdue(scale):
-    solution = pdue.solve(replace(rush_hour(), speed=scale * rush_hour().speed), tolerance=1e-11)
-    return with_root(solution.density) + 1e4 * with_root(solution.potential)
 
 
 def of_ctm(scale):
@@ -47,7 +42,7 @@ def of_eikonal(scale):
 
 @pytest.mark.parametrize(
     "function",
-    [of_assignment, of_ctm, of_eikonal, pytest.param(of_wardrop, marks=slow), pytest.param(of_pdue, marks=slow)],
+    [of_assignment, of_ctm, of_eikonal, *(pytest.param(own, marks=slow) for own in (roots_of_wardrop, roots_of_pdue))],
 )
 def test_a_cotangent_that_is_not_finite_does_no_harm_on_walls_and_where_there_is_no_traffic(function):
     assert jax.grad(function)(0.93) == approx(slope(function, 0.93), rel=1e-4)
@@ -101,7 +96,7 @@ def test_what_has_no_derivative_raises(make):
     ("model", "problem", "field", "cause"),
     [
         (assignment, roads, "demand", "the volume is -25"),
-        (ctm, freeway, "speed", "speed is -1"),
+        pytest.param(ctm, freeway, "speed", "speed is -1", marks=slow),
         pytest.param(wardrop, city, "parameters", "the cost falls", marks=slow),
         pytest.param(pdue, rush_hour, "speed", "the speed is -20", marks=slow),
     ],
@@ -137,6 +132,7 @@ def test_a_speed_that_an_optimiser_raises_too_far_gets_the_remedy(function, prob
         jax.grad(lambda scale: function(replace(problem(), speed=scale * problem().speed)))(1.5)
 
 
+@slow
 def test_the_plain_simulation_has_a_gradient_while_roads_drain():
     links = {
         "from_node_id": list("ABBC"),

@@ -14,7 +14,20 @@ import pytest
 from jaxtraffic import Checkpoints, InputError, assignment, ctm, pdue, wardrop
 from jaxtraffic.io.checkpoints import checkpointer as checkpoints
 from jaxtraffic.numerics.traced_function import trace_function
-from tests.own_code.towns import approx, city, crowding, freeway, law, no_compilation, roads, rush_hour, slope, slowing
+from tests.own_code.towns import (
+    approx,
+    city,
+    closing_over,
+    crowding,
+    freeway,
+    law,
+    logit,
+    no_compilation,
+    roads,
+    rush_hour,
+    slope,
+    slowing,
+)
 
 slow = pytest.mark.slow
 X = jnp.linspace(0.5, 2, 4)
@@ -25,8 +38,9 @@ def link_cost(flow, weight):
     return TIMES + weight * flow**2
 
 
-def logit(costs, beta):
-    return -jax.nn.logsumexp(-beta * costs) / beta
+def from_a_table(table):
+    """The table has a value for each link only by chance."""
+    return lambda flow, _: link_cost(flow, table[5] - table[0])
 
 
 # Each takes a function of two arguments, and has the function to give it, with two values of its second argument.
@@ -63,7 +77,7 @@ def test_what_a_function_closes_over_has_its_present_value_and_a_derivative(name
     use, function, (first, second) = USES[name]
 
     def with_value(value):
-        return use(lambda argument, _: function(argument, value))
+        return use(closing_over(function, value))
 
     held = np.array([first])
 
@@ -126,9 +140,13 @@ def test_a_solution_of_pdue_keeps_the_law_with_which_it_was_solved():
     np.testing.assert_array_equal(solution.velocity(), velocity)
 
 
+@slow
 @pytest.mark.parametrize(
     "solve",
-    [pytest.param(partial(wardrop.solve, city(), tolerance=1e-2), marks=slow), partial(ctm.solve, freeway())],
+    [
+        lambda method: wardrop.solve(city(), method=method, tolerance=1e-2),
+        lambda method: ctm.solve(freeway(), method=method),
+    ],
     ids=["wardrop", "ctm"],
 )
 @pytest.mark.usefixtures("lasting_kernels")
@@ -165,38 +183,43 @@ def test_a_checkpoint_tells_functions_apart_that_differ_anywhere(tmp_path, monke
         solve(lambda flow, _: link_cost(flow, 0.0201))
 
 
+@slow
 @pytest.mark.parametrize(
-    ("model", "problem", "field", "function"),
+    ("model", "problem", "field", "function", "values"),
     [
-        (assignment, roads, "cost", lambda flow, _: link_cost(flow, 0.02)),
-        pytest.param(wardrop, city, "cost", law, marks=slow),
-        pytest.param(pdue, rush_hour, "congestion", slowing, marks=slow),
-        pytest.param(ctm, lambda: replace(freeway(), parameters=0.1), "running_cost", crowding, marks=slow),
+        (
+            assignment,
+            lambda: replace(roads(), cost=from_a_table(jnp.linspace(0, 0.02, 6))),
+            "cost",
+            link_cost,
+            (0.02, 0.05),
+        ),
+        (wardrop, city, "cost", law, (0.5, 0.8)),
+        (pdue, rush_hour, "congestion", slowing, (1000.0, 700.0)),
+        (ctm, lambda: replace(freeway(), running_cost=crowding, parameters=0.1), "running_cost", crowding, (0.1, 0.3)),
     ],
+    ids=["assignment", "wardrop", "pdue", "ctm"],
 )
 def test_a_function_that_another_jax_may_have_traced_gets_its_own_answer(
-    model, problem, field, function, tmp_path, monkeypatch
+    model, problem, field, function, values, tmp_path, monkeypatch
 ):
-    def solve(factor, path=None, **options):
-        own = function if factor is None else lambda *arguments: factor * function(*arguments)
+    def solve(value, path=None):
         stored = path and checkpoints.CheckpointsToTheEnd(shutil.copy(old, tmp_path / path), resume=True)
-        return model.solve(replace(problem(), **{field: own}), checkpoints=stored, **options)
+        return model.solve(replace(problem(), **{field: closing_over(function, value)}), checkpoints=stored)
 
     old = tmp_path / "old.npz"
-    first = model.solve(replace(problem(), **{field: function}), checkpoints=checkpoints.CheckpointsToTheEnd(old))
+    first = model.solve(problem(), checkpoints=checkpoints.CheckpointsToTheEnd(old))
     monkeypatch.setitem(checkpoints._VERSIONS, "jax", "a later one")
-    same = solve(1.0, "same.npz")  # This is the same function in other operations.
+    same = solve(values[0], "same.npz")
     assert same.converged
     assert same.objective == approx(first.objective, rel=1e-4)
     assert same.iterations < first.iterations or model is ctm  # A descent always takes 20 iterations.
-    changed, expected = solve(0.8, "changed.npz"), solve(0.8)
+    changed, expected = solve(values[1], "changed.npz"), solve(values[1])
     assert changed.converged
     assert changed.objective == approx(expected.objective, rel=1e-3)
     assert changed.objective != approx(first.objective, rel=0.05)
     with pytest.raises(InputError, match="different scenario"):  # The new checkpoint is of the new function.
-        model.solve(
-            replace(problem(), **{field: function}), checkpoints=Checkpoints(tmp_path / "changed.npz", resume=True)
-        )
+        model.solve(problem(), checkpoints=Checkpoints(tmp_path / "changed.npz", resume=True))
 
 
 def programs(function):
@@ -236,10 +259,10 @@ def test_an_array_that_is_changed_in_place_later_does_not_reach_a_traced_functio
     np.testing.assert_array_equal(traced(X), X)
 
 
+@slow
 def test_an_array_that_has_the_links_shape_by_chance_is_not_taken_for_one_of_theirs():
     def total(table):
-        problem = replace(roads(), cost=lambda flow, _: link_cost(flow, table[5] - table[0]))
-        return assignment.solve(problem, tolerance=1e-13).total_cost
+        return assignment.solve(replace(roads(), cost=from_a_table(table)), tolerance=1e-13).total_cost
 
     table = jnp.linspace(0.01, 0.03, 6)
     assert jax.grad(total)(table)[5] == approx(slope(lambda last: total(table.at[5].set(last)), 0.03, 1e-7))

@@ -21,7 +21,7 @@ slow = pytest.mark.slow
     ("model", "problem", "name"),
     [
         (assignment, roads, "convergence"),
-        (ctm, freeway, "shares"),
+        pytest.param(ctm, freeway, "shares", marks=slow),
         pytest.param(wardrop, city, "intensity", marks=slow),
         pytest.param(pdue, rush_hour, "flow", marks=slow),
     ],
@@ -35,12 +35,17 @@ def test_a_solution_is_saved_read_drawn_and_summarised(model, problem, name, tmp
     assert set(jaxtraffic.open_result(STORED / f"{dataset.model}.nc").dims) - {"field"} <= set(dataset.dims)
 
     figures = jaxtraffic.figures(solution)
-    assert isinstance(figures[name], Figure)
+    assert all(isinstance(figure, Figure) for figure in figures.values())
     assert "image/png" in figures[name]._repr_mimebundle_()
-    assert command("plot", tmp_path / "run").exit_code == 0
-    assert set(figures) == {file.stem for file in (tmp_path / "run").iterdir() if file.suffix in (".png", ".gif")}
     assert f"{float(solution.objective):.8g}" in solution._repr_html_()
     assert "Converged" in solution._repr_html_()
+
+
+def test_the_command_draws_the_same_figures_of_a_saved_solution(tmp_path):
+    solution = assignment.solve(roads())
+    jaxtraffic.save(solution, tmp_path)
+    assert command("plot", tmp_path).exit_code == 0
+    assert set(jaxtraffic.figures(solution)) == {file.stem for file in tmp_path.glob("*.png")}
 
 
 def test_a_figure_is_drawn_only_when_it_is_asked_for(monkeypatch):

@@ -18,7 +18,7 @@ ELASTIC = {"travel_share": exponential, "share_parameters": 0.02}
     ("changes", "options"),
     [
         ({}, {}),
-        ({}, {"method": "frank-wolfe", "by_destination": True}),
+        pytest.param({}, {"method": "frank-wolfe", "by_destination": True}, marks=slow),
         ({"choice": assignment.Logit(2.0)}, {}),
         pytest.param({"principle": "system"}, {}, marks=slow),
         pytest.param(ELASTIC, {}, marks=slow),

@@ -1,6 +1,7 @@
-"""One tiny problem of each model, which the tests of users' own code share so that they share what is compiled."""
+"""One tiny problem of each model, which these tests share with those of clusters, so that they share its kernels."""
 
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache
 
 import jax
@@ -23,15 +24,24 @@ def slowing(density, jam):
     return 1 - density / jam
 
 
+def logit(costs, beta):
+    return -jax.nn.logsumexp(-beta * costs) / beta
+
+
 def crowding(traffic, weight):
     return (traffic.vehicles + weight * traffic.vehicles**2).sum() + traffic.queue.sum()
+
+
+def closing_over(function, value):
+    """The same function in other operations: it reads a constant in place of the problem's parameters."""
+    return lambda argument, _: function(argument, value)
 
 
 @cache
 def city():
     grid = Grid.build((1, 1), 0.1, obstacles=[Box(0.45, 0.35, 0.55, 0.65)])
-    ends = [(0.1, 0.5), (0.2, 0.1)], [(0.9, 0.6), (0.8, 0.9)]
-    return wardrop.Problem.build(grid, *ends, [1.0, 0.5], cost=law, parameters=0.5)
+    ends = [(0.1, 0.5), (0.2, 0.1), (0.3, 0.9)], [(0.9, 0.6), (0.8, 0.9), (0.8, 0.2)]
+    return wardrop.Problem.build(grid, *ends, [1.0, 0.5, 0.3], cost=law, parameters=0.5)
 
 
 @cache
@@ -57,6 +67,23 @@ def roads():
 @cache
 def freeway():
     return jaxtraffic.load(STORED / "ctm.toml").problem
+
+
+@jax.jit
+def with_root(field):
+    """Σ x (1 + √x), whose slope JAX makes NaN at 0. Entries that are ∞ are left out in the way that gives NaN too."""
+    return jnp.where(field < jnp.inf, abs(field) * (1 + jnp.sqrt(abs(field))), 0).sum()
+
+
+def roots_of_wardrop(scale, **options):
+    problem = replace(city(), demand=scale * city().demand, parameters=scale * city().parameters)
+    solution = wardrop.solve(problem, tolerance=1e-10, **options)
+    return sum(with_root(getattr(solution, name)) for name in ("intensity", "metric", "distance", "flux"))
+
+
+def roots_of_pdue(scale, **options):
+    solution = pdue.solve(replace(rush_hour(), speed=scale * rush_hour().speed), tolerance=1e-11, **options)
+    return with_root(solution.density) + 1e4 * with_root(solution.potential)
 
 
 def slope(function, point, step=1e-5):

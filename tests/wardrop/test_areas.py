@@ -27,7 +27,9 @@ def districts(**changes):
     return build(grid, origins, destinations, [0.3, 0.4, 0.1, 0.05], **BPR | changes)
 
 
-@pytest.mark.parametrize("method", ["auto", pytest.param("lbfgs", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.optimised
+@pytest.mark.parametrize("method", ["auto", "lbfgs"])
 def test_the_bounds_hold_the_optimum_of_a_conic_solver(method):
     problem = districts()
     solution = wardrop.solve(problem, method=method)
@@ -59,18 +61,11 @@ def round_city(spacing):
     return wardrop.Problem.build(grid, [Disc(1, 1, 0.2)], [1.0 * (radius > 0.200001)], [1.0], cost=bpr), exact
 
 
-def strip(spacing):
-    """Trips go from one end of a strip to homes along it, so the intensity falls linearly from 2 to 0."""
-    grid = Grid.build((1.25, 0.5), spacing)
-    homes = 1.0 * (grid.coordinates()[0] > 0.250001)
-    return wardrop.Problem.build(grid, [Box(0, 0, 0.25, 0.5)], [homes], [1.0], cost=bpr), 0.5 * (1 + 8 / 3)
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize(("city", "spacings"), [(round_city, (0.04, 0.01)), (strip, (0.025, 0.00625))])
-def test_a_bpr_cost_converges_to_its_closed_form_at_the_first_order(city, spacings):
+@pytest.mark.optimised
+def test_a_bpr_cost_converges_to_its_closed_form_at_the_first_order():
     errors = []
-    for problem, exact in map(city, spacings):
+    for problem, exact in map(round_city, (0.04, 0.01)):
         solution = wardrop.solve(problem)
         assert solution.iterations <= 300
         errors.append(abs(float(solution.objective) / exact - 1))
@@ -80,6 +75,7 @@ def test_a_bpr_cost_converges_to_its_closed_form_at_the_first_order(city, spacin
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_derivatives_against_differences():
     problem = districts()
 
@@ -94,9 +90,8 @@ def test_derivatives_against_differences():
 
 @pytest.mark.slow
 def test_several_devices_and_the_wide_variant_agree():
-    alone = wardrop.solve(districts())
-    for options in {"devices": 2}, {"devices": 3, "wide": True}:
-        assert wardrop.solve(districts(), **options).objective == pytest.approx(float(alone.objective), rel=2e-6)
+    alone, divided = wardrop.solve(districts()), wardrop.solve(districts(), devices=3, wide=True)
+    assert divided.objective == pytest.approx(float(alone.objective), rel=2e-6)
 
 
 def test_the_warning_of_a_divergent_objective_names_areas():

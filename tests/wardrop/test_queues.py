@@ -67,12 +67,14 @@ def test_a_full_bridge_has_a_certificate_and_a_queue():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_full_bridge_against_clarabel():
     solution = wardrop.solve(two_bridges(), tolerance=1e-8)
     assert solution.objective == pytest.approx(optimum_by_clarabel(solution.problem), rel=1e-6)
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("tolerance", [1e-6, 1e-8])
 def test_a_long_bridge_whose_nodes_are_all_nearly_full_converges(tolerance):
     grid = Grid.build((1, 1), 0.01, obstacles=[Box(0.45, 0, 0.55, 0.18), Box(0.45, 0.22, 0.55, 0.8)])
@@ -96,9 +98,8 @@ def test_more_trips_than_all_bridges_can_carry_are_refused():
 @pytest.mark.parametrize(
     "options",
     [
-        {"stencil": "rouy-tourin", "tolerance": 1e-5},
+        {"stencil": "rouy-tourin", "tolerance": 1e-5, "devices": 2, "wide": True},
         {"method": "lbfgs", "tolerance": 1e-3},
-        {"devices": 2, "wide": True},
     ],
     ids=str,
 )
@@ -116,6 +117,7 @@ def test_in_float32_under_jit():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     ("cost", "parameters"),
     [

@@ -1,11 +1,10 @@
 from dataclasses import replace
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxtraffic import ConvergenceWarning, InputError, check_gradient, wardrop
+from jaxtraffic import ConvergenceWarning, InputError, Status, check_gradient, wardrop
 from jaxtraffic.checking.perturbation import perturb, random_factors
 from tests.wardrop.towns import random_town, river
 
@@ -16,35 +15,48 @@ def total_cost(scale, problem, **options):
     return wardrop.solve(replace(problem, demand=scale * problem.demand), **options).total_cost
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
-    "build",
+    ("build", "names"),
     [
-        pytest.param(river, id="root"),
-        pytest.param(lambda: river(free=1.0), id="free flow", marks=pytest.mark.slow),
-        pytest.param(lambda: river(free=1.0, capacity=30.0, toll=0.3), id="saturating", marks=pytest.mark.slow),
-        pytest.param(lambda: random_town(1), id="random", marks=pytest.mark.slow),
+        pytest.param(river, ["demand", "weight", "power", "spacing"], id="root"),
+        pytest.param(
+            lambda: river(free=1.0, capacity=30.0, toll=0.3),
+            ["free", "capacity", "toll"],
+            id="saturating",
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(lambda: random_town(1), ["demand", "weight"], id="random", marks=pytest.mark.slow),
     ],
 )
-def test_every_field_by_every_number_against_differences(build):
+def test_every_field_by_every_number_against_differences(build, names):
     problem = build()
-    given = {"demand": problem.demand, "parameters": problem.parameters, "spacing": problem.grid.spacing}
+    given = {"demand": problem.demand, "spacing": problem.grid.spacing, **problem.parameters}
+    factors = random_factors(given, np.random.default_rng(0))
 
-    def solved(factors):
-        varied = perturb(given, factors)
-        found = wardrop.solve(
-            replace(problem, grid=replace(problem.grid, spacing=varied.pop("spacing")), **varied), tolerance=1e-9
-        )
+    def solved(chosen):
+        zero = 0 * chosen[names[0]].sum()  # With this every number has a tangent, so the cases share their kernels.
+        varied = perturb(given, {name: factor + zero for name, factor in (factors | chosen).items()})
+        grid, demand = replace(problem.grid, spacing=varied.pop("spacing")), varied.pop("demand")
+        found = wardrop.solve(replace(problem, grid=grid, demand=demand, parameters=varied), tolerance=1e-9)
         return [getattr(found, name) for name in FIELDS]
 
-    report = check_gradient(solved, random_factors(given, np.random.default_rng(0)), step=1e-5)
+    report = check_gradient(solved, {name: factors[name] for name in names}, step=1e-5)
     assert report, report
 
 
 @pytest.mark.slow
-def test_a_root_law_grows_as_the_power_three_halves_under_jit_and_vmap_too():
-    scales = jnp.array([1.0, 4.0])
-    costs, slopes = jax.jit(jax.vmap(jax.value_and_grad(total_cost), (0, None)))(scales, river())
-    np.testing.assert_allclose(slopes, 1.5 * costs / scales, rtol=1e-3)
+def test_under_jit_and_vmap_a_root_law_grows_as_the_power_three_halves_and_bad_input_has_a_status():
+    problem, scales = river(), np.array([1.0, 4.0, 0.0, -1.0])
+
+    def solved(scale):
+        solution = wardrop.solve(replace(problem, demand=scale * problem.demand))
+        return solution.total_cost, solution
+
+    slopes, batch = jax.jit(jax.vmap(jax.grad(solved, has_aux=True)))(scales)
+    assert batch.status.tolist() == [Status.CONVERGED] * 3 + [Status.INVALID]
+    np.testing.assert_allclose(batch.objective[:3], wardrop.solve(problem).objective * np.array([1, 8, 0]), rtol=1e-6)
+    np.testing.assert_allclose(slopes[:2], 1.5 * batch.total_cost[:2] / scales[:2], rtol=1e-3)
 
 
 @pytest.mark.slow
@@ -62,6 +74,7 @@ def test_no_traffic_and_nan_on_obstacles_leave_the_gradient_finite():
     assert (gradient[0] > 0).all()
 
 
+@pytest.mark.slow
 def test_a_trip_with_no_demand_raises_the_costs_where_there_was_no_traffic():
     problem = river(free=1.0, weight=0.1, power=1.0, demand=(1.0, 0, 0, 0))
 

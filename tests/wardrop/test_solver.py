@@ -1,7 +1,6 @@
 import dataclasses
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -11,11 +10,16 @@ from jaxtraffic.wardrop.methods import auto
 from tests.wardrop.audit import audit
 from tests.wardrop.towns import CELLS, parameters, random_town, river
 
-STENCILS = ["osher-sethian", "rouy-tourin"]
+pytestmark = pytest.mark.optimised
 
 
-@pytest.mark.parametrize("stencil", STENCILS)
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize(
+    ("seed", "stencil"),
+    [
+        *((seed, "osher-sethian") for seed in range(8)),
+        *(pytest.param(seed, "rouy-tourin", marks=pytest.mark.slow) for seed in range(8)),
+    ],
+)
 def test_random_towns_converge_with_a_true_certificate(seed, stencil):
     solution = wardrop.solve(random_town(seed), stencil=stencil)
     assert solution.converged is True
@@ -98,18 +102,6 @@ def test_new_numbers_do_not_recompile(caplog):
     with jax.log_compiles():
         wardrop.solve(problem, tolerance=1e-10, max_iterations=5000)
     assert "Compiling" not in caplog.text
-
-
-@pytest.mark.slow
-def test_jit_and_vmap_give_the_same_answers_and_report_bad_input_by_status():
-    problem = river()
-
-    def scaled(scale):
-        return wardrop.solve(dataclasses.replace(problem, demand=scale * problem.demand))
-
-    batch = jax.jit(jax.vmap(scaled))(jnp.array([1.0, 4.0, 0.0, -1.0]))
-    assert batch.status.tolist() == [Status.CONVERGED] * 3 + [Status.INVALID]
-    np.testing.assert_allclose(batch.objective[:3], scaled(1.0).objective * np.array([1, 8, 0]), rtol=1e-6)
 
 
 @pytest.mark.slow

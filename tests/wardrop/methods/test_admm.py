@@ -27,10 +27,12 @@ def town(spacing=0.02):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_iterations_do_not_grow_with_the_grid():
     coarse, fine = (wardrop.solve(river(cells), method="admm") for cells in (100, 400))
     assert fine.iterations <= coarse.iterations <= 80
     assert fine.lower_bound <= 0.99884327 <= fine.objective  # the optimum by L-BFGS, to a gap of 2e-8
+    assert 0 < fine.grid_change < 0.05  # This grid is large enough to start from a coarser one.
 
 
 def test_a_coarser_grid_keeps_the_demand_the_passages_and_the_cost():
@@ -51,13 +53,12 @@ def test_a_linear_field_is_prolonged_exactly_between_the_centres_of_the_blocks()
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("devices", [1, 3])
-def test_a_start_from_a_coarser_grid_lowers_the_first_gap_and_keeps_the_answer(devices, monkeypatch):
-    expected = wardrop.solve(town(0.005))
+@pytest.mark.optimised
+def test_a_start_from_a_coarser_grid_lowers_the_first_gap_and_keeps_the_answer_on_several_devices(monkeypatch):
+    expected = wardrop.solve(town(0.01))
+    # The kernels hold this number, but no other test divides this grid among devices.
     monkeypatch.setattr(start, "MIN_NODES_TO_COARSEN", 10_000)
-    jax.clear_caches()  # The kernels hold that number, so none may be kept from before the change or for after it.
-    found = wardrop.solve(town(0.005), devices=devices)
-    jax.clear_caches()
+    found = wardrop.solve(town(0.01), devices=3)
     (as_far,) = expected.history["gap"][expected.history["iteration"] == found.history["iteration"][0]]
     assert found.history["gap"][0] < as_far / 2
     np.testing.assert_allclose(found.objective, expected.objective, rtol=1e-6)

@@ -7,6 +7,8 @@ import pytest
 from jaxtraffic import ConvergenceWarning, InputError, Status, wardrop
 from jaxtraffic.grid import Grid
 
+pytestmark = [pytest.mark.slow, pytest.mark.optimised]
+
 OPTIMA = {"osher-sethian": 0.6464166372, "rouy-tourin": 0.6754424335}
 
 
@@ -19,7 +21,6 @@ def assert_brackets_the_optimum(solution):
     assert solution.lower_bound - 3e-8 <= OPTIMA[solution.stencil] <= solution.objective + 3e-8
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "stencil", "tolerance"),
     [
@@ -46,7 +47,6 @@ def test_a_method_that_falls_short_says_so(problem):
     assert_brackets_the_optimum(solution)
 
 
-@pytest.mark.slow
 def test_the_adjoint_state_method_descends_and_claims_no_certificate(problem):
     with pytest.raises(InputError, match="only the factored stencil"):
         wardrop.solve(problem, method="adjoint-state", stencil="rouy-tourin")
