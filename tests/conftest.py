@@ -8,10 +8,13 @@ import pytest
 
 from jaxtraffic.core import kernel_cache
 
-# XLA's older code generator for CPUs compiles about a quarter faster. Dividing a program to compile it in parallel only
-# adds work, since the test workers fill the cores. XLA aborts on a flag that it no longer knows.
+# LLVM's first level gives kernels that run as fast as those of its third. XLA's older code generator for CPUs compiles
+# about a quarter faster. Dividing a program to compile it in parallel only adds work, since the test workers fill the
+# cores. XLA aborts on a flag that it no longer knows.
+FLAGS = ["--xla_backend_optimization_level=1", "--xla_llvm_disable_expensive_passes=true"]
 if jax.__version_info__ < (0, 11):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1")
+    FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
+os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its idle threads spin, in each worker and each command.
 
 gc.set_threshold(100_000)  # Tracing allocates so many objects that Python's default spends 5% of the time collecting.
@@ -24,8 +27,11 @@ signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell starts a bac
 # A worker takes a whole group of folders, since workers share what they compile but not what they trace. The longest
 # groups come first, and all other tests follow file by file, so that the workers end together.
 GROUPS = [("clusters", "own_code", "core"), ("pdue",), ("wardrop",), ("cli",), ("assignment",), ("ctm",), ("eikonal",)]
-# Every test in these files and folders counts as marked `optimised`.
-OPTIMISED = ("pdue/", "cli/", "test_docs", "assignment/test_public_networks", "ctm/test_solver")
+# The slow and data-bound tests in these files count as marked `optimised`.
+OPTIMISED = (
+    *("pdue/test_accuracy", "pdue/test_solver", "pdue/test_upwind", "ctm/test_solver"),
+    *("assignment/test_public_networks", "cli/test_checking", "cli/test_refining", "test_docs"),
+)
 
 
 @pytest.hookimpl(tryfirst=True)  # xdist reads the groups in its own hook.
@@ -35,14 +41,14 @@ def pytest_collection_modifyitems(items):
         file = item.path.relative_to(Path(__file__).parent)
         places[item] = next((place for place, group in enumerate(GROUPS) if file.parts[0] in group), len(GROUPS))
         item.add_marker(pytest.mark.xdist_group(str(places[item] if places[item] < len(GROUPS) else file.stem)))
-        if file.as_posix().startswith(OPTIMISED):
+        if file.as_posix().startswith(OPTIMISED) and any(map(item.get_closest_marker, ["slow", "data"])):
             item.add_marker(pytest.mark.optimised)
     items.sort(key=places.get)
     gc.freeze()  # All is imported by now, and no collection need look at that again.
 
 
 def pytest_runtest_setup(item):
-    """Skip LLVM's optimisation, which is a third of the time of compiling, also in the commands that a test starts."""
+    """Skip LLVM's optimisation, also in commands. Kernels then compile in half the time, and run three times as long."""
     skips = item.get_closest_marker("optimised") is None
     jax.config.update("jax_disable_most_optimizations", skips)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(skips)

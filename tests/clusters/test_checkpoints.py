@@ -76,7 +76,6 @@ def test_a_resumed_solve_takes_the_very_same_steps(name, path):
 
 
 @slow
-@pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore::jaxtraffic.grid.refinement.GridChangeWarning")
 def test_also_across_grids(path):
     problem = town(spacing=0.25, snapshots=20, dtype="float32")

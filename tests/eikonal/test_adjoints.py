@@ -128,7 +128,6 @@ def test_subgradient_marching_states_its_limit():
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_the_continuous_adjoint_converges_weakly_to_the_discrete_gradient():
     def error(cells):
         x, y = np.meshgrid(*[np.linspace(0, 1, cells + 1)] * 2, indexing="ij")

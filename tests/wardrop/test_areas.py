@@ -28,7 +28,6 @@ def districts(**changes):
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 @pytest.mark.parametrize("method", ["auto", "lbfgs"])
 def test_the_bounds_hold_the_optimum_of_a_conic_solver(method):
     problem = districts()
@@ -75,7 +74,6 @@ def test_a_bpr_cost_converges_to_its_closed_form_at_the_first_order():
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_derivatives_against_differences():
     problem = districts()
 

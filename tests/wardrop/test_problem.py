@@ -91,7 +91,6 @@ def test_warns_if_there_is_no_continuum_limit(cost):
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_a_disc_with_a_central_origin_converges_to_its_closed_form_as_the_root_of_the_spacing():
     objectives = []
     for cells in 32, 64, 128:

@@ -67,7 +67,6 @@ def test_a_full_bridge_has_a_certificate_and_a_queue():
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_the_full_bridge_against_clarabel():
     solution = wardrop.solve(two_bridges(), tolerance=1e-8)
     assert solution.objective == pytest.approx(optimum_by_clarabel(solution.problem), rel=1e-6)

@@ -15,7 +15,6 @@ def total_cost(scale, problem, **options):
     return wardrop.solve(replace(problem, demand=scale * problem.demand), **options).total_cost
 
 
-@pytest.mark.optimised
 @pytest.mark.parametrize(
     ("build", "names"),
     [

@@ -10,8 +10,6 @@ from jaxtraffic.wardrop.methods import auto
 from tests.wardrop.audit import audit
 from tests.wardrop.towns import CELLS, parameters, random_town, river
 
-pytestmark = pytest.mark.optimised
-
 
 @pytest.mark.parametrize(
     ("seed", "stencil"),

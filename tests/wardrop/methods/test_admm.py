@@ -53,7 +53,6 @@ def test_a_linear_field_is_prolonged_exactly_between_the_centres_of_the_blocks()
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_a_start_from_a_coarser_grid_lowers_the_first_gap_and_keeps_the_answer_on_several_devices(monkeypatch):
     expected = wardrop.solve(town(0.01))
     # The kernels hold this number, but no other test divides this grid among devices.

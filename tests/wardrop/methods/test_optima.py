@@ -7,7 +7,7 @@ import pytest
 from jaxtraffic import ConvergenceWarning, InputError, Status, wardrop
 from jaxtraffic.grid import Grid
 
-pytestmark = [pytest.mark.slow, pytest.mark.optimised]
+pytestmark = pytest.mark.slow
 
 OPTIMA = {"osher-sethian": 0.6464166372, "rouy-tourin": 0.6754424335}
 
