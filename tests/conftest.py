@@ -48,7 +48,7 @@ def pytest_collection_modifyitems(items):
 
 
 def pytest_runtest_setup(item):
-    """Skip LLVM's optimisation, also in commands. Kernels then compile in half the time, and run three times as long."""
+    """Skip LLVM's optimisation, also in commands. That halves the time to compile, and triples that to run."""
     skips = item.get_closest_marker("optimised") is None
     jax.config.update("jax_disable_most_optimizations", skips)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(skips)

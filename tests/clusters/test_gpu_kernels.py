@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxtraffic import ctm
-from tests.clusters.cases import case, on_one_device
+from tests.clusters.cases import case
 
 
 def require_fit_for_a_gpu(function):
@@ -66,6 +66,7 @@ def test_that_check_can_fail(function):
     ],
 )
 def test_the_wide_variant_in_float32_on_two_devices(name, tolerance, error):
-    found = in_float32(case(name)).solve(wide=True, devices=2, tolerance=tolerance)
+    options = {"starts": 1} if name == "ctm" else {}  # random starts depend on the dtype
+    found = in_float32(case(name)).solve(wide=True, devices=2, tolerance=tolerance, **options)
     assert found.objective.dtype == np.float32
-    np.testing.assert_allclose(found.objective, on_one_device(name).objective, rtol=error)
+    np.testing.assert_allclose(found.objective, case(name).solve(**options).objective, rtol=error)

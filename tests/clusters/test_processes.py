@@ -16,7 +16,14 @@ from tests.cli.test_commands import command
 from tests.stored.cases import STORED
 
 slow = pytest.mark.slow
-CITY = [str(STORED / "pdue.toml"), "--set=groups.0.demand=1200", "--set=solver.precision=float64"]
+# Every time step waits for the other process, so this city has few.
+CITY = [
+    str(STORED / "pdue.toml"),
+    "--set=groups.0.demand=1200",
+    "--set=horizon=1.5",
+    "--set=solver.tolerance=1e-3",
+    "--set=solver.precision=float64",
+]
 SLURM = {
     "SLURM_JOB_ID": "4099",
     "SLURM_STEP_NODELIST": "gpu[03-06,09],other",

@@ -146,7 +146,7 @@ def test_a_profile_is_a_field():
     built = rush_hour()
     group = pdue.Group(built._layout.setup.centres[0], demand=400.0, profile=[[0, 0.2], [0.3, 0.7], [0.6, 0.1]])
     options = {"horizon": 2, "speed": 20.0, "top_speed": 24.0, "jam_density": 1000, "snapshots": 20}
-    other = pdue.Problem.build(built.grid, [group], congestion=built.congestion, parameters=1000.0, **options)
+    other = pdue.Problem.build(built.grid, [group], congestion=built.congestion, **options)
     assert other.profile.tolist() == [[0.2, 0.7, 0.1]]
     assert pdue.solve(replace(built, profile=other.profile)).objective == approx(pdue.solve(other).objective)
     trips = jax.grad(lambda profile: pdue.solve(replace(built, profile=profile)).trips)(built.profile)

@@ -24,6 +24,7 @@ from tests.own_code.towns import (
     logit,
     no_compilation,
     roads,
+    roots_with_congestion,
     rush_hour,
     slope,
     slowing,
@@ -61,11 +62,7 @@ USES = {
         logit,
         (0.7, 1.5),
     ),
-    "pdue's congestion": (
-        lambda f: pdue.solve(replace(rush_hour(), congestion=f), tolerance=1e-11).objective,
-        slowing,
-        (1100.0, 1500.0),
-    ),
+    "pdue's congestion": (roots_with_congestion, slowing, (1100.0, 1500.0)),
     "ctm's costs": (lambda f: ctm.objective(replace(freeway(), running_cost=f, terminal_cost=f)), crowding, (0.1, 0.3)),
 }
 QUICK = ("assignment's cost", "ctm's costs")
@@ -195,7 +192,13 @@ def test_a_checkpoint_tells_functions_apart_that_differ_anywhere(tmp_path, monke
             (0.02, 0.05),
         ),
         (wardrop, city, "cost", law, (0.5, 0.8)),
-        (pdue, rush_hour, "congestion", slowing, (1000.0, 700.0)),
+        (
+            pdue,
+            lambda: replace(rush_hour(), congestion=slowing, parameters=1000.0),
+            "congestion",
+            slowing,
+            (1000.0, 500.0),
+        ),
         (ctm, lambda: replace(freeway(), running_cost=crowding, parameters=0.1), "running_cost", crowding, (0.1, 0.3)),
     ],
     ids=["assignment", "wardrop", "pdue", "ctm"],

@@ -49,7 +49,7 @@ def rush_hour():
     grid = Grid.of_cells((6, 5), 0.5, obstacles=[Box(3.5, 0, 4, 2)])
     group = pdue.Group(Disc(1.5, 2.5, 0.7), demand=400.0, profile=[[0, 0], [0.3, 1], [0.6, 0]])
     options = {"horizon": 2, "speed": 20.0, "top_speed": 24.0, "jam_density": 1000, "snapshots": 20}
-    return pdue.Problem.build(grid, [group], congestion=slowing, parameters=1000.0, **options)
+    return pdue.Problem.build(grid, [group], congestion=closing_over(slowing, 1000.0), **options)
 
 
 @cache
@@ -82,7 +82,11 @@ def roots_of_wardrop(scale, **options):
 
 
 def roots_of_pdue(scale, **options):
-    solution = pdue.solve(replace(rush_hour(), speed=scale * rush_hour().speed), tolerance=1e-11, **options)
+    return roots_with_congestion(closing_over(slowing, 1100 * scale), **options)
+
+
+def roots_with_congestion(congestion, **options):
+    solution = pdue.solve(replace(rush_hour(), congestion=congestion), tolerance=1e-11, **options)
     return with_root(solution.density) + 1e4 * with_root(solution.potential)
 
 

@@ -61,7 +61,6 @@ def round_city(spacing):
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_a_bpr_cost_converges_to_its_closed_form_at_the_first_order():
     errors = []
     for problem, exact in map(round_city, (0.04, 0.01)):

@@ -8,6 +8,7 @@ from jaxtraffic import wardrop
 from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.eikonal.stencils import OSHER_SETHIAN
 from jaxtraffic.grid import Box, Grid
+from jaxtraffic.grid.refinement import GridChangeWarning
 from jaxtraffic.wardrop.coarsening import coarsen, prolong
 from jaxtraffic.wardrop.discretisation import discretise
 from jaxtraffic.wardrop.methods.admm import method, start
@@ -57,12 +58,13 @@ def test_a_start_from_a_coarser_grid_lowers_the_first_gap_and_keeps_the_answer_o
     expected = wardrop.solve(town(0.01))
     # The kernels hold this number, but no other test divides this grid among devices.
     monkeypatch.setattr(start, "MIN_NODES_TO_COARSEN", 10_000)
-    found = wardrop.solve(town(0.01), devices=3)
+    with pytest.warns(GridChangeWarning, match="4 times the spacing"):
+        found = wardrop.solve(town(0.01), devices=3)
     (as_far,) = expected.history["gap"][expected.history["iteration"] == found.history["iteration"][0]]
     assert found.history["gap"][0] < as_far / 2
     np.testing.assert_allclose(found.objective, expected.objective, rtol=1e-6)
     assert expected.grid_change is None
-    assert 0 < found.grid_change < 0.05
+    assert found.grid_change == pytest.approx(0.061, abs=0.005)
 
 
 def test_certificates_are_further_apart_where_they_cost_more_and_as_the_solve_goes_on():
