@@ -35,22 +35,10 @@ SLURM = {
 }
 
 
-# This runs the command for each list of arguments, until one fails. Its pieces are so small that the arrays of these
-# results and checkpoints take many. A process can join a cluster only once.
-COMMANDS = """
-import json, sys, jax
-from jaxtraffic.cli.app import main
-from jaxtraffic.io import pieces
-pieces.PIECE_BYTES = 1000
-join = jax.distributed.initialize
-jax.distributed.initialize = lambda **cluster: jax.distributed.is_initialized() or join(**cluster)
-for sys.argv[1:] in json.loads(sys.argv[1]):
-    try:
-        main()
-    except SystemExit as end:
-        if end.code:
-            raise
-"""
+# This is the command, with pieces so small that the arrays of these results and checkpoints take many.
+IN_SMALL_PIECES = (
+    "from jaxtraffic.io import pieces; pieces.PIECE_BYTES = 1000; import jaxtraffic.cli.app as a; a.main()"
+)
 # With this before it, the second process is sent SIGTERM after its first steps.
 TERMINATED = """
 import jax, signal
@@ -82,22 +70,16 @@ checkpoints.write_archive = lambda path, header, streams: write(
 """
 
 
-def run(folder, *arguments):
-    return ["run", "--no-plots", f"--out={folder}", *map(str, arguments)]
-
-
-def launch(*runs, preamble=""):
-    program = [sys.executable, "-c", preamble + COMMANDS, json.dumps(runs)]
+def launch(folder, *arguments, preamble=""):
+    program = [sys.executable, "-c", preamble + IN_SMALL_PIECES, "run", "--no-plots", f"--out={folder}", *arguments]
     return subprocess.Popen(program, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
 
 
-def launch_two(*runs, preamble=""):
+def launch_two(folder, *arguments, preamble=""):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         cluster = ["--distributed", f"--coordinator=127.0.0.1:{probe.getsockname()[1]}", "--processes=2"]
-    return [
-        launch(*([*own, *cluster, f"--process-id={number}"] for own in runs), preamble=preamble) for number in (0, 1)
-    ]
+    return [launch(folder, *arguments, *cluster, f"--process-id={number}", preamble=preamble) for number in (0, 1)]
 
 
 def finish(*processes):
@@ -109,7 +91,7 @@ def finish(*processes):
 
 
 def result(folder, *arguments):
-    done = command(*run(folder, *arguments))
+    done = command("run", "--no-plots", f"--out={folder}", *arguments)
     assert done.exit_code == 0, done.output
     return jaxtraffic.open_result(folder)
 
@@ -160,31 +142,32 @@ def test_a_cluster_that_makes_no_sense_is_refused(given, environment, message):
 
 
 @slow
-def test_two_processes_give_the_answer_of_one_and_only_the_first_speaks(tmp_path):
-    scenarios = {
-        "wardrop": ["--set=solver.method=admm", "--set=solver.tolerance=1e-8"],
-        "logit": [],
-        "assignment": [],
-        "ctm": ["--set=solver.starts=3"],
-    }
-    runs = [run(tmp_path / name, STORED / f"{name}.toml", *keys) for name, keys in scenarios.items()]
-    (printed, errors, status), other = finish(*launch_two(*runs))
-    assert (status, printed.count("Converged"), other[2]) == (0, len(runs), 0), (errors, other)
+@pytest.mark.parametrize(
+    ("name", "keys"),
+    [
+        ("wardrop", ["--set=solver.method=admm", "--set=solver.tolerance=1e-8"]),
+        ("logit", []),
+        ("assignment", []),
+        ("ctm", ["--set=solver.starts=3"]),
+    ],
+)
+def test_two_processes_give_the_stored_answer_of_one_and_only_the_first_speaks(name, keys, tmp_path):
+    (printed, errors, status), other = finish(*launch_two(tmp_path, STORED / f"{name}.toml", *keys))
+    assert (status, "Converged" in printed, other[2]) == (0, True, 0), (errors, other)
     assert [line for line in (other[0] + other[1]).splitlines() if line and "Gloo" not in line] == []
-    for name in scenarios:
-        summary = json.loads((tmp_path / name / "summary.json").read_text())
-        assert (summary["devices"], summary["processes"]) == (2, 2)
-        assert summary["objective"] == pytest.approx(jaxtraffic.open_result(STORED / f"{name}.nc").objective, rel=1e-7)
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert (summary["devices"], summary["processes"]) == (2, 2)
+    assert summary["objective"] == pytest.approx(jaxtraffic.open_result(STORED / f"{name}.nc").objective, rel=1e-7)
 
 
 @slow
 def test_sigterm_to_one_process_stops_both_with_a_checkpoint_that_both_go_on_from(city, tmp_path):
-    both = launch_two(run(tmp_path, *CITY, "--checkpoint-every=inf"), preamble=TERMINATED)
+    both = launch_two(tmp_path, *CITY, "--checkpoint-every=inf", preamble=TERMINATED)
     (_, errors, status), (_, _, other_status) = finish(*both)
     assert (status, other_status, "--resume" in errors) == (143, 143, True)
     assert [file.name for file in tmp_path.iterdir()] == ["checkpoint.npz"]
 
-    (_, errors, status), _ = finish(*launch_two(run(tmp_path, *CITY, "--resume")))
+    (_, errors, status), _ = finish(*launch_two(tmp_path, *CITY, "--resume"))
     assert (status, "Resuming" in errors, "iteration 1," in errors) == (0, True, False), errors
     for name in "density", "potential", "velocity_x", "velocity_y", "vehicle_x":
         np.testing.assert_allclose(jaxtraffic.open_result(tmp_path)[name], city[name], atol=1e-6)
@@ -195,9 +178,7 @@ def test_a_run_that_is_killed_in_mid_write_resumes_to_the_same_answer(city, tmp_
     checkpoint, partial = tmp_path / "checkpoint.npz", tmp_path / ".checkpoint.npz.partial"
     for arrays in 1, 4:
         preamble = KILLED_IN_MID_WRITE.format(arrays=arrays)
-        ((_, errors, status),) = finish(
-            launch(run(tmp_path, *CITY, "--resume", "--checkpoint-every=0"), preamble=preamble)
-        )
+        ((_, errors, status),) = finish(launch(tmp_path, *CITY, "--resume", "--checkpoint-every=0", preamble=preamble))
         assert (status, checkpoint.exists(), partial.exists()) == (-signal.SIGKILL, True, True), errors
     np.testing.assert_array_equal(result(tmp_path, *CITY, "--resume").density, city.density)
     assert not checkpoint.exists()

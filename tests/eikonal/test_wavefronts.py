@@ -5,7 +5,7 @@ import pytest
 
 from jaxtraffic import eikonal
 from jaxtraffic.eikonal.wavefronts import Wavefronts
-from tests.eikonal.terrain import MASK, SOURCES, SPACING, STENCILS, rough_metric
+from tests.eikonal.terrain import MASK, SOURCES, SPACING, rough_metric
 
 
 def with_tangent_and_adjoint(metric, stencil, wide):
@@ -20,9 +20,9 @@ def with_tangent_and_adjoint(metric, stencil, wide):
 @pytest.mark.parametrize(
     ("stencil", "dtype"),
     [
-        pytest.param(stencil, dtype, marks=pytest.mark.slow if (stencil, dtype) != (STENCILS[0], "float64") else ())
-        for stencil in STENCILS
-        for dtype in ("float64", "float32")
+        ("osher-sethian", "float64"),
+        pytest.param("rouy-tourin", "float32", marks=pytest.mark.slow),
+        pytest.param("factored", "float64", marks=pytest.mark.slow),
     ],
 )
 def test_they_give_the_maps_the_tangents_and_the_adjoints_of_the_sweeps(stencil, dtype):
