@@ -15,7 +15,6 @@ from bench.gpu.trips import count_trips, labelled
 from bench.gpu_estimate import estimate
 from jaxtraffic import ctm
 from jaxtraffic.core.hardware import Hardware
-from tests.clusters.cases import case
 
 pytestmark = pytest.mark.cuda
 
@@ -33,6 +32,16 @@ SCENARIOS = {
 }
 
 
+@pytest.fixture(scope="module")
+def reuse(tmp_path_factory):
+    """XLA's flags to assemble each kernel once, and quickly. Most kernels of a gradient are those of the solve."""
+    return {
+        "xla_gpu_kernel_cache_file": str(tmp_path_factory.mktemp("h100") / "kernels"),
+        "xla_gpu_enable_llvm_module_compilation_parallelism": True,  # The cache needs this.
+        "xla_gpu_disable_gpuasm_optimizations": True,
+    }
+
+
 def loops(module):
     return [
         own for computation in module.computations.values() for own in computation.values() if own.opcode == "while"
@@ -45,13 +54,13 @@ def serial_scatters(program):
 
 
 @pytest.mark.parametrize("name", SCENARIOS)
-def test_a_solve_and_its_gradient_compile_within_their_estimate_and_determinism_serialises_nothing(name):
+def test_a_solve_and_its_gradient_compile_within_their_estimate_and_determinism_serialises_nothing(name, reuse):
     scenario = jaxtraffic.load(*SCENARIOS[name])
     solve = cases.solve_of(name, scenario)
     for own in [solve] if name == "ctm" else [solve, cases.gradient_of(name, scenario)]:  # ctm's solve has its adjoint.
         # The sorts that determinism adds take minutes to compile in a network's gradient.
         flags = DETERMINISM if own is solve and name != "probit" else {}
-        program = compile_for_h100(partial(own.function, wide=True), *own.arguments, **flags)
+        program = compile_for_h100(partial(own.function, wide=True), *own.arguments, **flags, **reuse)
         assert serial_scatters(program) == []
         assert 1 <= own.estimate(Hardware.of(wide=True)).size(1, 1) / peak_bytes(program) < 5
 
@@ -61,9 +70,9 @@ def test_a_serial_scatter_would_be_found():
     assert serial_scatters(compile_for_h100(lambda x, i: x.at[i].add(x), np.ones(99), np.arange(99), **flags))
 
 
-def test_no_time_step_of_ctm_waits_for_the_host():
-    problem = case("ctm").problem
-    program = compile_for_h100(jax.grad(partial(ctm.objective, problem)), problem.shares)
+def test_no_time_step_of_ctm_waits_for_the_host(reuse):
+    problem = jaxtraffic.load("ten-cell-incident").problem
+    program = compile_for_h100(jax.grad(partial(ctm.objective, problem)), problem.shares, **reuse)
     found = loops(Module.parse(program.as_text()))
     assert found
     assert [loop.source for loop in found if loop.known_trips is None] == []
