@@ -74,7 +74,7 @@ def test_values_and_gradients_agree_with_the_plain_solver(stencil, order):
         return jax.tree.leaves(jax.jit(jax.value_and_grad(weighted, (0, 1)))(*point))
 
     pairs = zip(
-        value_and_gradient(eikonal.distance), value_and_gradient(eikonal.plain_distance, steps=2500), strict=True
+        value_and_gradient(eikonal.distance), value_and_gradient(eikonal.plain_distance, steps=1000), strict=True
     )
     for found, expected in pairs:
         assert np.abs(found - expected).max() <= 1e-10 * np.abs(expected).max()

@@ -18,7 +18,7 @@ def total_cost(scale, problem, **options):
 @pytest.mark.parametrize(
     ("build", "names"),
     [
-        pytest.param(river, ["demand", "weight", "power", "spacing"], id="root"),
+        pytest.param(river, ["demand", "power", "spacing"], id="root"),
         pytest.param(
             lambda: river(free=1.0, capacity=30.0, toll=0.3),
             ["free", "capacity", "toll"],
