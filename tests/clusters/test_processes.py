@@ -12,13 +12,16 @@ import pytest
 import jaxtraffic
 from jaxtraffic import InputError
 from jaxtraffic.cli.cluster import Cluster, cluster_of
+from tests.cli.test_commands import command
+from tests.stored.cases import STORED
 
 slow = pytest.mark.slow
+# Every time step waits for the other process, so this city has few.
 CITY = [
-    "one-centre",
-    "--set=grid.spacing=2.5",
-    "--set=snapshots=28",
-    "--set=solver.tolerance=1e-4",
+    str(STORED / "pdue.toml"),
+    "--set=groups.0.demand=1200",
+    "--set=horizon=1.5",
+    "--set=solver.tolerance=1e-3",
     "--set=solver.precision=float64",
 ]
 SLURM = {
@@ -34,8 +37,21 @@ SLURM = {
 
 # This is the command, with pieces so small that the arrays of these results and checkpoints take many.
 IN_SMALL_PIECES = (
-    "from jaxtraffic.io import pieces; pieces.PIECE_BYTES = 30_000; import jaxtraffic.cli.app as a; a.main()"
+    "from jaxtraffic.io import pieces; pieces.PIECE_BYTES = 1000; import jaxtraffic.cli.app as a; a.main()"
 )
+# With this before it, the second process is sent SIGTERM after its first steps.
+TERMINATED = """
+import jax, signal
+from jaxtraffic.core.monitor import Monitor
+after_chunk = Monitor.after_chunk
+
+def terminated(*arguments):
+    if jax.process_index() == 1:
+        signal.raise_signal(signal.SIGTERM)
+    after_chunk(*arguments)
+
+Monitor.after_chunk = terminated
+"""
 # With this before it, the command writes after every step, and is killed at the given array of its second checkpoint.
 KILLED_IN_MID_WRITE = """
 import itertools, signal
@@ -55,15 +71,15 @@ checkpoints.write_archive = lambda path, header, streams: write(
 
 
 def launch(folder, *arguments, preamble=""):
-    command = [sys.executable, "-c", preamble + IN_SMALL_PIECES, "run", "--no-plots", f"--out={folder}", *arguments]
-    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    program = [sys.executable, "-c", preamble + IN_SMALL_PIECES, "run", "--no-plots", f"--out={folder}", *arguments]
+    return subprocess.Popen(program, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
 
 
-def launch_two(folder, *arguments):
+def launch_two(folder, *arguments, preamble=""):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         cluster = ["--distributed", f"--coordinator=127.0.0.1:{probe.getsockname()[1]}", "--processes=2"]
-    return [launch(folder, *arguments, *cluster, f"--process-id={number}") for number in (0, 1)]
+    return [launch(folder, *arguments, *cluster, f"--process-id={number}", preamble=preamble) for number in (0, 1)]
 
 
 def finish(*processes):
@@ -75,8 +91,8 @@ def finish(*processes):
 
 
 def result(folder, *arguments):
-    ((_, errors, status),) = finish(launch(folder, *arguments))
-    assert status == 0, errors
+    done = command("run", "--no-plots", f"--out={folder}", *arguments)
+    assert done.exit_code == 0, done.output
     return jaxtraffic.open_result(folder)
 
 
@@ -127,31 +143,29 @@ def test_a_cluster_that_makes_no_sense_is_refused(given, environment, message):
 
 @slow
 @pytest.mark.parametrize(
-    "arguments",
+    ("name", "keys"),
     [
-        ["river-bridge", "--set=grid.spacing=0.05"],
-        ["arc-choice"],
-        ["braess"],
-        ["ten-cell", "--set=solver.starts=3", "--set=solver.curve_points=0"],
+        ("wardrop", ["--set=solver.method=admm", "--set=solver.tolerance=1e-8"]),
+        ("logit", []),
+        ("assignment", []),
+        ("ctm", ["--set=solver.starts=3"]),
     ],
-    ids=lambda arguments: arguments[0],
 )
-def test_two_processes_give_the_answer_of_one_and_only_the_first_speaks(arguments, tmp_path):
-    (printed, errors, status), other = finish(*launch_two(tmp_path / "two", *arguments))
+def test_two_processes_give_the_stored_answer_of_one_and_only_the_first_speaks(name, keys, tmp_path):
+    (printed, errors, status), other = finish(*launch_two(tmp_path, STORED / f"{name}.toml", *keys))
     assert (status, "Converged" in printed, other[2]) == (0, True, 0), (errors, other)
     assert [line for line in (other[0] + other[1]).splitlines() if line and "Gloo" not in line] == []
-    summary = json.loads((tmp_path / "two" / "summary.json").read_text())
+    summary = json.loads((tmp_path / "summary.json").read_text())
     assert (summary["devices"], summary["processes"]) == (2, 2)
-    assert summary["objective"] == pytest.approx(result(tmp_path / "one", *arguments).objective, rel=1e-7)
+    # The stored descent of ctm ended short of the optimum, which its lower bound gives.
+    expected = jaxtraffic.open_result(STORED / f"{name}.nc").attrs["lower_bound" if name == "ctm" else "objective"]
+    assert summary["objective"] == pytest.approx(expected, rel=1e-7)
 
 
 @slow
 def test_sigterm_to_one_process_stops_both_with_a_checkpoint_that_both_go_on_from(city, tmp_path):
-    first, second = launch_two(tmp_path, *CITY, "--checkpoint-every=inf")
-    while "iteration" not in (line := first.stderr.readline()):
-        assert line
-    second.terminate()
-    (_, errors, status), (_, _, other_status) = finish(first, second)
+    both = launch_two(tmp_path, *CITY, "--checkpoint-every=inf", preamble=TERMINATED)
+    (_, errors, status), (_, _, other_status) = finish(*both)
     assert (status, other_status, "--resume" in errors) == (143, 143, True)
     assert [file.name for file in tmp_path.iterdir()] == ["checkpoint.npz"]
 

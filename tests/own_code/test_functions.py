@@ -14,7 +14,21 @@ import pytest
 from jaxtraffic import Checkpoints, InputError, assignment, ctm, pdue, wardrop
 from jaxtraffic.io.checkpoints import checkpointer as checkpoints
 from jaxtraffic.numerics.traced_function import trace_function
-from tests.own_code.towns import approx, city, crowding, freeway, law, no_compilation, roads, rush_hour, slope, slowing
+from tests.own_code.towns import (
+    approx,
+    city,
+    closing_over,
+    crowding,
+    freeway,
+    law,
+    logit,
+    no_compilation,
+    roads,
+    roots_with_congestion,
+    rush_hour,
+    slope,
+    slowing,
+)
 
 slow = pytest.mark.slow
 X = jnp.linspace(0.5, 2, 4)
@@ -25,8 +39,9 @@ def link_cost(flow, weight):
     return TIMES + weight * flow**2
 
 
-def logit(costs, beta):
-    return -jax.nn.logsumexp(-beta * costs) / beta
+def from_a_table(table):
+    """The table has a value for each link only by chance."""
+    return lambda flow, _: link_cost(flow, table[5] - table[0])
 
 
 # Each takes a function of two arguments, and has the function to give it, with two values of its second argument.
@@ -47,11 +62,7 @@ USES = {
         logit,
         (0.7, 1.5),
     ),
-    "pdue's congestion": (
-        lambda f: pdue.solve(replace(rush_hour(), congestion=f), tolerance=1e-11).objective,
-        slowing,
-        (1100.0, 1500.0),
-    ),
+    "pdue's congestion": (roots_with_congestion, slowing, (1100.0, 1500.0)),
     "ctm's costs": (lambda f: ctm.objective(replace(freeway(), running_cost=f, terminal_cost=f)), crowding, (0.1, 0.3)),
 }
 QUICK = ("assignment's cost", "ctm's costs")
@@ -63,7 +74,7 @@ def test_what_a_function_closes_over_has_its_present_value_and_a_derivative(name
     use, function, (first, second) = USES[name]
 
     def with_value(value):
-        return use(lambda argument, _: function(argument, value))
+        return use(closing_over(function, value))
 
     held = np.array([first])
 
@@ -126,9 +137,13 @@ def test_a_solution_of_pdue_keeps_the_law_with_which_it_was_solved():
     np.testing.assert_array_equal(solution.velocity(), velocity)
 
 
+@slow
 @pytest.mark.parametrize(
     "solve",
-    [pytest.param(partial(wardrop.solve, city(), tolerance=1e-2), marks=slow), partial(ctm.solve, freeway())],
+    [
+        lambda method: wardrop.solve(city(), method=method, tolerance=1e-2),
+        lambda method: ctm.solve(freeway(), method=method),
+    ],
     ids=["wardrop", "ctm"],
 )
 @pytest.mark.usefixtures("lasting_kernels")
@@ -165,38 +180,49 @@ def test_a_checkpoint_tells_functions_apart_that_differ_anywhere(tmp_path, monke
         solve(lambda flow, _: link_cost(flow, 0.0201))
 
 
+@slow
 @pytest.mark.parametrize(
-    ("model", "problem", "field", "function"),
+    ("model", "problem", "field", "function", "values"),
     [
-        (assignment, roads, "cost", lambda flow, _: link_cost(flow, 0.02)),
-        pytest.param(wardrop, city, "cost", law, marks=slow),
-        pytest.param(pdue, rush_hour, "congestion", slowing, marks=slow),
-        pytest.param(ctm, lambda: replace(freeway(), parameters=0.1), "running_cost", crowding, marks=slow),
+        (
+            assignment,
+            lambda: replace(roads(), cost=from_a_table(jnp.linspace(0, 0.02, 6))),
+            "cost",
+            link_cost,
+            (0.02, 0.05),
+        ),
+        (wardrop, city, "cost", law, (0.5, 0.8)),
+        (
+            pdue,
+            lambda: replace(rush_hour(), congestion=slowing, parameters=1000.0),
+            "congestion",
+            slowing,
+            (1000.0, 500.0),
+        ),
+        (ctm, lambda: replace(freeway(), running_cost=crowding, parameters=0.1), "running_cost", crowding, (0.1, 0.3)),
     ],
+    ids=["assignment", "wardrop", "pdue", "ctm"],
 )
 def test_a_function_that_another_jax_may_have_traced_gets_its_own_answer(
-    model, problem, field, function, tmp_path, monkeypatch
+    model, problem, field, function, values, tmp_path, monkeypatch
 ):
-    def solve(factor, path=None, **options):
-        own = function if factor is None else lambda *arguments: factor * function(*arguments)
+    def solve(value, path=None):
         stored = path and checkpoints.CheckpointsToTheEnd(shutil.copy(old, tmp_path / path), resume=True)
-        return model.solve(replace(problem(), **{field: own}), checkpoints=stored, **options)
+        return model.solve(replace(problem(), **{field: closing_over(function, value)}), checkpoints=stored)
 
     old = tmp_path / "old.npz"
-    first = model.solve(replace(problem(), **{field: function}), checkpoints=checkpoints.CheckpointsToTheEnd(old))
+    first = model.solve(problem(), checkpoints=checkpoints.CheckpointsToTheEnd(old))
     monkeypatch.setitem(checkpoints._VERSIONS, "jax", "a later one")
-    same = solve(1.0, "same.npz")  # This is the same function in other operations.
+    same = solve(values[0], "same.npz")
     assert same.converged
     assert same.objective == approx(first.objective, rel=1e-4)
     assert same.iterations < first.iterations or model is ctm  # A descent always takes 20 iterations.
-    changed, expected = solve(0.8, "changed.npz"), solve(0.8)
+    changed, expected = solve(values[1], "changed.npz"), solve(values[1])
     assert changed.converged
     assert changed.objective == approx(expected.objective, rel=1e-3)
     assert changed.objective != approx(first.objective, rel=0.05)
     with pytest.raises(InputError, match="different scenario"):  # The new checkpoint is of the new function.
-        model.solve(
-            replace(problem(), **{field: function}), checkpoints=Checkpoints(tmp_path / "changed.npz", resume=True)
-        )
+        model.solve(problem(), checkpoints=Checkpoints(tmp_path / "changed.npz", resume=True))
 
 
 def programs(function):
@@ -209,9 +235,20 @@ def test_functions_are_equal_if_and_only_if_they_compute_the_same():
         function.defjvp(lambda x, dx: (jnp.sin(*x), factor * dx[0]))
         return function
 
+    def with_adjoint(factor):
+        function = jax.custom_vjp(jnp.sin)
+        function.defvjp(lambda x: (jnp.sin(x), None), lambda _, bar: (factor * bar,))
+        return function
+
+    def in_a_loop(function):
+        return lambda x: jax.lax.while_loop(lambda x: x[0] > 1, lambda x: function(x - 1), x)
+
+    assert programs(with_adjoint(1.0)) == programs(with_adjoint(1.0))
     assert programs(lambda x: 2.0 * jax.nn.softplus(x)) == programs(lambda y: jnp.array(3.0) * jax.nn.softplus(y))
     assert programs(with_rule(1.0)) == programs(with_rule(1.0))
+    assert programs(in_a_loop(jax.nn.relu)) == programs(in_a_loop(jax.nn.relu))  # It has no reverse mode.
     different = [
+        *(in_a_loop(with_rule(1.0)), in_a_loop(with_rule(2.0)), with_adjoint(1.0), with_adjoint(2.0)),
         *(jnp.sin, with_rule(1.0), with_rule(2.0), lambda x: x**2, lambda x: x**3, lambda x: x**0.5, lambda x: x**1.5),
         *(lambda x: x - X, lambda x: X - x, jax.jit(lambda x: x * X), jax.jit(lambda x: x * X[::-1])),
     ]
@@ -225,10 +262,10 @@ def test_an_array_that_is_changed_in_place_later_does_not_reach_a_traced_functio
     np.testing.assert_array_equal(traced(X), X)
 
 
+@slow
 def test_an_array_that_has_the_links_shape_by_chance_is_not_taken_for_one_of_theirs():
     def total(table):
-        problem = replace(roads(), cost=lambda flow, _: link_cost(flow, table[5] - table[0]))
-        return assignment.solve(problem, tolerance=1e-13).total_cost
+        return assignment.solve(replace(roads(), cost=from_a_table(table)), tolerance=1e-13).total_cost
 
     table = jnp.linspace(0.01, 0.03, 6)
     assert jax.grad(total)(table)[5] == approx(slope(lambda last: total(table.at[5].set(last)), 0.03, 1e-7))
