@@ -28,10 +28,7 @@ signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell starts a bac
 # groups come first, and all other tests follow file by file, so that the workers end together.
 GROUPS = [("clusters", "own_code", "core"), ("pdue",), ("wardrop",), ("cli",), ("assignment",), ("ctm",), ("eikonal",)]
 # The slow and data-bound tests in these files count as marked `optimised`.
-OPTIMISED = (
-    *("pdue/test_accuracy", "pdue/test_solver", "pdue/test_upwind", "ctm/test_solver"),
-    *("assignment/test_public_networks", "cli/test_checking", "cli/test_refining", "test_docs"),
-)
+OPTIMISED = ("pdue/test_accuracy", "pdue/test_solver", "pdue/test_upwind")
 
 
 @pytest.hookimpl(tryfirst=True)  # xdist reads the groups in its own hook.

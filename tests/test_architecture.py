@@ -43,7 +43,7 @@ def test_every_module_and_class_has_a_docstring():
 
 @pytest.mark.parametrize("model", MODEL_NAMES)
 def test_every_model_has_the_same_files(model):
-    usual = "problem build layout validation discretisation solver solution memory fingerprint verification"
+    usual = "problem build layout validation discretisation solver solution memory verification"
     assert set(usual.split()) <= {path.stem for path in (PACKAGE / model).iterdir()}
 
 

@@ -3,7 +3,7 @@
 The *traffic* is g's argument: the intensity on a grid, or the flow on a network.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -20,6 +20,7 @@ from jaxtraffic.numerics.indexing import fold
 from jaxtraffic.numerics.pytrees import STATIC, tree_where
 from jaxtraffic.numerics.quadrature import integrate
 from jaxtraffic.numerics.roots import bisect
+from jaxtraffic.numerics.tangents import restrict_to_varying
 from jaxtraffic.numerics.traced_function import TracedFunction
 
 CostFunction = Callable[[Float[Array, "*place"], Any], Float[Array, "*place"]]
@@ -32,8 +33,8 @@ _JUST_PAST = 1 + 1e-5
 _CHECKED_SHARES = np.geomspace(1e-7, 1, 57)
 # Two costs that differ by this many rounding errors count as equal.
 _ROUNDINGS = 16
-# An older checkpoint's fingerprint holds a cost's values at these shares of the largest traffic.
-_SAMPLED_SHARES = np.geomspace(1e-7, 1, 22)
+# A parameter that has no value for each place is varied entry by entry, if it has at most this many.
+_MAX_ENTRIES = 64
 
 
 @jax.tree_util.register_dataclass
@@ -170,8 +171,36 @@ def find_capacity(law: CostLaw) -> tuple[CostLaw, Bool[Array, "*place"]]:
     return law, stops_rising & ~is_pole & ~law.ends_at_limit()
 
 
-def sample_cost(function: CostFunction, parameters: Any, mask: ArrayLike, max_traffic: Array) -> Iterator[Any]:
-    """Yield the parameters, and then the function's values from 0 to `max_traffic`, as older checkpoints do."""
-    yield from jax.tree.leaves(parameters)
-    for share in (0.0, *_SAMPLED_SHARES.tolist()):
-        yield jnp.where(mask, function(jnp.full(np.shape(mask), share * max_traffic), parameters), 0)
+def capacity_tangent(law: CostLaw, is_wanted: Bool[Array, "*place"], tangent: Any) -> Float[Array, "*place"]:
+    """Return the tangent of the law's `limit` where it is wanted, and 0 elsewhere, for a tangent of the parameters.
+
+    It is NaN if a capacity depends on an array that has too many entries and is not of the places' shape.
+    """
+    with_values, values, tangents = restrict_to_varying(lambda parameters: parameters, law.parameters, tangent)
+    total = jnp.zeros_like(law.limit)
+    for number, (value, d_value) in enumerate(zip(values, tangents, strict=True)):
+
+        def capacity(change: Array, number: int = number) -> Array:
+            varied = [leaf + change if place == number else leaf for place, leaf in enumerate(values)]
+            moved = replace(law, parameters=with_values(varied))
+            return bisect(lambda traffic: jnp.isfinite(moved(traffic)), law.limit / 2, 2 * law.limit)
+
+        def difference(step: Array, capacity: Any = capacity) -> Array:
+            def central() -> Array:
+                ahead, behind = lax.map(capacity, jnp.stack([step, -step]))
+                return jnp.where(is_wanted, (ahead - behind) / 2, 0)
+
+            return lax.cond(is_wanted.any(), central, lambda: jnp.zeros_like(law.limit))
+
+        size = jnp.where(jnp.isfinite(value), jnp.abs(value), 0)
+        step = machine_epsilon(law.limit) ** (1 / 3) * jnp.where(size > 0, size, 1)
+        if value.shape in ((), law.limit.shape):
+            total += difference(step) / step * d_value
+        elif value.size <= _MAX_ENTRIES:
+            steps = jnp.diag(step.ravel()).reshape(-1, *value.shape)
+            changes = jnp.moveaxis(lax.map(difference, steps), 0, -1)
+            total += jnp.matmul(changes, (d_value / step).ravel(), precision="highest")
+        else:
+            noise = jax.random.uniform(jax.random.key(0), value.shape, value.dtype)
+            total += jnp.where(difference(noise * step) == 0, 0, jnp.nan) * d_value.sum()
+    return total.astype(law.limit.dtype)

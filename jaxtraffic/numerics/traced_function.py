@@ -96,8 +96,8 @@ def trace_function(
         programs, constants = zip(*(_trace(function, own, has_derivative) for own in signatures), strict=True)
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise InputError(
-            f"JAX cannot trace the {role}. Write it with `jax.numpy` in place of `numpy` and `math`, and with "
-            "`jnp.where` in place of `if`."
+            f"JAX cannot trace the {role}. Write it with `jax.numpy` in place of `numpy`, `math`, `max` and `min`, "
+            "and with `jnp.where` in place of `if`."
         ) from error
     return TracedFunction(programs, constants)
 

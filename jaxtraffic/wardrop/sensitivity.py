@@ -12,9 +12,8 @@ from jaxtraffic.core.fields import layout_of, require_every_array_read, without_
 from jaxtraffic.core.implicit import DerivativeRule, second_derivative_refusal
 from jaxtraffic.errors import InputError
 from jaxtraffic.numerics.arrays import machine_epsilon
-from jaxtraffic.numerics.capacity import capacity_tangent
 from jaxtraffic.numerics.conjugate_gradients import solve_sensitivity_system
-from jaxtraffic.numerics.cost_law import CostLaw
+from jaxtraffic.numerics.cost_law import CostLaw, capacity_tangent
 from jaxtraffic.numerics.integral_derivatives import integral_tangent
 from jaxtraffic.numerics.tangents import (
     directional_derivative,

@@ -182,7 +182,7 @@ def test_a_checkpoint_of_another_scenario_is_refused_and_left_alone(path):
         "model": case("strips"),
     }
     for name, other in others.items():
-        with pytest.raises(InputError, match=rf"different scenario: it has another {name}\b"):
+        with pytest.raises(InputError, match=rf"different scenario: it differs in {name}\b"):
             other.solve(checkpoints=Checkpoints(path, resume=True))
     assert path.read_bytes() == content
     assert own.solve(1 + 2e-16, checkpoints=Checkpoints(path, resume=True)).converged  # as another platform may round
@@ -209,7 +209,7 @@ def tolled(toll):
 def test_so_is_one_of_a_function_that_differs_only_where_the_start_does_not_go(own, field, before, after, path):
     one, other = (own()._replace(problem=replace(own().problem, **{field: function})) for function in (before, after))
     interrupt(one.solve, path, 1)
-    with pytest.raises(InputError, match=r"it has another (cost|choice)\."):
+    with pytest.raises(InputError, match=rf"it differs in {field}\."):
         other.solve(checkpoints=Checkpoints(path, resume=True))
 
 

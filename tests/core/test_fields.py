@@ -49,7 +49,7 @@ def test_its_shape_and_range_are_checked(problem):
 def test_an_older_checkpoint_resumes_only_while_the_field_has_its_default(problem, tmp_path):
     checkpoints = Checkpoints(shutil.copy(STORED / "logit.npz", tmp_path), resume=True)
     # The choice is sampled at the cost of a typical link, which the delay changes too.
-    with pytest.raises(InputError, match=r"it has another choice, delay\. "):
+    with pytest.raises(InputError, match=r"it differs in choice, delay\. "):
         assignment.solve(replace(problem, delay=0.1), checkpoints=checkpoints)
     steps = []
     assignment.solve(problem, checkpoints=checkpoints, progress=steps.append)
@@ -59,7 +59,7 @@ def test_an_older_checkpoint_resumes_only_while_the_field_has_its_default(proble
 @pytest.mark.usefixtures("problem")
 def test_a_deterministic_checkpoint_names_the_new_field_alone(tmp_path):
     checkpoints = Checkpoints(shutil.copy(STORED / "assignment.npz", tmp_path), resume=True)
-    with pytest.raises(InputError, match=r"it has another delay\. "):
+    with pytest.raises(InputError, match=r"it differs in delay\. "):
         assignment.solve(extended(WithDelay, "assignment", delay=0.1), checkpoints=checkpoints)
 
 
@@ -107,5 +107,5 @@ def test_a_new_function_is_in_the_fingerprint(tmp_path):
         return assignment.solve(extended(WithFunction, emissions=emissions), checkpoints=checkpoints)
 
     assert solve(lambda flow, _: flow).iterations == solve(lambda volume, _: volume).iterations
-    with pytest.raises(InputError, match=r"it has another emissions\. "):
+    with pytest.raises(InputError, match=r"it differs in emissions\. "):
         solve(lambda flow, _: 2 * flow)

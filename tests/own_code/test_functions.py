@@ -169,14 +169,14 @@ def test_a_checkpoint_tells_functions_apart_that_differ_anywhere(tmp_path, monke
     solve(lambda flow, _: link_cost(flow, 0.02))
     assert solve(lambda volume, _: link_cost(volume, 0.02)).converged
     for other in with_a_bump, lambda flow, _: link_cost(flow, 0.0201):
-        with pytest.raises(InputError, match=r"it has another cost\. "):
+        with pytest.raises(InputError, match=r"it differs in cost\. "):
             solve(other)
     monkeypatch.setitem(checkpoints._VERSIONS, "jaxtraffic", "a later one")
     assert solve(lambda flow, _: link_cost(flow, 0.02)).converged
-    with pytest.raises(InputError, match=r"it has another cost\. "):
+    with pytest.raises(InputError, match=r"it differs in cost\. "):
         solve(with_a_bump)
     monkeypatch.setitem(checkpoints._VERSIONS, "jax", "a later one")
-    with pytest.raises(InputError, match=r"it has another cost\. "):
+    with pytest.raises(InputError, match=r"it differs in cost\. "):
         solve(lambda flow, _: link_cost(flow, 0.0201))
 
 

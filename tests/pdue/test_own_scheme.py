@@ -88,7 +88,6 @@ def test_an_upwind_scheme_gives_nearly_the_built_in_ones_cost_by_both_methods_an
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("unoptimised")
 def test_a_batch_under_jit_equals_single_solves_and_marks_a_bad_member():
     problem = village(scheme=LocalLaxFriedrichs(), direction=None)
 

@@ -8,8 +8,6 @@ from jaxtraffic.core.fields import layout_of
 from jaxtraffic.grid import Box, Disc, Grid, Polygon
 from tests.pdue.towns import JAM, PROFILE, SPEED, crowding, town
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
-
 WALL = [Box(8, 0, 9, 9)]
 
 

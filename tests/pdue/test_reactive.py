@@ -60,7 +60,6 @@ def test_a_march_that_was_interrupted_resumes_to_the_same_answer(solution, tmp_p
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("unoptimised")
 def test_derivatives_against_differences():
     problem = village(information="reactive", scheme="upwind", direction=None)
 
@@ -74,7 +73,6 @@ def test_derivatives_against_differences():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("unoptimised")
 def test_under_jit_on_several_devices_with_a_users_scheme():
     problem = village(horizon=2.5, demand=200.0, information="reactive", scheme=LocalLaxFriedrichs(), direction=None)
     cost = jax.jit(lambda problem: pdue.solve(problem, devices=2).total_cost)(problem)

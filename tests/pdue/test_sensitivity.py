@@ -10,7 +10,6 @@ from tests.pdue.towns import crowding, village
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("unoptimised")
 def test_every_field_by_every_number_against_differences():
     group = {"entry_cost": 0.1, "initial_density": 5.0}
     problem = village(scheme=GlobalLaxFriedrichs(), group=group, direction=None, discomfort=crowding, parameters=0.02)

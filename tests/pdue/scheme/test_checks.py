@@ -11,8 +11,6 @@ from jaxtraffic.pdue.scheme.lax_friedrichs import LaxFriedrichs
 from tests.pdue.own_schemes import GlobalLaxFriedrichs, LocalLaxFriedrichs
 from tests.pdue.towns import town
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
-
 
 @dataclass
 class Faulty(GlobalLaxFriedrichs):

@@ -7,8 +7,6 @@ from jaxtraffic.pdue.direction_profile import fit_profile
 from jaxtraffic.pdue.scheme.directions import AngleTable, EllipseSum
 from tests.pdue.towns import lopsided, papers_profile, star
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
-
 ANGLES = np.linspace(-np.pi, np.pi, 20001)
 
 

@@ -19,8 +19,6 @@ from jaxtraffic.pdue.scheme.smoothing import smooth
 from tests.pdue.own_schemes import CellTransmission, GlobalLaxFriedrichs
 from tests.pdue.towns import corridor, crowding, town, twin_town, two_humps
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
-
 DISCOMFORT = {"discomfort": crowding, "parameters": 0.05}
 CASES = {
     "Lax–Friedrichs": town,
