@@ -21,7 +21,7 @@ NAMES = (
     "outer_loops",
     "variants",
     "refinement",
-    "on_gpu",
+    "gpu",
     "gpu_estimate",
     "scaling",
     "commands",

@@ -6,12 +6,12 @@ from functools import partial
 
 import jax
 
-from bench.gpu import cases
-from bench.gpu.cases import Case
-from bench.gpu.compiling import compile_for_h100, h100s, is_installed, memory_of_an_h100, peak_bytes
-from bench.gpu.hlo import Module
-from bench.gpu.model import Work, work_of
-from bench.gpu.trips import Trips, count_trips, labelled
+from bench.h100 import cases
+from bench.h100.cases import Case
+from bench.h100.compiling import compile_for_h100, h100s, is_installed, memory_of_an_h100, peak_bytes
+from bench.h100.hlo import Module
+from bench.h100.model import Work, work_of
+from bench.h100.trips import Trips, count_trips, labelled
 from bench.measuring import print_header, print_row, race
 from jaxtraffic.core.hardware import Hardware
 

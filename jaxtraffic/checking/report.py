@@ -1,4 +1,4 @@
-"""What `check_gradient` found."""
+"""What `check_gradient` or `pdue.check_scheme` found."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ class Check:
     """One line of a report.
 
     Attributes:
-        name: "jax.grad", "dot product", "finite differences" or "Taylor order".
+        name: What was checked, such as "dot product" or "finite differences".
         verdict: "ok"; "skipped"; "wrong"; "kink", where the function has no derivative; or "noisy", where it jumps or
             is too inexact for differences.
         value: The largest relative error, or the order. None if there is none.
@@ -23,7 +23,7 @@ class Check:
 
 @dataclass(frozen=True, repr=False)
 class GradientReport:
-    """The results of all checks of one gradient. It prints as a table, and is true if it has `passed`.
+    """The results of all checks of a gradient or a scheme. It prints as a table, and is true if it has `passed`.
 
     Attributes:
         checks: The lines of the table. Each has a `name`, a `verdict`, a `value` that is the largest relative error or

@@ -174,7 +174,9 @@ def find_capacity(law: CostLaw) -> tuple[CostLaw, Bool[Array, "*place"]]:
 def capacity_tangent(law: CostLaw, is_wanted: Bool[Array, "*place"], tangent: Any) -> Float[Array, "*place"]:
     """Return the tangent of the law's `limit` where it is wanted, and 0 elsewhere, for a tangent of the parameters.
 
-    It is NaN if a capacity depends on an array that has too many entries and is not of the places' shape.
+    The capacity is where the user's function stops being finite. JAX cannot differentiate that, so this takes
+    differences. The result is NaN if a capacity depends on an array that has too many entries and is not of the places'
+    shape.
     """
     with_values, values, tangents = restrict_to_varying(lambda parameters: parameters, law.parameters, tangent)
     total = jnp.zeros_like(law.limit)

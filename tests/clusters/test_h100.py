@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 import jaxtraffic
-from bench.gpu import cases
-from bench.gpu.compiling import compile_for_h100, h100s, peak_bytes
-from bench.gpu.hlo import Module
-from bench.gpu.model import collective_kind, work_of
-from bench.gpu.trips import count_trips, labelled
 from bench.gpu_estimate import estimate
+from bench.h100 import cases
+from bench.h100.compiling import compile_for_h100, h100s, peak_bytes
+from bench.h100.hlo import Module
+from bench.h100.model import collective_kind, work_of
+from bench.h100.trips import count_trips, labelled
 from jaxtraffic import ctm
 from jaxtraffic.core.hardware import Hardware
 

@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from bench.gpu.hlo import Computation, Instruction, Module
-from bench.gpu.trips import Trips
+from bench.h100.hlo import Computation, Instruction, Module
+from bench.h100.trips import Trips
 
 # A kernel takes the longer of its launch and its memory traffic.
 LAUNCH_SECONDS = 3e-6

@@ -13,7 +13,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 import jaxtraffic
 from bench.cases import CHICAGO, CHICAGO_LOGIT, maps_across_a_river, river_with_a_bridge, sioux_falls
-from bench.gpu.compiling import h100s, memory_of_an_h100
+from bench.h100.compiling import h100s, memory_of_an_h100
 from bench.measuring import public_data
 from jaxtraffic import ctm, wardrop
 from jaxtraffic.core.fields import layout_of, without_layout
