@@ -26,9 +26,7 @@ signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell starts a bac
 
 # A worker takes a whole group of folders, since workers share what they compile but not what they trace. The longest
 # groups come first, and all other tests follow file by file, so that the workers end together.
-GROUPS = [("clusters", "own_code", "core"), ("pdue",), ("wardrop",), ("cli",), ("assignment",), ("ctm",), ("eikonal",)]
-# The slow and data-bound tests in these files count as marked `optimised`.
-OPTIMISED = ("pdue/test_accuracy", "pdue/test_solver", "pdue/test_upwind")
+GROUPS = ["clusters own_code core", "pdue", "wardrop", "assignment", "ctm", "test_docs.py", "cli", "stored", "eikonal"]
 
 
 @pytest.hookimpl(tryfirst=True)  # xdist reads the groups in its own hook.
@@ -36,10 +34,9 @@ def pytest_collection_modifyitems(items):
     places = {}
     for item in items:
         file = item.path.relative_to(Path(__file__).parent)
-        places[item] = next((place for place, group in enumerate(GROUPS) if file.parts[0] in group), len(GROUPS))
+        groups = (place for place, group in enumerate(GROUPS) if file.parts[0] in group.split())
+        places[item] = next(groups, len(GROUPS))
         item.add_marker(pytest.mark.xdist_group(str(places[item] if places[item] < len(GROUPS) else file.stem)))
-        if file.as_posix().startswith(OPTIMISED) and any(map(item.get_closest_marker, ["slow", "data"])):
-            item.add_marker(pytest.mark.optimised)
     items.sort(key=places.get)
     gc.freeze()  # All is imported by now, and no collection need look at that again.
 

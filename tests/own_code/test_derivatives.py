@@ -73,7 +73,7 @@ ALL_MODES = list(product([forward, reverse], repeat=2))
     ("function", "modes"),
     [
         (of_eikonal, ALL_MODES),
-        (of_assignment, ALL_MODES),
+        pytest.param(of_assignment, ALL_MODES, marks=slow),
         pytest.param(of_factored, [(reverse, reverse)], marks=slow),
         pytest.param(of_ctm, [(forward, reverse), (reverse, forward)], marks=slow),
         pytest.param(of_wardrop, [(reverse, reverse)], marks=slow),

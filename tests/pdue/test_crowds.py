@@ -122,6 +122,7 @@ def test_a_vehicle_on_a_ridge_of_the_potential_goes_round_the_pillar_and_one_in_
     np.testing.assert_allclose(SPEED * cost[:3], [0.64 + 3.5, 7.5, np.nan], rtol=0.06)
 
 
+@pytest.mark.slow
 def test_a_full_room_empties_through_a_narrow_door_with_no_warning():
     solution = pdue.solve(hall(pdue.Group(EXIT, 0, RUSH, initial_density=JAM * (X > 5)), door=0.5))
     people = JAM * 2.5 * WIDTH
@@ -137,6 +138,7 @@ def test_two_crowds_that_block_one_another_are_called_a_gridlock():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_derivative_with_respect_to_the_demand_is_right_or_else_nan_where_it_is_zero():
     problem = overfull(2.0, door=2.0)
 
@@ -164,6 +166,7 @@ def test_a_derivative_with_respect_to_the_demand_is_right_or_else_nan_where_it_i
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_gradients_in_float32_under_jit():
     def cost(point, problem, tolerance):
         slowing, crowd, inflow = point

@@ -42,6 +42,7 @@ def test_another_dtype_than_that_for_which_the_scheme_was_read_is_refused():
         pdue.solve(replace(problem, demand=np.asarray(problem.demand, np.float32)))
 
 
+@pytest.mark.slow
 def test_a_checkpoint_resumes_with_the_same_formulas_and_with_no_others(tmp_path):
     class Renamed(LocalLaxFriedrichs):
         pass
@@ -74,6 +75,7 @@ def test_a_solution_with_a_negative_density_is_refused():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_an_upwind_scheme_gives_nearly_the_built_in_ones_cost_by_both_methods_and_is_saved(tmp_path):
     solution = pdue.solve(town(scheme=CellTransmission()))
     assert solution.objective == pytest.approx(float(solved_town("upwind").objective), rel=0.03)

@@ -87,6 +87,7 @@ def test_other_units_give_the_same_answer_in_as_many_iterations(solved):
     assert abs(other.iterations - solved.iterations) <= 1
 
 
+@pytest.mark.slow
 def test_the_papers_averages_reach_the_same_equilibrium(solved):
     averaged = pdue.solve(solved.problem, method="msa")
     assert averaged.objective == near(solved.objective, 1e-4)

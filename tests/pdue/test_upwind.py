@@ -66,6 +66,7 @@ def test_the_papers_averages_reach_the_same_equilibrium():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_mirrored_or_quarter_turned_city_costs_the_same():
     moves = [(), (lambda x, y: (-x, y),) * 2, (lambda x, y: (-y, x), lambda x, y: (y, -x))]
     first, *others = (pdue.solve(twin_town(*move, scheme="upwind"), tolerance=1e-8).objective for move in moves)

@@ -23,9 +23,11 @@ def total_cost(scale, problem, **options):
             lambda: river(free=1.0, capacity=30.0, toll=0.3),
             ["free", "capacity", "toll"],
             id="saturating",
-            marks=pytest.mark.slow,
+            marks=[pytest.mark.slow, pytest.mark.optimised],
         ),
-        pytest.param(lambda: random_town(1), ["demand", "weight"], id="random", marks=pytest.mark.slow),
+        pytest.param(
+            lambda: random_town(1), ["demand", "weight"], id="random", marks=[pytest.mark.slow, pytest.mark.optimised]
+        ),
     ],
 )
 def test_every_field_by_every_number_against_differences(build, names):
