@@ -75,7 +75,6 @@ def test_a_solution_with_a_negative_density_is_refused():
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_an_upwind_scheme_gives_nearly_the_built_in_ones_cost_by_both_methods_and_is_saved(tmp_path):
     solution = pdue.solve(town(scheme=CellTransmission()))
     assert solution.objective == pytest.approx(float(solved_town("upwind").objective), rel=0.03)
