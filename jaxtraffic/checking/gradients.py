@@ -69,10 +69,8 @@ def check_gradient(
         trial, tolerance or (1e-6 if is_double else 1e-2), step or (1e-4 if is_double else 3e-2)
     )
     is_contradicted = autodiff.verdict == "ok" and differences.verdict == "wrong"
-    if is_contradicted and (
-        rules := _rules_of(trial, reference or function)
-    ):  # One of them shares the adjoint's fault.
-        autodiff = _passing_through(rules)
+    if is_contradicted and (rules := _rules_of(trial, reference or function)):
+        autodiff = _passing_through(rules)  # One of them shares the adjoint's fault.
     exact = [autodiff, nonlinear or _check_dot_product(trial, reference, scale, tolerance)]
     if differences.verdict == "kink" and not nonlinear:  # Two correct rules may take different sides of a kink.
         exact = [replace(check, verdict="kink") if check.verdict == "wrong" else check for check in exact]

@@ -67,6 +67,7 @@ def test_the_inflow_reaches_the_capacity_and_never_exceeds_it(solved):
     assert 0.999 < solved.arrivals.max() / capacity < 1.0001  # two quadratures
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("turn", "unturn"), [(lambda x, y: (-x, y), lambda x, y: (-x, y)), (lambda x, y: (-y, x), lambda x, y: (y, -x))]
 )

@@ -113,7 +113,14 @@ def test_there_is_a_change_for_every_stored_key(scenario):
     assert set(header["identity"]) == {"model", *CHANGES[scenario]}
 
 
-@pytest.mark.parametrize(("scenario", "key"), [(scenario, key) for scenario in CHANGES for key in CHANGES[scenario]])
+@pytest.mark.parametrize(
+    ("scenario", "key"),
+    [  # The samples of ctm are simulations, which most changes compile anew.
+        pytest.param(scenario, key, marks=[pytest.mark.slow] * (scenario == "ctm"))
+        for scenario in CHANGES
+        for key in CHANGES[scenario]
+    ],
+)
 def test_a_changed_problem_is_refused_by_the_name_of_the_key(scenario, key, tmp_path):
     assert key in refused_keys(CHECKPOINTS[scenario], scenario, CHANGES[scenario][key], tmp_path)
 

@@ -12,7 +12,7 @@ from jaxtraffic.core import loop
 from jaxtraffic.wardrop.methods.admm import method as admm
 from tests.stored.cases import CASES, FORMER_DEFAULTS, STORED, solve_case
 
-QUICK = ("pdue-msa", "assignment-frank-wolfe", "assignment-msa", "wardrop-subgradient")
+QUICK = ("assignment-frank-wolfe", "assignment-msa", "wardrop-subgradient")
 # The two checkpoints of a case follow one another, so that they share its kernels.
 CHECKPOINTS = [
     pytest.param(folder, name, marks=() if name in QUICK else pytest.mark.slow)
