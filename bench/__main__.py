@@ -21,14 +21,16 @@ NAMES = (
     "outer_loops",
     "variants",
     "refinement",
-    "gpu",
     "gpu_estimate",
     "scaling",
     "commands",
 )
 
-if unknown := set(sys.argv[1:]) - set(NAMES):
-    sys.exit(f"There is no benchmark {unknown.pop()!r}. Choose from: {', '.join(NAMES)}.")
+# Without a GPU this one takes long and says little, so it runs only when it is named.
+ON_REQUEST = ("gpu",)
+
+if unknown := set(sys.argv[1:]) - {*NAMES, *ON_REQUEST}:
+    sys.exit(f"There is no benchmark {unknown.pop()!r}. Choose from: {', '.join(NAMES + ON_REQUEST)}.")
 print(describe_machine())
 for name in sys.argv[1:] or NAMES:
     try:
