@@ -64,13 +64,13 @@ class Case(NamedTuple):
 
 def distance_maps() -> Iterator[Case]:
     """Yield distance maps with their gradient, in a smooth metric with a river and one bridge."""
-    city = river_with_a_bridge
     trips_across = jax.value_and_grad(maps_across_a_river)
     for nodes, origins in (256, 1), (256, 16), (1024, 1), (1024, 16), (4096, 1), (4096, 16):
         title = f"distance maps and gradient, {nodes}², {origins} origin{'s' * (origins > 1)}"
-        case = Case(title, trips_across, city(nodes, origins), timed=nodes * origins < 4096 * 16)
+        case = Case(title, trips_across, river_with_a_bridge(nodes, origins), timed=nodes * origins < 4096 * 16)
         if nodes > COUNTED_CELLS:
-            case = case._replace(counted=city(COUNTED_CELLS, origins), scaling=partial(_same_fronts, nodes))
+            counted = river_with_a_bridge(COUNTED_CELLS, origins)
+            case = case._replace(counted=counted, scaling=partial(_same_fronts, nodes))
         yield case
 
 

@@ -207,7 +207,7 @@ def _by_argument(method: str, names: tuple[str, ...], found: tuple, expected: tu
 
 
 def _positivity(rates: Neighbours, tolerance: float) -> Check:
-    """No rate may be negative, and those of a cell may add up to at most 1."""
+    """Check that no rate is negative, and that those of a cell add up to at most 1."""
     lowest, highest = float(np.min(rates)), float(rates.total().max())
     if not np.isfinite(rates).all():
         return Check("positivity", "wrong", None, "the flux is not finite where a density is 0")

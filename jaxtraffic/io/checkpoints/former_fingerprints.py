@@ -94,7 +94,7 @@ def _assignment_samples(problem: assignment.Problem) -> dict[str, Any]:
 
 
 def _ctm_samples(problem: ctm.Problem) -> dict[str, Any]:
-    """The samples are the objective without advice, and with equal shares on all paths."""
+    """Sample the costs by the objective without advice, and by that with equal shares on all paths."""
     discrete = discretise(check_fields(problem))
     is_path = layout_of(problem).cells.is_path.T
     unadvised = unadvised_shares(discrete)

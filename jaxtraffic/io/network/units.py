@@ -117,8 +117,8 @@ def warn_of_doubtful_units(source: object, network: Network, units: Units, is_de
     read_as = f"in the unit {units.length}, with speeds in {units.speed}" if units.length else "in their speeds' unit"
     warn(
         f"{source}: the lengths of {counted(links.sum(), 'link')} were read {read_as}. The median link then takes "
-        f"{minutes:,.4g} "
-        f'minutes, and {doubt}. State the true units, as in network_length_unit = "ft" and network_speed_unit = "mph".'
+        f'{minutes:,.4g} minutes, and {doubt}. State the true units, as in network_length_unit = "ft" and '
+        'network_speed_unit = "mph".'
     )
 
 
@@ -141,8 +141,7 @@ def warn_of_doubtful_times(source: object, network: Network, units: Units, is_st
         return
     warn(
         f"{source}: the times of {counted(links.sum(), 'link')} were read as minutes, but {doubt}. State their unit "
-        "with "
-        'network_time_unit = "s", "min" or "h".'
+        'with network_time_unit = "s", "min" or "h".'
     )
 
 

@@ -1,8 +1,8 @@
 """The shares nₖ in which the upwind scheme divides a cell's drivers among its four faces.
 
-A *drop* is the fall cₖ (φ − φₖ) across a face, where cₖ is the speed at which it is crossed. The shares are such that Σ
-nₖ dropₖ approximates the support function σ(−∇φ), and (n_east − n_west, n_north − n_south) the optimal velocity. As in
-the Osher–Sethian stencil, the two drops along an axis are combined by their Euclidean norm. So the shares are
+A *drop* is the fall cₖ (φ − φₖ) across a face, where cₖ is the speed at which it is crossed. The shares are such that
+Σ nₖ dropₖ approximates the support function σ(−∇φ), and (n_east − n_west, n_north − n_south) the optimal velocity. As
+in the Osher–Sethian stencil, the two drops along an axis are combined by their Euclidean norm. So the shares are
 continuous where two routes tie, and an iteration can settle there.
 """
 

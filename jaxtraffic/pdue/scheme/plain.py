@@ -137,7 +137,7 @@ class _Choice(NamedTuple):
 
 
 class PlainScheme(GridScheme):
-    """A user's `Scheme`, whose `functions` are its `_Methods`."""
+    """Applies the flux and the Hamiltonian of a user's `Scheme` to all faces and cells of the grid."""
 
     @classmethod
     def of(cls, scheme: Scheme, dtype: np.dtype) -> Self:
@@ -153,7 +153,7 @@ class PlainScheme(GridScheme):
         return jax.vmap(jax.vmap(self.functions.traced[name]))(*arguments)
 
     def fingerprint(self) -> list[Any]:
-        """The transposes play no part in a solve, and the time step has an entry of its own."""
+        """Return the flux and the Hamiltonian, which together with the time step determine the solution."""
         formulas = [self.functions.traced[name] for name in ("flux", "hamiltonian")]
         return [*formulas, np.array(self.functions.reads)]
 
