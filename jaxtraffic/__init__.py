@@ -10,16 +10,19 @@ if TYPE_CHECKING:
     from jaxtraffic import assignment, ctm, eikonal, grid, network, pdue, wardrop
     from jaxtraffic.checking.gradients import check_gradient
     from jaxtraffic.checking.report import GradientReport
+    from jaxtraffic.city.city import City
     from jaxtraffic.core.outcome import Progress, Status
     from jaxtraffic.io.checkpoints.checkpointer import Checkpoints
     from jaxtraffic.io.results.frames import to_frames
     from jaxtraffic.io.results.reading import open_result
     from jaxtraffic.io.results.solutions import save, to_dataset
+    from jaxtraffic.io.roads import city_from_roads
     from jaxtraffic.io.scenarios.loading import Scenario, load
     from jaxtraffic.plot.drawing import figures
 
 __all__ = [
     "Checkpoints",
+    "City",
     "ConvergenceWarning",
     "GradientReport",
     "InputError",
@@ -29,6 +32,7 @@ __all__ = [
     "Status",
     "assignment",
     "check_gradient",
+    "city_from_roads",
     "ctm",
     "eikonal",
     "figures",
@@ -46,11 +50,13 @@ __all__ = [
 # These are imported on first use, so that `jaxtraffic --help` does not wait for JAX, nor a model for the file readers.
 _MODULE_OF = {
     "Checkpoints": "io.checkpoints.checkpointer",
+    "City": "city.city",
     "GradientReport": "checking.report",
     "Progress": "core.outcome",
     "Scenario": "io.scenarios.loading",
     "Status": "core.outcome",
     "check_gradient": "checking.gradients",
+    "city_from_roads": "io.roads",
     "figures": "plot.drawing",
     "load": "io.scenarios.loading",
     "open_result": "io.results.reading",

@@ -64,18 +64,28 @@ class Declaration:
     broadcasts: bool = True
     check: Callable[[Any], None] | None = None
     trace: Callable[[Any, Any], Any] | None = None
+    optional_axes: int = 0
+
+    def axes_of(self, values: Any) -> tuple[str, ...]:
+        """Return the axes that a checked array has."""
+        return self.axes[len(self.axes) - values.ndim :]
 
 
-def array_field(axes: str, values: Range, *, broadcasts: bool = True, default: Any = MISSING) -> Any:
+def array_field(
+    axes: str, values: Range, *, broadcasts: bool = True, optional_axes: int = 0, default: Any = MISSING
+) -> Any:
     """Declare an array of floats, which is converted to the dtype of the problem's demand.
 
     Args:
         axes: The names of its axes, separated by spaces. `ProblemBase._axis_sizes` gives their sizes.
         values: The range of its entries.
         broadcasts: Whether a single number may stand for the whole array.
+        optional_axes: The number of leading axes that an array leaves out together if it is constant along them.
         default: Its value where none is given. If that is None, a problem may be without the array.
     """
-    return _declare(Declaration("array", tuple(axes.split()), values, broadcasts), False, default)
+    return _declare(
+        Declaration("array", tuple(axes.split()), values, broadcasts, optional_axes=optional_axes), False, default
+    )
 
 
 def pytree_field(*, default: Any = MISSING) -> Any:
@@ -279,14 +289,17 @@ def require_every_array_read(read: Callable[[AnyProblem], Any], problem: AnyProb
 
 def _with_declared_shape(name: str, array: Array, declared: Declaration, sizes: Mapping[str, int]) -> Array:
     shape = tuple(sizes[axis] for axis in declared.axes)
-    if array.shape == shape:
+    least = shape[declared.optional_axes :]
+    if array.shape in (shape, least):
         return array
     if array.ndim == 0 and declared.broadcasts:
-        return jnp.broadcast_to(array, shape)
+        return jnp.broadcast_to(array, least)
     if len(shape) == 1:
         wanted = f"{shape}, with a value for each of the {shape[0]} {declared.axes[0]}s"
     else:
         wanted = f"{shape}: [{', '.join(declared.axes)}]" if shape else "a single number"
+    if declared.optional_axes:
+        wanted += f", or {least or 'a single number'}"
     raise InputError(f"{name} has the shape {array.shape}. Give it {wanted}, and `vmap` over more.")
 
 
@@ -303,7 +316,7 @@ def out_of_range(problem: ProblemBase, used: Mapping[str, Any] | None = None) ->
         declared = declarations(problem)[name]
         violations[name] = ~declared.values.contains(values)
         for axes, mask in (used or {}).items():
-            if declared.axes[-mask.ndim :] == tuple(axes.split()):
+            if declared.axes_of(values)[-mask.ndim :] == tuple(axes.split()):
                 violations[name] &= jnp.broadcast_to(mask, values.shape)
     return violations
 
@@ -324,7 +337,9 @@ def require_in_range(
         if np.any(violations[name]):
             declared = declarations(problem)[name]
             index = tuple(np.argwhere(violations[name])[0].tolist())
-            place = (describe or _describe_index)(dict(zip(declared.axes, index, strict=True))) if index else ""
+            place = (
+                (describe or _describe_index)(dict(zip(declared.axes_of(values), index, strict=True))) if index else ""
+            )
             raise InputError(f"{name} is {np.asarray(values)[index]:g}{place}. {declared.values.remedy}")
 
 

@@ -85,10 +85,8 @@ def _trace(distance: Array, points: Array, spacing: Array, steps: int) -> tuple[
         node = nearest.astype(jnp.int32)
         on_grid = jnp.all((nearest >= 0) & (nearest < jnp.array(distance.shape, cells.dtype)))
         end, vertices = lax.scan(cross_cell, _Position(node, cells - nearest), length=steps + 1)
-        # The least distance is 0 unless the source is between nodes. The path then ends at a node beside it.
-        is_beside_source = distance[tuple(end.node)] <= 2 * distance.min()
         stuck = jnp.all(downhill[tuple(end.node)] == 0) & jnp.all(end.offset == 0)
-        arrived = on_grid & is_beside_source & stuck & (distance.min() < jnp.inf)
+        arrived = on_grid & stuck & (distance[tuple(end.node)] < jnp.inf)  # A map has its local minima at its sources.
         path = spacing * jnp.concatenate([cells[None], vertices])
         return jnp.where(arrived, path, jnp.nan), on_grid & ~stuck
 

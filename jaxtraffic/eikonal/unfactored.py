@@ -17,17 +17,22 @@ from jaxtraffic.numerics.xla import fast_minimum
 
 
 def solve_eikonal(
-    stencil: Stencil, is_wide: bool, step_cost: Float[Array, "nx ny"], source: Bool[Array, "nx ny"]
+    stencil: Stencil,
+    is_wide: bool,
+    step_cost: Float[Array, "nx ny"],
+    source: Bool[Array, "nx ny"],
+    ceiling: Array | None = None,
 ) -> Float[Array, "nx ny"]:
     """Solve the eikonal equation |∇T| = ξ, (3.4) of Luo et al. and (5.1) of Benmansour et al., by fast sweeping.
 
-    T is 0 on the nodes in `source`. `step_cost` is hξ, and is ∞ on obstacles.
+    T is 0 on the nodes in `source`. `step_cost` is hξ, and is ∞ on obstacles. Where a `ceiling` is finite, a path
+    may also start at that cost. The derivative does not allow for such paths.
     """
 
     def update(distance: Array, around: Neighbours, fields: tuple[Array]) -> Array:
         return fast_minimum(stencil.update(around, *fields), distance)
 
-    start = jnp.where(source, 0, jnp.full_like(step_cost, jnp.inf))
+    start = jnp.where(source, 0, jnp.full_like(step_cost, jnp.inf) if ceiling is None else ceiling)
     distance = fast_sweep(update, start, (without_derivatives(step_cost),), outside=jnp.inf, is_wide=is_wide)
     return with_eikonal_derivative(stencil, is_wide, step_cost, distance)
 

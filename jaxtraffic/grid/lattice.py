@@ -117,7 +117,19 @@ class Grid:
 
     def covered_by(self, shape: Shape) -> Bool[np.ndarray, "nx ny"]:
         """Return a mask of the nodes in a shape or on its edge, whether they are open or not."""
-        return shape.contains(*self.coordinates(), margin=EDGE_MARGIN * float(self.spacing))
+        is_covered = np.zeros(self.shape, bool)
+        is_covered[*covered_nodes(self, shape).T] = True
+        return is_covered
+
+
+def covered_nodes(grid: Grid, shape: Shape) -> Int[np.ndarray, "node 2"]:
+    """Return the indices of the nodes in `covered_by`. Only those within the shape's bounding box are tested."""
+    spacing = float(grid.spacing)
+    cells = (shape._boundary(spacing).reshape(-1, 2) - np.asarray(grid.corner)) / spacing
+    low = np.clip(np.nan_to_num(cells.min(axis=0, initial=np.inf)) - 1, 0, grid.shape).astype(int)
+    high = np.clip(np.nan_to_num(cells.max(axis=0, initial=-np.inf), nan=np.inf) + 2, low, grid.shape).astype(int)
+    x, y = (start + spacing * np.arange(*ends) for start, *ends in zip(np.asarray(grid.corner), low, high, strict=True))
+    return low + np.argwhere(shape.contains(*np.meshgrid(x, y, indexing="ij"), margin=EDGE_MARGIN * spacing))
 
 
 def make_grid(

@@ -1,4 +1,4 @@
-"""A multigrid V-cycle for the diffusion equation  Σₖ cₖ (u − uₖ) = source,  with no flux through the grid's edge.
+"""A multigrid V-cycle for the diffusion equation  Σₖ cₖ (u − uₖ) + leak u = source,  with a closed edge.
 
 Some nodes may be fixed at u = 0. The conductances cₖ > 0 may vary by orders of magnitude. A coarse node stands for
 2 × 2 fine ones, the transfers are piecewise constant, and each grid is smoothed by two Jacobi steps on the way down and
@@ -30,34 +30,46 @@ Barrier = Callable[[Array], Array]
 class Diffusion(NamedTuple):
     """The operator on one grid, as the conductance of the edge to the east and to the north of each node.
 
-    It is 0 where there is no such neighbour. `is_fixed` marks the nodes at which u is 0, or is None.
+    It is 0 where there is no such neighbour. `is_fixed` marks the nodes at which u is 0. It may be None,
+    and so may the `leak`.
     """
 
     east: Float[Array, "nx ny"]
     north: Float[Array, "nx ny"]
     is_fixed: Bool[Array, "nx ny"] | None = None
+    leak: Float[Array, "nx ny"] | None = None
 
     @classmethod
-    def of(cls, weights: Neighbours, is_fixed: Bool[Array, "nx ny"] | None = None) -> "Diffusion":
+    def of(
+        cls, weights: Neighbours, is_fixed: Bool[Array, "nx ny"] | None = None, leak: Array | None = None
+    ) -> "Diffusion":
         """Return the operator Dᵀ W D, where D takes the four differences u − uₖ at each node, and W weights them."""
         east = weights.east[:-1] + weights.west[1:]
         north = weights.north[:, :-1] + weights.south[:, 1:]
-        return cls(jnp.pad(east, ((0, 1), (0, 0))), jnp.pad(north, ((0, 0), (0, 1))), is_fixed)
+        return cls(jnp.pad(east, ((0, 1), (0, 0))), jnp.pad(north, ((0, 0), (0, 1))), is_fixed, leak)
 
     def conductances(self) -> Neighbours:
         """Return cₖ in each direction."""
         return Neighbours(shifted(self.east, -1, 0), self.east, shifted(self.north, 0, -1), self.north)
 
     def __call__(self, values: Float[Array, "nx ny"]) -> Float[Array, "nx ny"]:
-        """Return Σₖ cₖ (u − uₖ)."""
-        return per_direction(lambda c, other: c * (values - other), self.conductances(), neighbours(values, 0)).total()
+        """Return the left side of the equation."""
+        flows = per_direction(lambda c, other: c * (values - other), self.conductances(), neighbours(values, 0))
+        return flows.total() if self.leak is None else flows.total() + self.leak * values
+
+    def diagonal(self) -> Float[Array, "nx ny"]:
+        """Return the diagonal of the operator's matrix."""
+        return self.conductances().total() + (0 if self.leak is None else self.leak)
 
     def coarsened(self) -> "Diffusion":
         """Return the operator on the next coarser grid. An edge there has the mean of the two that it stands for."""
         east = _pad_to_even(self.east)
         north = _pad_to_even(self.north)
         is_fixed = None if self.is_fixed is None else _sum_blocks(_pad_to_even(self.is_fixed.astype(east.dtype))) > 0
-        return Diffusion((east[1::2, ::2] + east[1::2, 1::2]) / 2, (north[::2, 1::2] + north[1::2, 1::2]) / 2, is_fixed)
+        leak = None if self.leak is None else _sum_blocks(_pad_to_even(self.leak))
+        return Diffusion(
+            (east[1::2, ::2] + east[1::2, 1::2]) / 2, (north[::2, 1::2] + north[1::2, 1::2]) / 2, is_fixed, leak
+        )
 
     def on_free_nodes(self, values: Float[Array, "nx ny"]) -> Float[Array, "nx ny"]:
         """Return the values with 0 on the fixed nodes."""
@@ -82,14 +94,13 @@ class Multigrid(NamedTuple):
         """Return the hierarchy of an operator whose conductances are of order 1. `barrier` may be a fusion barrier."""
 
         def stored(level: Diffusion) -> Diffusion:
-            return Diffusion(
-                barrier(level.east.astype(jnp.float32)), barrier(level.north.astype(jnp.float32)), level.is_fixed
-            )
+            east, north, leak = jax.tree.map(lambda own: barrier(own.astype(jnp.float32)), (*level[:2], level.leak))
+            return Diffusion(east, north, level.is_fixed, leak)
 
         operators = [stored(operator)]
         while operators[-1].east.size > DIRECT_NODES:
             operators.append(stored(operators[-1].coarsened()))
-        inverse_diagonals = [level.on_free_nodes(1 / level.conductances().total()) for level in operators]
+        inverse_diagonals = [level.on_free_nodes(1 / level.diagonal()) for level in operators]
         return cls(operators, inverse_diagonals, _dense_inverse(operators[-1], inverse_diagonals[-1]))
 
     def improve(self, source: Float[Array, "nx ny"], guess: Float[Array, "nx ny"], barrier: Barrier) -> Array:

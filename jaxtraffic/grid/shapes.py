@@ -1,8 +1,9 @@
-"""Regions of the plane, for obstacles and destinations."""
+"""Regions of the plane and lines, for obstacles and for the ends of trips."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +18,7 @@ _MAX_PIECES = 10**5
 
 
 class Shape(ABC):
-    """A region of the plane. It is a `Box`, a `Disc` or a `Polygon`."""
+    """A region of the plane. It is a `Box`, a `Disc`, a `Polygon` or a `Line`."""
 
     def __post_init__(self) -> None:
         if is_traced(vars(self)):
@@ -134,6 +135,61 @@ class Polygon(Shape):
 
     def _boundary(self, spacing: float) -> Segments:
         return ring_segments(np.asarray(self.vertices, float))
+
+
+@dataclass(frozen=True)
+class Line(Shape):
+    """The straight segments that join `vertices`, (x, y) pairs, such as a door or a thin wall."""
+
+    vertices: Sequence[Sequence[float]]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if any(len(vertex) != 2 for vertex in self.vertices) or len({tuple(own) for own in self.vertices}) < 2:
+            raise InputError("a line has no length, or a vertex that is not a pair. Give two or more different [x, y].")
+
+    def contains(self, x: NDArray, y: NDArray, margin: float = 0.0) -> NDArray[np.bool_]:
+        return self._there_and_back().contains(x, y, margin)
+
+    def _outline(self, spacing: float) -> tuple[NDArray, NDArray, NDArray]:
+        return self._there_and_back()._outline(spacing)
+
+    def _boundary(self, spacing: float) -> Segments:
+        return self._there_and_back()._boundary(spacing)
+
+    def _there_and_back(self) -> Polygon:
+        return Polygon([*self.vertices, *self.vertices[::-1]])
+
+
+@dataclass(frozen=True, eq=False)
+class AnyOf:
+    """Several facilities or exits, of which each traveller takes the one that costs least to reach and enter.
+
+    Attributes:
+        places: A shape for each. In `wardrop` it may also be a point (x, y).
+        entry_costs: The cost of entering each, which is 0 by default.
+        names: The name of each, for the results.
+    """
+
+    places: Sequence[Any]
+    entry_costs: Sequence[float] = ()
+    _: KW_ONLY
+    names: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        if is_traced(vars(self)):
+            raise InputError("`AnyOf` takes no traced numbers. Build the problem first, and replace its `entry_cost`.")
+        places = [] if isinstance(self.places, Shape | str) else list(self.places)
+        if not places or not all(isinstance(own, Shape) or np.shape(own) == (2,) for own in places):
+            raise InputError(f"the places to choose from are {self.places!r}. Give a list of shapes or points (x, y).")
+        costs = tuple(map(float, np.ravel(self.entry_costs))) or (0.0,) * len(places)
+        names = tuple(map(str, self.names)) or ("",) * len(places)
+        if not len(places) == len(costs) == len(names):
+            raise InputError(f"there are {len(places)} places to choose from. Give as many entry costs, and names.")
+        for number, cost in enumerate(costs, start=1):
+            if not 0 <= cost < np.inf:
+                raise InputError(f"place {number} has the entry cost {cost}. Give a finite one, of 0 or more.")
+        vars(self).update(places=tuple(places), entry_costs=costs, names=names)
 
 
 def _pieces(length: float, spacing: float) -> int:

@@ -1,7 +1,7 @@
 """Predictive dynamic user equilibrium in an anisotropic continuum city (Du, Wong, Shu and Zhang 2015)."""
 
 from jaxtraffic.pdue.build import SCHEMES
-from jaxtraffic.pdue.groups import Group
+from jaxtraffic.pdue.groups import Entrance, Group
 from jaxtraffic.pdue.marches import march_density, march_potential, plain_march_density, plain_march_potential
 from jaxtraffic.pdue.problem import Problem
 from jaxtraffic.pdue.scheme.plain import Cell, Scheme
@@ -13,6 +13,7 @@ from jaxtraffic.pdue.trajectories import Trajectories
 __all__ = [
     "SCHEMES",
     "Cell",
+    "Entrance",
     "Group",
     "Problem",
     "Scheme",

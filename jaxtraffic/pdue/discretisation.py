@@ -13,7 +13,8 @@ from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.numerics.arrays import safe_divide
 from jaxtraffic.numerics.pytrees import interpolate
 from jaxtraffic.numerics.xla import as_runtime_values
-from jaxtraffic.pdue.congestion import CongestionLaw
+from jaxtraffic.pdue.congestion import CongestionLaw, filled
+from jaxtraffic.pdue.groups import stack_padded
 from jaxtraffic.pdue.layout import GridLevel
 from jaxtraffic.pdue.problem import Problem
 from jaxtraffic.pdue.scheme.discrete_problem import DiscreteProblem
@@ -28,15 +29,11 @@ class Options(NamedTuple):
     start: Float[Array, "time group mx my"] | None
 
 
-def congestion_law(problem: Problem) -> CongestionLaw:
-    """Return the problem's G and π."""
-    return CongestionLaw.of(problem.congestion, problem.discomfort, problem.parameters, problem.jam_density)
-
-
 def zero_sources(problem: Problem, level: GridLevel) -> list[tuple[Array, Array]]:
     """Return each field that brings vehicles, with the mask of its entries that are 0 and could bring some."""
     fields = [(values, (values == 0) & level.reachable) for values in (problem.demand, problem.initial_density)]
-    return [*fields, (problem.profile, problem.profile == 0)]
+    profiles = [own for own in (problem.profile, problem.entrance_flow) if own is not None]
+    return [*fields, *((own, own == 0) for own in profiles)]
 
 
 def discretise(
@@ -51,7 +48,12 @@ def discretise(
     scheme = level.scheme  # What a user's functions close over keeps its own dtype.
     level = jax.tree.map(lambda leaf: leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf, level)
     assert level.profile_weights is not None
-    level = replace(level, profile=level.profile_weights.means(problem.profile), profile_weights=None, scheme=scheme)
+    flows = () if problem.entrance_flow is None else problem.entrance_flow
+    profile = level.profile_weights.means(stack_padded([*problem.profile, *flows], jnp))
+    level = replace(level, profile=profile, profile_weights=None, scheme=scheme)
+    # The equilibrium does not depend on the unit, so a field's highest value serves as a constant.
+    jam_density = problem.jam_density
+    density_unit = lax.stop_gradient(jnp.where(is_open, jam_density, 0).max()) if jam_density.ndim else jam_density
 
     def block_sum(field: Array) -> Array:
         """Sum a field over the open cells of the problem's own grid that lie in each cell of this level."""
@@ -64,30 +66,54 @@ def discretise(
         return grid.flatten(safe_divide(block_sum(field), block_sum(jnp.ones_like(field))) * level.is_open[None])
 
     def restrict_density(field: Array) -> Field:
-        density = block_sum(field) / (level.coarsening**2 * problem.jam_density)
+        density = block_sum(field) / (level.coarsening**2 * density_unit)
         kept = density * level.reachable
         if level.coarsening > 1:  # The centres cover other cells here, whose vehicles are given to the rest.
             kept *= safe_divide(density.sum(axis=(1, 2), keepdims=True), kept.sum(axis=(1, 2), keepdims=True))
         return grid.flatten(kept)
 
+    def restrict_parameter(field: Array) -> Field:
+        return filled(restrict_mean(field[None].astype(dtype)).astype(field.dtype), is_open_here > 0)
+
+    is_open_here = grid.flatten(level.is_open[None].astype(dtype))
+    functions = problem.congestion, problem.discomfort
+    law = CongestionLaw.of(*functions, problem.parameters, jam_density, is_open.shape, restrict_parameter)
     reachable = grid.flatten(level.reachable.astype(dtype))
     speed = restrict_mean(problem.speed[None]) * (level.time_step / level.spacing)
     cost_unit = problem.value_of_time * level.time_step
-    return DiscreteProblem(
+    entering = grid.flatten(level.entrance_shares / (density_unit * level.spacing**2)) if len(flows) else reachable[:0]
+
+    charges = {"entry_cost": problem.entry_cost / cost_unit}
+    if problem.toll is not None:
+        charges["toll"] = problem.toll[..., None, :, :] * (level.spacing / cost_unit)
+    schedule = {name: grid.shard(jax.vmap(restrict_mean)(own)) for name, own in charges.items() if own.ndim > 3}
+    at_horizon = {name: schedule[name][-1] if name in schedule else restrict_mean(own) for name, own in charges.items()}
+    discrete = DiscreteProblem(
         level=hardware.replicate(level),
-        law=congestion_law(problem),
+        law=law,
         hardware=hardware,
         unroll=hardware.unroll,
-        packed_faces=grid.pack_faces(grid.flatten(level.is_open[None].astype(dtype))),
+        packed_faces=grid.pack_faces(is_open_here),
         reachable=reachable,
         sink=grid.flatten(level.sink.sum(axis=0)),
         speed=speed,
         packed_coefficients=scheme.packed_coefficients(grid, speed),
-        source=restrict_density(problem.demand) * level.time_step,
-        entry_cost=restrict_mean(problem.entry_cost) / cost_unit,
+        source=jnp.concatenate([restrict_density(problem.demand), entering]) * level.time_step,
+        exit_shares=None if level.exit_shares is None else grid.flatten(level.exit_shares),
+        entry_cost=at_horizon["entry_cost"],
+        toll=at_horizon.get("toll"),
+        schedule=schedule,
+        density_unit=density_unit,
+        inverse_jam=density_unit / law.jam_density if jam_density.ndim else None,
+        face_limits=None,
         initial_density=restrict_density(problem.initial_density),
         cost_unit=cost_unit,
         terminal_potential=grid.shard(jnp.zeros_like(reachable)),
+    )
+    return (
+        replace(discrete, face_limits=scheme.face_limits(grid, discrete.capacity))
+        if discrete.capacity.ndim
+        else discrete
     )
 
 
@@ -153,4 +179,4 @@ def _resample(discrete: DiscreteProblem, density: Float[Array, "time group mx my
         resized = safe_divide(resize(interpolate(first, last, fraction)), resize(has_traffic))
         return grid.flatten(resized) * discrete.reachable
 
-    return lax.map(at_time, jnp.divmod(times, 1)) / discrete.law.jam_density
+    return lax.map(at_time, jnp.divmod(times, 1)) / discrete.density_unit

@@ -13,7 +13,7 @@ from jaxtraffic.core.record import Record
 from jaxtraffic.numerics.arrays import pairwise_sum, safe_divide
 from jaxtraffic.pdue.scheme.conservation_law import StepTotals, Traffic, solve_conservation_law
 from jaxtraffic.pdue.scheme.discrete_problem import DiscreteProblem
-from jaxtraffic.pdue.scheme.halos import Field, Snapshots
+from jaxtraffic.pdue.scheme.halos import Field, Snapshots, repeat_by_group, sum_by_group
 from jaxtraffic.pdue.scheme.hamilton_jacobi import solve_hamilton_jacobi
 from jaxtraffic.pdue.scheme.interface import scheme_of
 from jaxtraffic.pdue.scheme.preconditioner import precondition, precondition_transposed
@@ -93,7 +93,9 @@ def density_map(
     """
 
     def restart(image: Field, potential: Field, iterate: Field) -> Field:
-        is_jammed = jnp.maximum(image.sum(axis=0, keepdims=True), iterate.sum(axis=0, keepdims=True)) >= 1
+        is_jammed = (
+            discrete.occupancy(jnp.maximum(image.sum(axis=0, keepdims=True), iterate.sum(axis=0, keepdims=True))) >= 1
+        )
         return iterate + smooth(discrete, potential, image - iterate, is_jammed if spares_jams else None)
 
     return solve_conservation_law(discrete, potential, restart, density, negligible)
@@ -128,7 +130,9 @@ def mean_costs(discrete: DiscreteProblem, traffic: Traffic, totals: StepTotals) 
 
 def departures(discrete: DiscreteProblem) -> Float[Array, "interval step group"]:
     """Return the vehicles that set out in each step."""
-    return discrete.level.profile * discrete.source.sum(axis=1)[None, None]
+    return sum_by_group(
+        discrete.level.profile * discrete.source.sum(axis=1)[None, None], discrete.level.source_groups, 2
+    )
 
 
 def total_trips(discrete: DiscreteProblem) -> Float[Array, ""]:
@@ -158,7 +162,8 @@ def _charged_on_entry(discrete: DiscreteProblem, potential: Snapshots, later_wai
     # The departures in a step are shared between the snapshots on either side, as the potential is interpolated.
     to_later = (profile * (jnp.arange(1, steps + 1, dtype=discrete.dtype) / steps)[None, :, None]).sum(axis=1)
     weights = jnp.pad(to_later, ((1, 0), (0, 0))) + jnp.pad(profile.sum(axis=1) - to_later, ((0, 1), (0, 0)))
-    departing = ((weights[:, :, None] * potential).sum(axis=0) * discrete.source).sum()
+    of_sources = repeat_by_group(potential, discrete.level.source_groups, 1)
+    departing = ((weights[:, :, None] * of_sources).sum(axis=0) * discrete.source).sum()
     # While a vehicle waits, its φ changes. This is the trapezoidal rule for that.
     within = (later_waiting[:-1] * (potential[2:] - potential[:-2])).sum()
     at_horizon = (later_waiting[-1] * (potential[-1] - potential[-2])).sum()

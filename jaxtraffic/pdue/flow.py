@@ -39,7 +39,7 @@ class SolutionFields(NamedTuple):
         """Return the density and the potential at one snapshot, whole and in the kernels' units and storage."""
         density, potential = self.hardware.replicate(tree_get((self.density, self.potential), number))
         potential = jnp.where(discrete.level.reachable, potential, 0) / discrete.cost_unit
-        return discrete.grid.flatten(density / discrete.law.jam_density), discrete.grid.flatten(potential)
+        return discrete.grid.flatten(density / discrete.density_unit), discrete.grid.flatten(potential)
 
 
 class CellFlows(NamedTuple):
@@ -88,7 +88,9 @@ def velocity_at(
     discrete: DiscreteProblem, fields: SolutionFields, snapshot: ArrayLike
 ) -> Float[Array, "group 2 nx ny"]:
     """Return the mean velocity of the vehicles in each cell at the snapshot of that index, in the user's units."""
-    west, east, south, north = cell_flows(discrete, *fields.snapshot(discrete, snapshot)).leaving_speeds()
+    west, east, south, north = cell_flows(
+        discrete.at_snapshot(snapshot), *fields.snapshot(discrete, snapshot)
+    ).leaving_speeds()
     return jnp.stack([east - west, north - south], axis=1) * (discrete.level.spacing / discrete.level.time_step)
 
 

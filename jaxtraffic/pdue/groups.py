@@ -1,6 +1,6 @@
-"""The travellers who are bound for one centre, and when they set out."""
+"""The travellers who are bound for one destination, and where and when they set out."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
@@ -9,28 +9,54 @@ from jaxtyping import Float, Int
 from numpy.typing import ArrayLike, NDArray
 
 from jaxtraffic.errors import InputError, warn
-from jaxtraffic.grid.shapes import Shape
+from jaxtraffic.grid.shapes import AnyOf, Shape
+
+Profile = Sequence[Sequence[float]]
+# A charge is a field, or a function that takes a time and returns one.
+Charge = ArrayLike | Callable[[float], ArrayLike]
+
+
+@dataclass(frozen=True, eq=False)
+class Entrance:
+    """A place through which a given flow of a group comes into the city.
+
+    Attributes:
+        place: A `Line` on the boundary of the open cells, or a shape with an area. The flow is spread evenly over it.
+        flow: The vehicles per unit of time, as points (time, flow) that are joined as those of a group's profile are.
+    """
+
+    place: Shape
+    flow: Profile
 
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """The travellers who are bound for one centre. A *field* is a number, or an array [nx, ny].
+    """The travellers who are bound for one destination. A *field* is a number, or an array [nx, ny].
 
     Attributes:
-        destination: The centre. To all other groups it is an obstacle.
+        destination: The *exit*, or `AnyOf` several. An exit is a centre, which is an obstacle to all other groups, or a
+            `Line` on the boundary of the open cells.
         demand: A field of the vehicles that set out, per area and time, when the profile is 1.
         profile: The factor s(t), as points (time, value) that are joined by straight lines. Two points at one time make
             a jump. It is 0 before the first and after the last.
-        entry_cost: A field of the cost of entering the centre, which is read in the cells beside it.
+        entry_cost: A field of the cost of taking an exit, which is read in the cells beside it; or a function that
+            takes a time and returns that field. The `entry_costs` of an `AnyOf` are added to it.
         initial_density: A field of the vehicles per area at time 0.
+        entrances: Any places at which more of the group come in.
     """
 
-    destination: Shape
-    demand: ArrayLike
-    profile: Sequence[Sequence[float]]
+    destination: Shape | AnyOf
+    demand: ArrayLike = 0.0
+    profile: Profile | None = None
     _: KW_ONLY
-    entry_cost: ArrayLike = 0.0
+    entry_cost: Charge = 0.0
     initial_density: ArrayLike = 0.0
+    entrances: Sequence[Entrance] = ()
+
+    @property
+    def exits(self) -> AnyOf:
+        """The group's exits, even if it has only one."""
+        return self.destination if isinstance(self.destination, AnyOf) else AnyOf([self.destination])
 
 
 def check_profile(profile: ArrayLike, horizon: float) -> NDArray:
@@ -58,15 +84,17 @@ def integrate_profile(points: NDArray, times: NDArray) -> NDArray:
 
 
 class ProfileWeights(NamedTuple):
-    """The linear map from the values of the groups' profiles to their means in each time step.
+    """The linear map from the values of the profiles to their means in each time step.
+
+    There is a profile for each *source*: first the demand of each group, and then each entrance.
 
     Attributes:
         point: The indices of the points that affect each step.
         weight: The weight of each of those in the mean.
     """
 
-    point: Int[Any, "interval step group term"]
-    weight: Float[Any, "interval step group term"]
+    point: Int[Any, "interval step source term"]
+    weight: Float[Any, "interval step source term"]
 
     @classmethod
     def of(cls, profiles: Sequence[NDArray], times: NDArray, intervals: int) -> "ProfileWeights":
@@ -76,16 +104,18 @@ class ProfileWeights(NamedTuple):
         shape = intervals, -1, *point.shape[1:]
         return cls(point.astype(np.int32).reshape(shape), weight.reshape(shape) / times[1])
 
-    def means(self, values: Float[Any, "group point"]) -> Float[Any, "interval step group"]:
+    def means(self, values: Float[Any, "source point"]) -> Float[Any, "interval step source"]:
         """Return the mean of each profile in each step."""
-        group = np.arange(len(values), dtype=np.int32)[None, None, :, None]
-        return (values[group, self.point] * self.weight).sum(axis=-1)
+        source = np.arange(len(values), dtype=np.int32)[None, None, :, None]
+        return (values[source, self.point] * self.weight).sum(axis=-1)
 
 
-def stack_padded(arrays: Sequence[NDArray]) -> NDArray:
+def stack_padded(arrays: Sequence[Any], library: Any = np) -> Any:
     """Stack arrays that differ in the length of their last axis, which is padded with zeros."""
     longest = max(array.shape[-1] for array in arrays)
-    return np.stack([np.pad(own, [(0, 0)] * (own.ndim - 1) + [(0, longest - own.shape[-1])]) for own in arrays])
+    return library.stack(
+        [library.pad(own, [(0, 0)] * (own.ndim - 1) + [(0, longest - own.shape[-1])]) for own in arrays]
+    )
 
 
 def _integration_weights(knots: NDArray, times: NDArray) -> tuple[NDArray, NDArray]:

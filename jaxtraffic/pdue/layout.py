@@ -9,10 +9,9 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 
-from jaxtraffic.grid.shapes import Shape
 from jaxtraffic.numerics.pytrees import STATIC
 from jaxtraffic.pdue.direction_profile import FittedProfile
-from jaxtraffic.pdue.domain import Domain
+from jaxtraffic.pdue.domain import Domain, Doors
 from jaxtraffic.pdue.groups import ProfileWeights
 from jaxtraffic.pdue.scheme.directions import Directions
 
@@ -26,10 +25,12 @@ class GridLevel:
         is_open: The cells that traffic uses.
         reachable: The open cells from which each group's centre can be reached.
         sink: The width, in cells, over which each group's centre takes a cell's flow at each of its four faces.
+        exit_shares: Each exit's share of its group's sink, or None if each group has one exit.
+        entrance_shares: The share of each entrance's flow that each cell gets.
         nearest_open: For each cell, the flattened index of the nearest open one.
-        profile: The mean of each group's demand profile s(t) in each step. In a layout it is as the problem was
-            built, and in a discrete problem it follows the problem's field.
-        profile_weights: The map from that field to those means. A discrete problem no longer holds it.
+        profile: The mean of each source's profile in each step. In a layout it is as the problem was built, and in a
+            discrete problem it follows the problem's fields.
+        profile_weights: The map from those fields to those means. A discrete problem no longer holds it.
         alpha: The speeds α^x and α^y of the waves that the scheme's viscosity must cover, in cells per step, or None if
             there are none. They are those of (63), unless the scheme `covers_counter_waves`.
         spacing: Δx, which is Δy too.
@@ -40,13 +41,17 @@ class GridLevel:
         scheme: The `GridScheme`, which `scheme_of` gives with its type.
         smoothing_stages: The degree of the smoothing filter's polynomial.
         coarsening: The number of the problem's own cells to one of this grid, along an axis.
+        exit_groups: The group of each exit.
+        source_groups: The group of each source. The sources are the groups' demands, and then the entrances.
     """
 
     is_open: Bool[Array, "nx ny"]
     reachable: Bool[Array, "group nx ny"]
     sink: Float[Array, "face group nx ny"]
+    exit_shares: Float[Array, "exit nx ny"] | None
+    entrance_shares: Float[Array, "entrance nx ny"]
     nearest_open: Int[Array, "nx ny"]
-    profile: Float[Array, "interval step group"]
+    profile: Float[Array, "interval step source"]
     profile_weights: ProfileWeights | None
     alpha: Any
     spacing: Float[Array, ""]
@@ -57,14 +62,16 @@ class GridLevel:
     scheme: Any
     smoothing_stages: int = field(metadata=STATIC)
     coarsening: int = field(metadata=STATIC)
+    exit_groups: tuple[int, ...] = field(metadata=STATIC)
+    source_groups: tuple[int, ...] = field(metadata=STATIC)
 
 
 class Setup(NamedTuple):
     """What all the grids of a problem have in common.
 
     Attributes:
-        centres: The shape of each group's centre.
-        demand_profiles: The points of each group's profile in time.
+        doors: The exits and the entrances.
+        demand_profiles: The points of each source's profile in time.
         direction_profile: h(ξ), and its approximation.
         scheme: The `GridScheme`.
         information: "predictive" or "reactive".
@@ -74,7 +81,7 @@ class Setup(NamedTuple):
         counter_wave_speed: The same limit for u_f times the law's `counter_wave_factor`, if the scheme has one.
     """
 
-    centres: Sequence[Shape]
+    doors: Doors
     demand_profiles: Sequence[NDArray]
     direction_profile: FittedProfile
     scheme: Any

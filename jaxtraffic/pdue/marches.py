@@ -134,7 +134,7 @@ def _density(
     discrete = discretise(problem, level, level.is_open, hardware)
     given = discrete.grid.flatten(jnp.where(level.reachable[None], potential, 0) / discrete.cost_unit)
     density = (march if is_plain else _with_adjoint(march, transposed))(discrete, given)
-    density = nan_unless(is_valid, discrete.grid.unflatten(density) * discrete.law.jam_density)
+    density = nan_unless(is_valid, discrete.grid.unflatten(density) * discrete.density_unit)
     return density if is_plain else with_finite_cotangents(density, zero_sources(problem, level))
 
 
@@ -143,7 +143,7 @@ def _potential(
     problem: Problem, level: GridLevel, hardware: Hardware, is_valid: Array, density: Fields, plain_steps: int | None
 ) -> Fields:
     discrete = discretise(problem, level, level.is_open, hardware)
-    given = discrete.grid.flatten(jnp.where(level.reachable[None], density, 0) / discrete.law.jam_density)
+    given = discrete.grid.flatten(jnp.where(level.reachable[None], density, 0) / discrete.density_unit)
     if plain_steps is None:
         discrete = with_terminal_potential(discrete, differentiable_steady_potential)
         potential = _with_adjoint(solve_hamilton_jacobi, hamilton_jacobi_transposed)(discrete, given)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
+import jax
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
@@ -26,9 +27,9 @@ from jaxtraffic.errors import InputError, require_choice
 from jaxtraffic.grid import Grid
 from jaxtraffic.numerics.cost_law import CostFunction
 from jaxtraffic.pdue import build
-from jaxtraffic.pdue.congestion import law_properties
+from jaxtraffic.pdue.congestion import in_one_cell, law_properties
 from jaxtraffic.pdue.direction_profile import DirectionProfile, fit_profile
-from jaxtraffic.pdue.groups import Group
+from jaxtraffic.pdue.groups import Charge, Group
 from jaxtraffic.pdue.layout import Layout
 from jaxtraffic.pdue.memory import estimate_from_sizes
 from jaxtraffic.pdue.scheme.interface import GridScheme
@@ -39,7 +40,8 @@ _EXAMPLE = "lambda density, parameters: 1 - density / 1e4"
 
 
 def _law_arguments(problem: "Problem") -> tuple[Any, Any]:
-    return problem.jam_density, problem.parameters  # The functions are traced for a single density.
+    """The functions are traced for a single cell."""
+    return jax.ShapeDtypeStruct((), problem.demand.dtype), in_one_cell(problem.parameters, problem.speed.shape)
 
 
 @problem_class
@@ -50,20 +52,23 @@ class Problem(ProblemBase[Layout]):
     What a field holds on blocked cells and in centres is not used.
 
     The axes of `demand`, `entry_cost` and `initial_density` are [group, nx, ny]. Those of `profile` are [group, point],
-    and those of `speed` are [nx, ny].
+    and those of `speed` and `toll` are [nx, ny]. If `entry_cost` or `toll` varies in time, it has a further first axis
+    for `times`, between which it is interpolated linearly.
 
     Attributes:
         demand: Each group's demand q per area and time, when its profile is 1. The solver works in its dtype.
         profile: The values of each group's profile s(t) at its points, whose times stay as they were built. A group
             that has fewer points than another ends with entries that are not used.
         speed: The free-flow speed u_f.
-        entry_cost: Each group's cost φ_CBD of entering its centre.
+        entry_cost: Each group's cost φ_CBD of taking an exit, which is read in the cells beside that.
         initial_density: Each group's density ρ₀ at time 0.
-        jam_density: The total density at which traffic stands still.
+        jam_density: The total density at which traffic stands still: one number, or an array [nx, ny].
         value_of_time: κ, the cost of a unit of time.
         congestion: G(density, parameters), or None for Greenshields' law.
         discomfort: π(density, parameters), or None.
-        parameters: Any pytree of arrays, for those two.
+        parameters: Any pytree of arrays, for those two. Of an array [nx, ny] they are given the cell's own value.
+        toll: The cost per length of travel, or None.
+        entrance_flow: The flows [entrance, point] of all groups' entrances, in the form of `profile`, or None.
     """
 
     # A field is declared here, and the solver reads it in `discretisation.discretise`. `dataclasses.replace` can
@@ -71,13 +76,15 @@ class Problem(ProblemBase[Layout]):
     demand: Array = array_field("group nx ny", NON_NEGATIVE)
     profile: Array = array_field("group point", NON_NEGATIVE)
     speed: Array = array_field("nx ny", _SPEEDS)
-    entry_cost: Array = array_field("group nx ny", NON_NEGATIVE)
+    entry_cost: Array = array_field("time group nx ny", NON_NEGATIVE, optional_axes=1)
     initial_density: Array = array_field("group nx ny", NON_NEGATIVE)
-    jam_density: Array = array_field("", POSITIVE)
+    jam_density: Array = array_field("nx ny", POSITIVE, optional_axes=2)
     value_of_time: Array = array_field("", POSITIVE)
     congestion: CostFunction | None = function_field("congestion law", _EXAMPLE, _law_arguments, optional=True)
     discomfort: CostFunction | None = function_field("discomfort", _EXAMPLE, _law_arguments, optional=True)
     parameters: Any = parameters_field()
+    toll: Array | None = array_field("time nx ny", NON_NEGATIVE, optional_axes=1, default=None)
+    entrance_flow: Array | None = array_field("entrance flow_point", NON_NEGATIVE, default=None)
     _layout: Layout = layout_field()
 
     @classmethod
@@ -88,11 +95,12 @@ class Problem(ProblemBase[Layout]):
         *,
         horizon: float,
         speed: ArrayLike,
-        jam_density: float,
+        jam_density: ArrayLike,
         direction: DirectionProfile | None = None,
         congestion: CostFunction | None = None,
         discomfort: CostFunction | None = None,
         parameters: Any = None,
+        toll: Charge | None = None,
         value_of_time: float = 1.0,
         snapshots: int | None = None,
         top_speed: float | None = None,
@@ -108,13 +116,14 @@ class Problem(ProblemBase[Layout]):
             groups: One for each centre.
             horizon: The time to simulate, by which the city should be empty.
             speed: The free-flow speed u_f: a number, or an array [nx, ny].
-            jam_density: The total density at which traffic stands still.
+            jam_density: The total density at which traffic stands still, likewise.
             direction: The factor h of the speed, as a function of an array of angles from the x axis, −π to π. It is
                 read only here, so it has no derivative and a later change of it has no effect.
             congestion: The factor G of the speed: a JAX function of the total density and `parameters` that does not
                 rise. It is cut off at 0, and is 0 from the jam density on. By default 1 − density / jam_density.
             discomfort: A further time per length, π: a JAX function of the same arguments that is not negative.
-            parameters: Any pytree of arrays, for those two.
+            parameters: Any pytree of arrays, for those two. Of an array [nx, ny] they are given the cell's own value.
+            toll: The cost per length of travel: a number, an array [nx, ny], or a function of the time that returns one.
             value_of_time: κ, the cost of a unit of time.
             snapshots: The number of intervals between the stored times. By default 84, or a multiple if the horizon is
                 long enough to cross the city more than 12 times.
@@ -132,16 +141,19 @@ class Problem(ProblemBase[Layout]):
         Raises:
             InputError: With the cause and the remedy.
         """
-        require_concrete(grid, groups, horizon, speed, jam_density, parameters, value_of_time, top_speed)
+        require_concrete(grid, groups, horizon, speed, jam_density, parameters, toll, value_of_time, top_speed)
         precision = requested_dtype(dtype)
         scheme = build.grid_scheme(scheme, precision)
         require_choice("information", information, build.INFORMATION)
         build.check_arguments(grid, groups, horizon, snapshots, top_speed)
         estimate_from_sizes(grid.shape, len(groups), snapshots or 1, precision).require_anywhere()
-        direction_profile = fit_profile(direction, discomfort is not None, angle_table, scheme.rounds_profile)
+        has_length_cost = discomfort is not None or toll is not None
+        direction_profile = fit_profile(direction, has_length_cost, angle_table, scheme.rounds_profile)
         layout, arrays = build.place_groups(grid, groups, direction_profile, horizon, scheme, information)
         arrays["speed"] = build.on_open_cells(speed, "speed", layout.domain)
-        arrays["jam_density"] = np.array(jam_density, float)
+        jam_field = build.on_open_cells(jam_density, "jam_density", layout.domain)
+        arrays["jam_density"] = jam_field if np.ndim(jam_density) else np.array(jam_density, float)
+        arrays["entry_cost"] = np.zeros(())  # The charges need the snapshots, which follow from the law.
         arrays["value_of_time"] = np.array(value_of_time, float)
         problem = cls(
             **{name: to_device(values, precision, name) for name, values in arrays.items()},
@@ -152,16 +164,20 @@ class Problem(ProblemBase[Layout]):
         )
         checked = check_new_problem(problem)
 
-        law = law_properties(checked.congestion, checked.discomfort, checked.parameters, problem.jam_density)
+        law = law_properties(
+            checked.congestion, checked.discomfort, checked.parameters, problem.jam_density, problem.is_open
+        )
         top_speed = max(top_speed or 0, arrays["speed"].max())
         if scheme.has_global_viscosity:
             build.warn_of_dissipation(layout.domain, arrays["speed"], top_speed, law)
-        build.require_entry_costs_read(layout.domain, groups)
         layout = build.with_time_scales(layout, law, top_speed, snapshots)
         estimate_from_sizes(grid.shape, len(groups), layout.setup.snapshots, precision).require_anywhere()
         layout = build.with_grid_levels(layout)
         build.require_traffic(layout, arrays["demand"], arrays["initial_density"])
-        return replace(problem, _layout=layout)
+        charges = {name: to_device(own, precision, name) for name, own in build.charges(layout, groups, toll).items()}
+        problem = replace(problem, **charges, _layout=layout)
+        check_new_problem(problem)
+        return problem
 
     @property
     def grid(self) -> Grid:
@@ -172,6 +188,11 @@ class Problem(ProblemBase[Layout]):
     def is_open(self) -> NDArray:
         """The mask [nx, ny] of the cells that traffic uses, which are on the grid's mask and in no centre."""
         return self._layout.domain.is_open
+
+    @property
+    def exit_groups(self) -> NDArray:
+        """The index of the group of each exit. The exits are in the order of the groups, and of their `AnyOf`."""
+        return np.array(self._layout.setup.doors.exit_groups)
 
     @property
     def times(self) -> NDArray:
@@ -185,13 +206,18 @@ class Problem(ProblemBase[Layout]):
 
     def _axis_sizes(self) -> dict[str, int]:
         groups, nx, ny = self._layout.domain.centres.shape
-        return {"group": groups, "nx": nx, "ny": ny, "point": max(map(len, self._layout.setup.demand_profiles))}
+        points = [len(own) for own in self._layout.setup.demand_profiles]
+        sizes = {"time": len(self.times), "group": groups, "nx": nx, "ny": ny, "point": max(points[:groups])}
+        return sizes | {"entrance": len(points) - groups, "flow_point": max(points[groups:], default=0)}
 
     def _check_together(self) -> Self:
-        if self.discomfort is not None and not self._layout.setup.direction_profile.takes_discomfort:
-            raise InputError(
-                "the problem was built with no discomfort, which needs its own table. Use `Problem.build`."
-            )
+        for name in "discomfort", "toll":
+            if getattr(self, name) is not None and not self._layout.setup.direction_profile.takes_discomfort:
+                raise InputError(
+                    f"the problem was built with no {name}, which needs its own table. Use `Problem.build`."
+                )
+        if (self.entrance_flow is None) == bool(self._layout.setup.doors.entrances):
+            raise InputError("entrance_flow goes with the entrances that a problem is built with. Use `Problem.build`.")
         functions = self._layout.setup.scheme.functions
         if functions is not None and functions.dtype != self.demand.dtype:
             raise InputError(

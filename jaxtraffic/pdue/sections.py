@@ -83,17 +83,19 @@ def _plainly(flow: float) -> str:
 def survey_sections(discrete: DiscreteProblem, evaluation: Evaluation) -> _Survey:
     """Pass through all snapshots, and sum the flows across the sections."""
 
-    def add(total: Array, fields: tuple[Field, Field]) -> tuple[Array, Array]:
-        flow, capacity = _flows(discrete, *fields)
+    def add(total: Array, item: tuple[Array, Field, Field]) -> tuple[Array, Array]:
+        flow, capacity = _flows(discrete.at_snapshot(item[0]), *item[1:])
         excess = jnp.maximum(flow - _MAX_LOAD * capacity, 0)
         return total + jnp.stack([excess, flow]), excess.sum()
 
     none = jnp.zeros((2, len(_STEPS), discrete.speed.shape[1]), discrete.dtype)
-    total, by_snapshot = lax.scan(add, none, (evaluation.traffic.density, evaluation.potential))
+    total, by_snapshot = lax.scan(
+        add, none, (jnp.arange(len(evaluation.potential)), evaluation.traffic.density, evaluation.potential)
+    )
     shares = discrete.grid.unflatten(safe_divide(total * discrete.level.profile.shape[1], total_trips(discrete)))
     snapshot = by_snapshot.argmax()
     unit = discrete.vehicle_unit / discrete.level.time_step
-    flows = _flows(discrete, evaluation.traffic.density[snapshot], evaluation.potential[snapshot])
+    flows = _flows(discrete.at_snapshot(snapshot), evaluation.traffic.density[snapshot], evaluation.potential[snapshot])
     flows = jax.tree.map(lambda values: unit * discrete.grid.unflatten(values), flows)
     return discrete.hardware.replicate(_Survey(shares[0], shares[1], snapshot, flows))
 
@@ -112,7 +114,7 @@ def _flows(discrete: DiscreteProblem, density: Field, potential: Field) -> _Flow
     flow = jnp.abs(across).sum(axis=1)
     load = jnp.maximum(across / forwards, -across / backwards).sum(axis=1)
     factor = jnp.where(load > 0, flow / load, forwards[:, 0])
-    return _Flows(flow, factor * discrete.speed * discrete.law.capacity)
+    return _Flows(flow, factor * discrete.speed * discrete.capacity)
 
 
 def _through_both(first: Array, second: Array) -> Array:

@@ -51,7 +51,7 @@ _MAX_ITERATIONS = 300
 _TOLERANCE_FACTOR = 20.0
 _FIELDS = (
     *("objective", "total_cost", "mean_cost", "trips", "remaining_vehicles"),
-    *("departures", "arrivals", "density", "waiting", "potential"),
+    *("departures", "arrivals", "exit_flow", "density", "waiting", "potential"),
 )
 
 
@@ -151,7 +151,8 @@ def _march_transposed(point: _Point, bar: _Marches) -> Snapshots:
     """Apply the transpose of `_march_tangent`. A cotangent that is None is 0."""
     discrete, traffic, _ = point
     density = jnp.zeros_like(traffic.density[1:]) if bar.traffic.density is None else bar.traffic.density
-    totals = StepTotals(*(jnp.zeros_like(discrete.level.profile) if own is None else own for own in bar.totals))
+    zeros = StepTotals.zeros(discrete, discrete.level.profile.shape[:2])
+    totals = StepTotals(*(zero if own is None else own for own, zero in zip(bar.totals, zeros, strict=True)))
     return density_map_transposed(*point, MarchCotangents(density, bar.traffic.waiting, totals, bar.potential))
 
 

@@ -36,8 +36,11 @@ from jaxtraffic.pdue.layout import GridLevel
 from jaxtraffic.pdue.problem import Problem
 from jaxtraffic.pdue.scheme.conservation_law import StepTotals, Traffic
 from jaxtraffic.pdue.scheme.discrete_problem import DiscreteProblem
-from jaxtraffic.pdue.scheme.halos import Field, Snapshots
+from jaxtraffic.pdue.scheme.halos import Field, Snapshots, sum_by_group
 from jaxtraffic.pdue.trajectories import Trajectories, follow_vehicles
+
+# The city counts as cleared once this share of the trips has arrived.
+_CLEARED_SHARE = 0.99
 
 
 @jax.tree_util.register_dataclass
@@ -64,7 +67,8 @@ class Solution(Outcome):
         potential: Each group's cost φ to its centre, once on the road. It is ∞ on closed cells and where there is no
             way.
         departures: The vehicles that set out or begin to wait, per unit of time.
-        arrivals: The vehicles that enter each centre, per unit of time.
+        arrivals: The vehicles of each group that leave by its exits, per unit of time.
+        exit_flow: The same for each exit, in the order of `problem.exit_groups`.
         problem: The problem that was solved.
         mean_cost: The mean cost of a trip in each group, or 0 if it has none.
         grid_change: The relative change of the objective from the grid of twice the spacing, if the solver started from
@@ -81,10 +85,27 @@ class Solution(Outcome):
     potential: Float[Array, "time group nx ny"]
     departures: Float[Array, "step group"]
     arrivals: Float[Array, "step group"]
+    exit_flow: Float[Array, "step exit"]
     problem: Problem
     mean_cost: Float[Array, " group"]
     grid_change: Float[Array, ""] | None
     _law: dict[str, Any] | None = None
+
+    @property
+    def clearance_time(self) -> Float[Array, ""]:
+        """The time by which 99% of all trips have arrived, or NaN if that is after the horizon."""
+        arriving = self.arrivals.sum(axis=1) * self.problem.time_step
+        missing = _CLEARED_SHARE * self.trips - jnp.cumsum(arriving)
+        step = (missing <= 0).argmax()
+        steps = step.astype(missing.dtype) + 1 + safe_divide(missing[step], arriving[step])
+        return jnp.where(missing[step] <= 0, steps * self.problem.time_step, jnp.nan)
+
+    @property
+    def total_travel_time(self) -> Float[Array, ""]:
+        """The time that all vehicles spend on the road or wait to set out, up to the horizon."""
+        leaving = (self.arrivals - self.departures).sum(axis=1) * self.problem.time_step
+        present = self.remaining_vehicles + lax.cumsum(leaving, reverse=True)
+        return pairwise_sum(present) * self.problem.time_step
 
     def velocity(self) -> Float[Array, "time group 2 nx ny"]:
         """Return the mean velocity of each group's vehicles in each cell, along x and y.
@@ -101,15 +122,15 @@ class Solution(Outcome):
         problem = self.problem
         dtype = self.density.dtype
         points = jnp.asarray(points, dtype)
-        centres = layout_of(problem).domain.centres
+        groups = len(layout_of(problem).domain.centres)
         if points.ndim != 2 or points.shape[1] != 2 or jnp.shape(departure) not in ((), points.shape[:1]):
             raise InputError(
                 f"the points have the shape {points.shape}. Give a list of (x, y), and one departure or one each."
             )
-        if not 0 <= group < len(centres):
-            raise InputError(f"there is no group {group}. Give an index from 0 to {len(centres) - 1}.")
+        if not 0 <= group < groups:
+            raise InputError(f"there is no group {group}. Give an index from 0 to {groups - 1}.")
         corner, horizon = (np.asarray(values, dtype) for values in (problem.grid.corner, problem.times[-1]))
-        trips = centres[group], group, points, jnp.asarray(departure, dtype)
+        trips = group, points, jnp.asarray(departure, dtype)
         return with_finite_cotangents(_trajectories(*kernel_arguments(self), corner, horizon, *trips))
 
 
@@ -119,7 +140,6 @@ def _trajectories(
     fields: SolutionFields,
     corner: Array,
     horizon: Array,
-    centre: Array,
     group: Array,
     points: Array,
     departure: Array,
@@ -127,9 +147,7 @@ def _trajectories(
     """Return `follow_vehicles` in the user's units."""
     spacing, time_step = discrete.level.spacing, discrete.level.time_step
     first_step = jnp.broadcast_to(departure, len(points)) / time_step
-    places, arrival, cost = follow_vehicles(
-        discrete, fields, centre, group, (points.T - corner[:, None]) / spacing, first_step
-    )
+    places, arrival, cost = follow_vehicles(discrete, fields, group, (points.T - corner[:, None]) / spacing, first_step)
     return Trajectories(
         time=jnp.linspace(0, horizon, len(places), dtype=horizon.dtype),
         position=(corner[None, :, None] + spacing * places).transpose(2, 0, 1),
@@ -153,7 +171,7 @@ def complete(solution: Solution, checked: Problem, _: Run) -> Solution:
 
     A derivative with respect to a demand of 0 is made NaN here if it would lack the terms of some empty cells.
     """
-    counts = {name: getattr(solution, name) for name in ("density", "waiting", "departures", "arrivals")}
+    counts = {name: getattr(solution, name) for name in ("density", "waiting", "departures", "arrivals", "exit_flow")}
     if is_traced(checked):
         counts = with_finite_cotangents(counts, zero_sources(checked, layout_of(checked).finest))
     law = {name: getattr(checked, name) for name in ("congestion", "discomfort", "parameters")}
@@ -169,6 +187,7 @@ def differentiable_fields(
     groups = len(discrete.initial_density)
     cost = total_cost(discrete, traffic, totals) * discrete.cost_unit * vehicles
     flow_unit = vehicles / discrete.level.time_step
+    exit_flow = totals.arrived.reshape(-1, len(discrete.level.exit_groups)) * flow_unit
     whole = {
         "objective": cost,
         "total_cost": cost,
@@ -176,14 +195,15 @@ def differentiable_fields(
         "trips": total_trips(discrete) * vehicles,
         "remaining_vehicles": remaining(traffic).sum() * vehicles,
         "departures": departures(discrete).reshape(-1, groups) * flow_unit,
-        "arrivals": totals.arrived.reshape(-1, groups) * flow_unit,
+        "arrivals": sum_by_group(exit_flow, discrete.level.exit_groups, 1),
+        "exit_flow": exit_flow,
     }
 
     # Moving the strips into the solution's shards may gather what is moved, so that is one snapshot at a time.
     def in_users_units(snapshot: tuple[Field, ...]) -> dict[str, Array]:
         density, waiting, potential = map(discrete.grid.unflatten, discrete.hardware.replicate(snapshot))
         potential = jnp.where(discrete.level.reachable, potential * discrete.cost_unit, jnp.inf)
-        unit = discrete.law.jam_density
+        unit = discrete.density_unit
         fields = {"density": density * unit, "waiting": waiting * unit, "potential": potential}
         return jax.tree.map(distribute, fields)
 

@@ -16,9 +16,11 @@ from jaxtraffic.core.monitor import CheckpointSettings, ProgressCallback
 from jaxtraffic.core.outcome import Status
 from jaxtraffic.core.precision import Tolerances, float_dtype
 from jaxtraffic.errors import InputError, require_choice, warn
+from jaxtraffic.grid import Line
 from jaxtraffic.grid.refinement import warn_of_grid_change
 from jaxtraffic.pdue.discretisation import Hierarchy, Options, build_hierarchy
 from jaxtraffic.pdue.evaluation import Result
+from jaxtraffic.pdue.groups import stack_padded
 from jaxtraffic.pdue.later_kernels import run_anderson
 from jaxtraffic.pdue.memory import estimate_memory
 from jaxtraffic.pdue.methods.anderson import ANDERSON
@@ -132,7 +134,7 @@ def _diagnose(solution: Solution, hierarchy: Hierarchy, result: Result) -> None:
     problem = solution.problem
     scheme = layout_of(problem).setup.scheme
     if isinstance(scheme, PlainScheme):
-        least = hierarchy.finest.hardware.replicate(solution.density.min()) / problem.jam_density
+        least = hierarchy.finest.hardware.replicate(solution.density.min()) / hierarchy.finest.density_unit
         if solution.status == Status.INVALID or least < -_NEGATIVE_ROUNDINGS * np.finfo(least.dtype).eps:
             raise InputError(
                 "with your scheme the density becomes negative, or the costs do not settle. `pdue.check_scheme` will "
@@ -145,10 +147,11 @@ def _diagnose(solution: Solution, hierarchy: Hierarchy, result: Result) -> None:
             "cells that are all but impassable. With reactive information, a gridlock has this effect too."
         )
     if float(solution.remaining_vehicles) > _MAX_REMAINING_SHARE * float(solution.trips):
-        peak = hierarchy.finest.hardware.replicate(solution.density[-1].sum(axis=0).max())
+        occupancy = solution.density[-1].sum(axis=0) / np.where(problem.is_open, problem.jam_density, np.inf)
+        peak = hierarchy.finest.hardware.replicate(occupancy.max())
         is_draining = solution.arrivals[-1].sum() * problem.times[-1] > solution.remaining_vehicles
         remedy = "Lengthen the horizon."
-        if peak >= _GRIDLOCK_SHARE * problem.jam_density and not is_draining:
+        if peak >= _GRIDLOCK_SHARE and not is_draining:
             remedy = "It is gridlocked, or drains very slowly. Lower the demand, or widen the bottleneck."
         warn(
             f"the city is not empty at the horizon: {float(solution.remaining_vehicles / solution.trips):.1%} of the "
@@ -165,15 +168,23 @@ def _fingerprint(problem: Problem, method: Method, options: Options) -> dict[str
     """Return what a checkpoint compares besides the fields. The keys are part of its format."""
     layout = layout_of(problem)
     weights = jax.device_get(layout.finest.profile_weights)
+    domain, doors = layout.domain, layout.setup.doors
+    is_special = len(doors.exits) > len(domain.centres) or any(isinstance(own, Line) for own in doors.exits)
+    profiles = [
+        *np.asarray(problem.profile),
+        *(() if problem.entrance_flow is None else np.asarray(problem.entrance_flow)),
+    ]
     angles = jnp.linspace(0, 6, _COMPARED_ANGLES, dtype=problem.demand.dtype)
     return {
         "scheme": layout.setup.scheme.fingerprint(),
         "information": layout.setup.information,
         "grid": (problem.grid.spacing, problem.grid.mask),
         "destination": layout.domain.centres,
+        "exits": domain.exit_widths if is_special else None,
+        "entrances": (domain.entrance_shares, doors.entrance_groups) if doors.entrances else None,
         "times": problem.times,
         "time_step": np.float32(layout.finest.time_step),
-        "profile": weights.means(np.asarray(problem.profile, float)).astype(np.float32),
+        "profile": weights.means(stack_padded([np.asarray(own, float) for own in profiles])).astype(np.float32),
         "direction": np.asarray(layout.finest.directions.support(jnp.cos(angles), jnp.sin(angles), None), np.float32),
     }
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -63,7 +64,6 @@ class _Vehicles(NamedTuple):
 def follow_vehicles(
     discrete: DiscreteProblem,
     solution: SolutionFields,
-    centre: Bool[Array, "nx ny"],
     group: Int[Array, ""],
     start: Float[Array, "2 vehicle"],
     departure: Float[Array, " vehicle"],
@@ -74,12 +74,12 @@ def follow_vehicles(
     results are right. It leaves a cell only by a face that has an outflow, and so never through a wall.
     """
     reachable = discrete.level.reachable[group]
-    entry_cost = discrete.grid.unflatten(discrete.entry_cost[group])
+    has_exit = discrete.level.sink[:, group] > 0
     steps = discrete.level.profile.shape[1]
     own_steps = _SAMPLES * -(-steps // _SAMPLES)
     duration = steps / own_steps
 
-    def drive_leg(vehicles: _Vehicles, time: Array, flows: CellFlows) -> tuple[_Vehicles, Array]:
+    def drive_leg(vehicles: _Vehicles, time: Array, flows: CellFlows, entry_cost: Array) -> tuple[_Vehicles, Array]:
         """Go on until the time is spent, or a face is reached. Returns the time that is left too."""
         cell = vehicles.cell
         offset = vehicles.position - cell.astype(time.dtype)
@@ -93,27 +93,32 @@ def follow_vehicles(
 
         travelled = spent[None] * velocity * _relative_growth(jnp.expm1, 1 / 2, slope * spent[None])
         later_cell = cell + jnp.stack([event == 1, event == 2]) * side.astype(cell.dtype)
-        arrives = (event > 0) & _in_cell(centre, later_cell)
+        face = 2 * (event - 1) + (jnp.where(event == 1, *side) > 0)
+        arrives = (event > 0) & has_exit.at[face, *cell].get(mode="clip")
         later = vehicles._replace(
             position=vehicles.position + travelled,
             cell=later_cell,
             has_arrived=vehicles.has_arrived | arrives,
             clock=vehicles.clock + spent,
-            cost=vehicles.cost + spent * flows.cost_rate + jnp.where(arrives, _in_cell(entry_cost, cell), 0),
+            cost=vehicles.cost + spent * flows.cost_rate + jnp.where(arrives, entry_cost, 0),
         )
         return later, jnp.where(arrives | (event == 0), 0, time - spent)
 
     @jax.jit
     def flows_of(snapshot: Array) -> CellFlows:
-        flows = cell_flows(discrete, *solution.snapshot(discrete, snapshot), group)
+        flows = cell_flows(discrete.at_snapshot(snapshot), *solution.snapshot(discrete, snapshot), group)
         return jax.tree.map(lambda values: solution.hardware.distribute(values[0], axes=(0, 1)), flows)
 
     def interval(state: tuple[_Vehicles, CellFlows], number: Array) -> tuple[tuple[_Vehicles, CellFlows], Array]:
         vehicles, first_flows = state
         last_flows = flows_of(number + 1)
-        ends = solution.hardware.replicate((first_flows, last_flows))
+        charged = (discrete.at_snapshot(number + end).entry_cost[group] for end in (0, 1))
+        ends = solution.hardware.replicate(
+            tuple(zip((first_flows, last_flows), map(discrete.grid.unflatten, charged), strict=True))
+        )
 
-        def flows_at(cell: Array, fraction: Array) -> CellFlows:
+        def flows_at(cell: Array, fraction: Array) -> tuple[CellFlows, Array]:
+            """Return the flows and the entry cost in each vehicle's cell."""
             first, last = jax.tree.map(lambda values: values.at[tuple(cell)].get(mode="clip"), ends)
             return interpolate(first, last, fraction)
 
@@ -125,7 +130,7 @@ def follow_vehicles(
             middle = fraction + 0.5 / own_steps
 
             def leg(_: Array, state: tuple[_Vehicles, Array]) -> tuple[_Vehicles, Array]:
-                return drive_leg(*state, flows_at(state[0].cell, middle))
+                return drive_leg(*state, *flows_at(state[0].cell, middle))
 
             return lax.fori_loop(0, _LEGS, leg, (vehicles, time))[0]
 
@@ -156,20 +161,22 @@ def _wait_at_origin(
 
     The vehicles ahead of it are all that wait in its cell, less those that have come after it.
     """
-    profile = discrete.level.profile[..., group]
-    intervals, steps = profile.shape
-    source = _in_cell(discrete.grid.unflatten(discrete.source[group]), cell)
-    cumulative = jnp.pad(jnp.cumsum(profile.ravel()), (1, 0))
-    all_steps = jnp.arange(len(cumulative), dtype=discrete.dtype)
+    intervals, steps, sources = discrete.level.profile.shape
+    source = jax.vmap(_in_cell, (0, None))(discrete.grid.unflatten(discrete.source), cell)
+    source = jnp.where((jnp.array(discrete.level.source_groups) == group)[:, None], source, 0)
+    cumulative = jnp.pad(jnp.cumsum(discrete.level.profile.reshape(-1, sources).T, axis=1), ((0, 0), (1, 0)))
+    all_steps = jnp.arange(intervals * steps + 1, dtype=discrete.dtype)
+
+    def come_by(times: Float[Array, "time vehicle"]) -> Array:
+        return (source[:, None] * jax.vmap(partial(jnp.interp, times, all_steps))(cumulative)).sum(axis=0)
 
     def queue_at(snapshot: Array) -> Array:
-        return _in_cell(solution.hardware.replicate(solution.waiting[snapshot])[group], cell) / discrete.law.jam_density
+        return _in_cell(solution.hardware.replicate(solution.waiting[snapshot])[group], cell) / discrete.density_unit
 
     def add_interval(wait: Array, number: Array) -> Array:
         times = jnp.maximum(jnp.stack([number, number + 1])[:, None].astype(wait.dtype) * steps, departure[None])
         queue = interpolate(queue_at(number)[None], queue_at(number + 1)[None], times / steps - number)
-        behind = jnp.interp(times, all_steps, cumulative) - jnp.interp(departure, all_steps, cumulative)[None]
-        first, last = queue - source[None] * behind
+        first, last = queue - (come_by(times) - come_by(departure[None]))
         share = jnp.where(last > 0, 1, safe_divide(first, first - last))
         return wait + jnp.where(first > 0, share * (times[1] - times[0]), 0)
 

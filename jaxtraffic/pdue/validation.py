@@ -21,12 +21,15 @@ from jaxtraffic.core.fields import (
 from jaxtraffic.errors import InputError
 from jaxtraffic.grid.lattice import describe_point, positions
 from jaxtraffic.numerics.pytrees import is_traced
-from jaxtraffic.pdue.discretisation import congestion_law
+from jaxtraffic.pdue.congestion import law_properties
 from jaxtraffic.pdue.problem import Problem
 
 _MESSAGES = {
-    "law": "the congestion law is not positive at 0, or rises, or is not a number. Give one that falls up to the jam.",
-    "discomfort": "the discomfort is negative or not finite at some density up to the jam. Give 0 or more.",
+    "law": (
+        "the congestion law{place} is not positive at 0, or rises, or is not a number. Give one that falls up to the "
+        "jam."
+    ),
+    "discomfort": "the discomfort{place} is negative or not finite at some density up to the jam. Give 0 or more.",
     "overfull": "the initial densities at {place} add up to more than the jam_density. Lower them.",
     "cut_off": (
         "the traffic that starts at {place} is cut off from its centre. Open a way, or give no demand there. If there "
@@ -72,14 +75,17 @@ def _validate(problem: Problem) -> None:
 
 def _raise_for_first(problem: Problem, violations: _Violations) -> None:
     for name, declared in declarations(problem).items():
-        if declared.axes[-2:] == ("nx", "ny") and violations.fields[name].any():
-            index, group, place = _first_violation(problem, violations.fields[name])
+        mask = violations.fields.get(name)
+        if mask is not None and (axes := declared.axes_of(mask))[-2:] == ("nx", "ny") and mask.any():
+            index, group, place = _first_violation(problem, mask, "group" in axes)
+            place += f" at time {problem.times[index[0]]:g}" if "time" in axes else ""
             value = np.asarray(getattr(problem, name))[index]
             raise InputError(f"{group}the {name} is {value:g} at {place}. {declared.values.remedy}")
     require_in_range(problem, violations.fields)
     for kind, message in _MESSAGES.items():
         if violations.others[kind].any():
-            _, group, place = _first_violation(problem, violations.others[kind])
+            _, group, place = _first_violation(problem, violations.others[kind], kind == "cut_off")
+            place = f" at {place}" if place and kind in ("law", "discomfort") else place
             top_speed = np.asarray(problem.speed)[problem.is_open].max()
             raise InputError(group + message.format(place=place, top_speed=top_speed))
 
@@ -92,11 +98,11 @@ def _violations(
     max_wave_speed: ArrayLike,
     counter_wave_speed: ArrayLike,
 ) -> _Violations:
-    law = congestion_law(problem).properties()
+    law = law_properties(problem.congestion, problem.discomfort, problem.parameters, problem.jam_density, is_open)
     has_traffic = (problem.demand > 0) | (problem.initial_density > 0)
     others = {
-        "law": ~law.is_factor_valid,
-        "discomfort": ~law.is_discomfort_valid,
+        "law": ~law.is_factor_valid & (is_open if law.is_factor_valid.ndim else True),
+        "discomfort": ~law.is_discomfort_valid & (is_open if law.is_discomfort_valid.ndim else True),
         "overfull": is_open & (problem.initial_density.sum(axis=0) > problem.jam_density),
         "cut_off": is_open[None] & has_traffic & ~reachable,
         "too_fast": is_open & (problem.speed * law.max_wave_factor > max_wave_speed),
@@ -105,8 +111,8 @@ def _violations(
     return _Violations(out_of_range(problem, used={"nx ny": is_open}), others)
 
 
-def _first_violation(problem: Problem, mask: Any) -> tuple[tuple[int, ...], str, str]:
+def _first_violation(problem: Problem, mask: Any, has_groups: bool) -> tuple[tuple[int, ...], str, str]:
     """Return the index of a mask's first true entry, the words for its group if it has one, and those for its place."""
     index = tuple(map(int, np.unravel_index(mask.argmax(), mask.shape)))
-    group = f"group {index[0] + 1}: " if len(index) == 3 else ""
+    group = f"group {index[-3] + 1}: " if has_groups else ""
     return index, group, describe_point(positions(problem.grid, np.array(index[-2:]))) if index else ""

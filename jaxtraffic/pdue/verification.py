@@ -23,6 +23,11 @@ from jaxtraffic.pdue.solver import solve
 def verify(problem: Problem, random: np.random.Generator) -> Iterator[tuple[str, GradientReport]]:
     """Yield the title and the report of each check, at a random point near the problem."""
     values = {"demand": problem.demand, "speed": problem.speed}
+    values |= {name: own for name in ("toll", "entrance_flow") if (own := getattr(problem, name)) is not None}
+    if np.any(problem.entry_cost):
+        values["entry_cost"] = problem.entry_cost
+    if problem.jam_density.ndim and not np.any(problem.initial_density):
+        values["jam_density"] = problem.jam_density
     factors = random_factors(values, random, most=0.999)  # No speed may rise.
     solution = solve(replace(problem, **perturb(values, factors)), tolerance=1e-10)
     yield "the potential's step, as the transpose of the conservation law's", _check_transpose(solution)
@@ -34,7 +39,7 @@ def verify(problem: Problem, random: np.random.Generator) -> Iterator[tuple[str,
         return {name: getattr(solution, name) for name in ("total_cost", "density", "potential")}
 
     report = check_gradient(equilibrium, factors, tolerance=1e-4, step=step)
-    yield "the equilibrium, by the demand and the speed", report
+    yield "the equilibrium, by the demand and the fields", report
 
 
 def _check_transpose(solution: Solution) -> GradientReport:

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from jaxtraffic.errors import InputError
 from jaxtraffic.plot.curves import convergence_figure
 from jaxtraffic.plot.maps import add_colour_bar, draw_field, map_panels
+from jaxtraffic.plot.roads import network_drawings
 from jaxtraffic.plot.style import WIDTH, Animation, Drawings, literal, new_figure, rounded, with_units
 
 # Maps are drawn for the times by which these shares of all vehicles' time in the city have been spent.
@@ -31,14 +32,18 @@ def figures(dataset: xarray.Dataset) -> Drawings:
         suffix = f"_{group + 1}" if dataset.sizes["group"] > 1 else ""
         drawings[f"potential{suffix}"] = partial(_potential_figure, dataset, moments, group)
         drawings[f"flow{suffix}"] = partial(_flow_figure, dataset, moments, group)
-    return drawings | {
-        "trajectories": partial(_trajectory_figure, dataset),
-        "inflow": partial(_inflow_figure, dataset),
-        "speed_cuts": partial(_cut_figure, dataset, moments),
-        "fundamental_diagram": partial(_diagram_figure, dataset),
-        "convergence": partial(_convergence_figure, dataset),
-        "animation": partial(_density_animation, dataset),
-    }
+    return (
+        drawings
+        | network_drawings(dataset)
+        | {
+            "trajectories": partial(_trajectory_figure, dataset),
+            "inflow": partial(_inflow_figure, dataset),
+            "speed_cuts": partial(_cut_figure, dataset, moments),
+            "fundamental_diagram": partial(_diagram_figure, dataset),
+            "convergence": partial(_convergence_figure, dataset),
+            "animation": partial(_density_animation, dataset),
+        }
+    )
 
 
 def comparison(left: xarray.Dataset, right: xarray.Dataset) -> Drawings:
@@ -53,8 +58,13 @@ def _inflow_figure(dataset: xarray.Dataset) -> Figure:
     axes = figure.subplots()
     for group in range(dataset.sizes["group"]):
         whose = f", group {group + 1}" if dataset.sizes["group"] > 1 else ""
-        for name, label, style in ("departures", "demand", "--"), ("arrivals", "inflow to the centre", "-"):
+        for name, label, style in ("departures", "demand", "--"), ("arrivals", "arrivals", "-"):
             axes.plot(dataset["step_time"], dataset[name][:, group], style, color=f"C{group}", label=label + whose)
+    if dataset.sizes.get("exit", 0) > dataset.sizes["group"]:
+        for number, name in enumerate(dataset["exit_name"].values):
+            style = {"color": f"C{dataset.sizes['group'] + number}", "linewidth": 0.9}
+            label = f"by {literal(name) or f'exit {number + 1}'}"
+            axes.plot(dataset["step_time"], dataset["exit_flow"][:, number], label=label, **style)
     axes.set(xlabel=with_units("$t$", dataset["time"]), ylabel=with_units("flow", dataset["arrivals"]), ylim=0)
     axes.legend(frameon=False, fontsize="small")
     return figure
@@ -67,7 +77,7 @@ def _cut_figure(dataset: xarray.Dataset, moments: list[int]) -> Figure:
     first = dataset.isel(group=0, time=moments)
     speed = np.hypot(first["velocity_x"].values, first["velocity_y"].values)
     speed = np.where(np.isfinite(first["potential"].values), speed, np.nan)
-    centre = np.argwhere(first["centre"].values)
+    centre = np.argwhere(first["centre"].values if first["centre"].any() else first["exit_cell"].values == 1)
     colours = colormaps["viridis"](np.linspace(0, 0.9, len(moments)))
     for axis, (axes, fixed, along) in enumerate(zip(panels, "xy", "yx", strict=True)):
         low = centre[:, axis].min()
@@ -250,7 +260,13 @@ def _flow(dataset: xarray.Dataset, moment: int, group: int) -> NDArray:
 
 
 def _draw_density(axes: Axes, dataset: xarray.Dataset, moment: int, norm: Normalize) -> AxesImage:
-    return draw_field(axes, dataset, _density_at(dataset, moment), "YlOrRd", norm)
+    image = draw_field(axes, dataset, _density_at(dataset, moment), "YlOrRd", norm)
+    if (
+        "exit_cell" in dataset and not dataset["centre"].any(["x", "y"]).all()
+    ):  # A line has no cells that would show it.
+        i, j = np.nonzero(dataset["exit_cell"].values)
+        axes.scatter(dataset["x"].values[i], dataset["y"].values[j], s=5, c="tab:green", marker="s", linewidths=0)
+    return image
 
 
 def _draw_potential(axes: Axes, dataset: xarray.Dataset, moment: int, group: int, norm: Normalize) -> AxesImage:

@@ -23,11 +23,14 @@ def coarsen(discrete: DiscreteProblem) -> DiscreteProblem:
     law = discrete.cost
     nodes = _representatives(law.mask)
     mask = take(law.mask, nodes)
+    areas = jax.tree.map(lambda areas: _blocks(areas).any(axis=(-3, -1)), discrete.areas)
+    surcharge = jax.tree.map(lambda own: _blocks(own, jnp.inf).min(axis=(-3, -1)), discrete.surcharge)
     return replace(
         discrete,
         spacing=BLOCK * discrete.spacing,
         origins=discrete.origins // BLOCK,
-        areas=discrete.shard_by_origin(jax.tree.map(lambda areas: _blocks(areas).any(axis=(-3, -1)), discrete.areas)),
+        areas=discrete.shard_by_origin(areas),
+        surcharge=discrete.shard_by_origin(surcharge),
         net_demand=discrete.shard_by_origin(_blocks(discrete.net_demand).sum(axis=(-3, -1))),
         cost=CostLaw(_cost_at_representatives, _SampledLaw(law, nodes), mask, take(law.limit, nodes)),
         can_queue=None if discrete.can_queue is None else take(discrete.can_queue, nodes),
@@ -67,8 +70,10 @@ def _representatives(mask: Bool[Array, "nx ny"]) -> tuple[Array, Array]:
     return BLOCK * i + first // BLOCK, BLOCK * j + first % BLOCK
 
 
-def _blocks(values: Any) -> Array:
-    """Pad the last two axes with zeros, and split each into the blocks and the nodes within a block."""
+def _blocks(values: Any, beyond: float = 0) -> Array:
+    """Pad the last two axes with the value `beyond`, and split each into the blocks and the nodes within a block."""
     *batch, nx, ny = values.shape
     padding = [(0, 0)] * len(batch) + [(0, round_up(size, BLOCK) - size) for size in (nx, ny)]
-    return jnp.pad(values, padding).reshape(*batch, -(-nx // BLOCK), BLOCK, -(-ny // BLOCK), BLOCK)
+    return jnp.pad(values, padding, constant_values=beyond).reshape(
+        *batch, -(-nx // BLOCK), BLOCK, -(-ny // BLOCK), BLOCK
+    )

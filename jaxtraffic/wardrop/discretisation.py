@@ -21,6 +21,7 @@ from jaxtraffic.numerics.arrays import pad_to, round_up, safe_divide
 from jaxtraffic.numerics.cost_law import CostLaw, find_capacity
 from jaxtraffic.numerics.pytrees import STATIC, Tree, is_traced
 from jaxtraffic.numerics.xla import as_runtime_values
+from jaxtraffic.wardrop.facilities import EntryCosts, surcharges
 from jaxtraffic.wardrop.problem import Problem
 from jaxtraffic.wardrop.queues import QueueingLaw
 
@@ -38,11 +39,12 @@ class Options(NamedTuple):
 
 
 class Coefficients(NamedTuple):
-    """The numbers of a problem that the equilibrium depends on: the spacing h, the trips' volumes γ and the law g."""
+    """The numbers of a problem that the equilibrium depends on: h, the trips' volumes γ, the law g, the entry costs."""
 
     spacing: Float[Array, ""]
     demand: Float[Array, " trip"]
     cost: CostLaw
+    entry_cost: Float[Array, " facility"] | None
 
 
 def coefficients_of(problem: Problem) -> Coefficients:
@@ -54,7 +56,7 @@ def coefficients_of(problem: Problem) -> Coefficients:
     spacing = jnp.asarray(problem.grid.spacing, problem.demand.dtype)
     limit = jnp.full(problem.grid.shape, max_intensity(problem.demand, spacing))
     cost = CostLaw.of(problem.cost, problem.parameters, jnp.asarray(problem.grid.mask), limit)
-    return Coefficients(spacing, problem.demand, cost)
+    return Coefficients(spacing, problem.demand, cost, problem.entry_cost)
 
 
 def max_intensity(demand: Float[Array, " trip"], spacing: ArrayLike) -> Float[Array, ""]:
@@ -78,7 +80,9 @@ class DiscreteProblem:
         hardware: The devices, and the variant of the kernels.
         spacing: The distance h between nodes.
         origins: The origins' indices. If the devices share them, they end with copies of the last that have no trips.
-        areas: The open nodes of each origin that is an area, or None if all are points.
+        areas: The open nodes of each origin's cheapest facilities, or None if all origins are points.
+        surcharge: What it costs more to enter at the nodes of its other facilities, as in `facilities.py`, or None.
+        entry_costs: The rest of the entry costs, or None if there is no choice of facilities.
         net_demand: The volume from each origin that ends at each node, and minus their sum on the origin itself.
         cost: The law g, with its capacities.
         can_queue: Where g is finite at the capacity, or None if it is known to be so nowhere.
@@ -95,6 +99,8 @@ class DiscreteProblem:
     spacing: Float[Array, ""]
     origins: Int[Array, "origin 2"]
     areas: Bool[Array, "origin nx ny"] | None
+    surcharge: Float[Array, "origin nx ny"] | None
+    entry_costs: EntryCosts | None
     net_demand: Float[Array, "origin nx ny"]
     cost: CostLaw
     can_queue: Bool[Array, "nx ny"] | None
@@ -125,9 +131,18 @@ class DiscreteProblem:
         """Whether the stencil is Rouy–Tourin's, in which J is not differentiable."""
         return self.stencil != OSHER_SETHIAN
 
+    @property
+    def least_entry_total(self) -> ArrayLike:
+        """What all trips would pay at the cheapest facilities, which the kernels' distances leave out."""
+        return 0.0 if self.entry_costs is None else self.entry_costs.least_total
+
+    def with_least_entry(self, distance: Float[Array, "origin nx ny"]) -> Float[Array, "origin nx ny"]:
+        """Return the kernels' distances with each origin's least entry cost added to them."""
+        return distance if self.entry_costs is None else distance + self.entry_costs.least[:, None, None]
+
     def without_origins(self) -> "DiscreteProblem":
         """Return the problem without its demand, for work that is shared among the origins and given to each device."""
-        return replace(self, areas=None, net_demand=None)  # type: ignore[arg-type]
+        return replace(self, areas=None, surcharge=None, net_demand=None)  # type: ignore[arg-type]
 
     def shard_by_origin(self, arrays: Tree) -> Tree:
         """Divide arrays over the origins among the devices, or give each device a copy if the origins are too few."""
@@ -159,7 +174,7 @@ def source_nodes(
 def _discretise(
     problem: Problem, law: CostLaw, falls: Array, stencil: Stencil, tolerance: Array, hardware: Hardware
 ) -> DiscreteProblem:
-    spacing, demand, _ = coefficients_of(problem)
+    spacing, demand, _, entry_cost = coefficients_of(problem)
     layout = layout_of(problem)
 
     def for_origin(shared: tuple[Array, Array], origin: Array, area: Any, arrivals: Array) -> tuple[Array, Array]:
@@ -175,8 +190,12 @@ def _discretise(
     count = len(layout.origins)
     count = count if count < hardware.device_count else round_up(count, hardware.device_count)
     origins = pad_to(jnp.asarray(layout.origins), count, mode="edge")
-    arrivals = layout.arrivals(demand, (count, *layout.shape))
+    arrivals = layout.arrivals(demand, count)
     areas = None if layout.areas is None else pad_to(layout.areas & law.mask[None], count, mode="edge")
+    surcharge = entry_costs = None
+    if layout.facilities is not None and entry_cost is not None and areas is not None:
+        surcharge, entry_costs = surcharges(layout.facilities, entry_cost, law.mask, arrivals.sum(axis=(1, 2)))
+        areas &= surcharge == jnp.inf
     is_origin_open = law.mask[tuple(origins.T)] | (False if areas is None else areas.any(axis=(1, 2)))
     net_demand, intensities = hardware.map(for_origin, (spacing, law.mask), origins, areas, arrivals)
     origin_scale, intensity_scale, metric_scale = _scales(law, intensities, hardware)
@@ -187,6 +206,8 @@ def _discretise(
         spacing=spacing,
         origins=origins,
         areas=None,
+        surcharge=None,
+        entry_costs=entry_costs,
         net_demand=None,  # type: ignore[arg-type]
         cost=law,
         can_queue=law.ends_at_limit(),
@@ -200,7 +221,9 @@ def _discretise(
         & jnp.all(is_origin_open)
         & jnp.all(jnp.isfinite(free_flow) & (free_flow >= 0) & ~falls),
     )
-    by_origin: dict[str, Any] = discrete.shard_by_origin({"areas": areas, "net_demand": net_demand})
+    by_origin: dict[str, Any] = discrete.shard_by_origin(
+        {"areas": areas, "surcharge": surcharge, "net_demand": net_demand}
+    )
     return replace(hardware.replicate(discrete), **by_origin)
 
 

@@ -22,6 +22,7 @@ from jaxtraffic.grid.neighbours import per_direction
 from jaxtraffic.numerics.arrays import machine_epsilon, safe_divide
 from jaxtraffic.numerics.pytrees import tree_where
 from jaxtraffic.wardrop.discretisation import DiscreteProblem, source_nodes
+from jaxtraffic.wardrop.facilities import NEAR_TIE
 
 # A flow bounds the optimum only if it meets the demand. It may miss by this many roundings of what passes the nodes.
 _CONSERVATION_ROUNDINGS = 256
@@ -46,7 +47,7 @@ class Dual(NamedTuple):
 
 
 class Primal(NamedTuple):
-    """A flow that meets the demand, with its upper bound Σ h² H(i) as `value`."""
+    """A flow that meets the demand, with its upper bound as `value`: Σ h² H(i), plus any entry costs."""
 
     value: Float[Array, ""]
     intensity: Float[Array, "nx ny"]
@@ -144,41 +145,52 @@ def compute_bounds(
     is_wide = discrete.hardware.is_wide
 
     def for_origin(
-        shared: tuple[Array, Array], origin: Array, area: Any, demand: Array, flux: Any
+        shared: tuple[Array, Array], origin: Array, area: Any, surcharge: Any, demand: Array, flux: Any
     ) -> tuple[Array, ...]:
         step_cost, spacing = shared
-        distance = solve_eikonal(stencil, is_wide, step_cost, source_nodes(origin, area, demand.shape))
+        distance = solve_eikonal(stencil, is_wide, step_cost, source_nodes(origin, area, demand.shape), surcharge)
         shares = upwind_shares(stencil, distance)
+        if surcharge is not None:
+            shares = per_direction(lambda share: jnp.where(distance < surcharge, share, 0), shares)
         missing = demand / spacing
         if flux is not None:
             flux = jnp.where(distance[None] < jnp.inf, flux, 0)
             if area is not None:  # An area's own trips neither enter it nor travel within it.
                 flux = net_flux(per_direction(lambda inflow: jnp.where(area, 0, inflow), inflows(flux)))
             missing -= signed_inflows(flux).total()
+            if surcharge is not None:  # Where entering ties with passing through, the flux decides how many enter.
+                may_enter = (surcharge - distance < NEAR_TIE * step_cost) & flux.any()
+                missing = jnp.where(may_enter, jnp.minimum(missing, 0), missing)
         adjoint = solve_discrete_adjoint(shares, missing, is_wide)
         routed = net_flux(per_direction(lambda share: share * adjoint, shares))
         return distance, travel_cost(demand, distance), routed if flux is None else flux + routed
 
     shared = step_cost, discrete.spacing
-    by_origin = discrete.origins, discrete.areas, discrete.net_demand, flux
+    by_origin = discrete.origins, discrete.areas, discrete.surcharge, discrete.net_demand, flux
     distance, costs, flux = discrete.hardware.map(for_origin, shared, *by_origin)
-    dual = Dual(-dual_objective(discrete, intensity, costs.sum()), intensity, distance, costs.sum())
+    total_cost = costs.sum() + discrete.least_entry_total
+    dual = Dual(-dual_objective(discrete, intensity, total_cost), intensity, distance, total_cost)
     return Bounds(dual, upper_bound(discrete, flux)).shard(discrete)
 
 
 def upper_bound(discrete: DiscreteProblem, flux: Float[Array, "origin 2 nx ny"]) -> Primal:
     """Return the upper bound of a flux. It is ∞ unless the flux meets the demand, so no failure gives a false one."""
 
-    def for_origin(spacing: Array, flux: Array, net_demand: Array, area: Array | None) -> tuple[Array, Array]:
-        defect = jnp.abs(signed_inflows(flux).total() - net_demand / spacing)
+    def for_origin(spacing: Array, flux: Array, net_demand: Array, area: Any, surcharge: Any) -> tuple[Any, ...]:
+        unmet = net_demand / spacing - signed_inflows(flux).total()
+        paid = None
         if area is not None:  # Trips may start from any of its nodes.
-            defect = jnp.where(area, 0, defect)
-        return discrete.stencil.magnitude(inflows(flux)), defect.sum()
+            unmet = jnp.where(area, 0, unmet)
+        if surcharge is not None:  # Any flow that ends in a facility could be left out, and so earns no refund.
+            paid = spacing * (jnp.where(surcharge < jnp.inf, surcharge, 0) * jnp.maximum(unmet, 0)).sum()
+            unmet = jnp.where(surcharge < jnp.inf, 0, unmet)
+        return discrete.stencil.magnitude(inflows(flux)), jnp.abs(unmet).sum(), paid
 
-    by_origin = flux, discrete.net_demand, discrete.areas
-    intensity, defect = discrete.hardware.map_sum(for_origin, discrete.spacing, *by_origin)
+    by_origin = flux, discrete.net_demand, discrete.areas, discrete.surcharge
+    intensity, defect, paid = discrete.hardware.map_sum(for_origin, discrete.spacing, *by_origin)
     conserves = defect <= _CONSERVATION_ROUNDINGS * machine_epsilon(flux) * intensity.sum()
-    return Primal(jnp.where(conserves, primal_objective(discrete, intensity), jnp.inf), intensity, flux)
+    value = primal_objective(discrete, intensity) + (0 if paid is None else paid + discrete.least_entry_total)
+    return Primal(jnp.where(conserves, value, jnp.inf), intensity, flux)
 
 
 def surplus_share(discrete: DiscreteProblem, intensity: Float[Array, "nx ny"], gap: ArrayLike) -> Float[Array, ""]:
@@ -242,5 +254,6 @@ def record_bounds(discrete: DiscreteProblem, record: Record, bounds: Bounds, ite
 def stop_if_infeasible(discrete: DiscreteProblem, record: Record, dual: Dual) -> Record:
     """Stop if a metric proves that no flow exists: any flow has Σ h² ξ i ≥ Σ γ T, and none can exceed its capacity."""
     at_capacity = discrete.spacing**2 * jnp.sum(discrete.law(dual.intensity) * discrete.cost.limit)
+    entry_total = 0 if discrete.entry_costs is None else discrete.entry_costs.most_total
     record = record.stop_if(jnp.isposinf(dual.total_cost), Status.INVALID)
-    return record.stop_if((dual.total_cost > at_capacity) & (at_capacity > 0), Status.INFEASIBLE)
+    return record.stop_if((dual.total_cost - entry_total > at_capacity) & (at_capacity > 0), Status.INFEASIBLE)

@@ -6,20 +6,23 @@ by r at a fixed i then alters the metric by a further s y, where (I + s M s) y =
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxtraffic.eikonal.linearised import solve_discrete_adjoint
 from jaxtraffic.eikonal.stencils import OSHER_SETHIAN
 from jaxtraffic.eikonal.unfactored import solve_eikonal, upwind_shares, with_eikonal_derivative
-from jaxtraffic.grid.flux import net_flux
+from jaxtraffic.grid.flux import net_flux, signed_inflows
 from jaxtraffic.grid.neighbours import per_direction
 from jaxtraffic.numerics.arrays import machine_epsilon, safe_divide
 from jaxtraffic.wardrop.discretisation import DiscreteProblem, source_nodes
+from jaxtraffic.wardrop.facilities import Entering, with_entry_derivative
 
 # A full node keeps a share of its diagonal that is this power of the rounding error.
 _KEPT_DIAGONAL = 0.5
@@ -35,29 +38,59 @@ class Loading(NamedTuple):
 
 def all_or_nothing(
     discrete: DiscreteProblem,
+    distance: Float[Array, "origin nx ny"],
+    entering: Entering | None,
     step_cost: Float[Array, "nx ny"],
     load: Float[Array, "origin nx ny"],
-    known: Array | None = None,
+    entry_change: Float[Array, "origin nx ny"] | None,
 ) -> Loading:
-    """Send all trips along shortest paths. `step_cost` is hξ, and `load` is the volume that ends at a node, over h.
+    """Send all trips along the shortest paths of the maps in `distance`, as a function of the last three arguments.
 
-    If the distances for that step cost are `known`, they are not solved for again.
+    `step_cost` is the maps' hξ, and `load` is the volume that ends at a node, over h. `entry_change` is 0, and is there
+    for its tangent, which is that of the entry costs.
     """
     is_wide = discrete.hardware.is_wide
 
-    def for_origin(step_cost: Array, origin: Array, area: Array | None, load: Array, known: Array | None) -> Loading:
-        if known is None:
-            distance = solve_eikonal(OSHER_SETHIAN, is_wide, step_cost, source_nodes(origin, area, load.shape))
-        else:
+    def for_origin(step_cost: Array, known: Array, entering: Entering | None, load: Array, change: Any) -> Loading:
+        if entering is None:
             distance = with_eikonal_derivative(OSHER_SETHIAN, is_wide, step_cost, known)
+        else:
+            distance = with_entry_derivative(is_wide, known, step_cost, change, entering.share)
+        reached = jnp.where(distance < jnp.inf, distance, 0)
         shares = upwind_shares(OSHER_SETHIAN, distance)
+        if entering is not None:
+            rise = reached - lax.stop_gradient(reached) - change
+            passing = 1 - entering.share * (1 + entering.stiffness * rise)
+            shares = per_direction(lambda share: passing * share, shares)
         adjoint = solve_discrete_adjoint(shares, load, is_wide)
         flux = net_flux(per_direction(lambda share: share * adjoint, shares))
-        return Loading(jnp.where(distance < jnp.inf, distance, 0), OSHER_SETHIAN.magnitude(shares) * adjoint, flux)
+        return Loading(reached, OSHER_SETHIAN.magnitude(shares) * adjoint, flux)
 
     step_cost = jnp.where(discrete.mask, step_cost, jnp.inf)
-    loading = discrete.hardware.map(for_origin, step_cost, discrete.origins, discrete.areas, load, known)
+    loading = discrete.hardware.map(for_origin, step_cost, distance, entering, load, entry_change)
     return loading._replace(intensity=loading.intensity.sum(axis=0))
+
+
+def _distances(discrete: DiscreteProblem, step_cost: Float[Array, "nx ny"]) -> Float[Array, "origin nx ny"]:
+    def for_origin(step_cost: Array, origin: Array, area: Array | None, surcharge: Array | None) -> Array:
+        sources = source_nodes(origin, area, step_cost.shape)
+        return solve_eikonal(OSHER_SETHIAN, discrete.hardware.is_wide, step_cost, sources, surcharge)
+
+    return discrete.hardware.map(for_origin, step_cost, discrete.origins, discrete.areas, discrete.surcharge)
+
+
+def _entering(discrete: DiscreteProblem, step_cost: Array, distance: Array, flux: Array | None) -> Entering | None:
+    """Return who enters a facility at each node. Only the `flux` of an equilibrium shows the ties."""
+    if discrete.surcharge is None or discrete.areas is None:
+        return None
+    if flux is None:
+        share, stiffness = (distance >= discrete.surcharge).astype(distance.dtype), jnp.zeros_like(distance)
+    else:
+        unmet = discrete.net_demand / discrete.spacing - signed_inflows(flux).total()
+        share, stiffness = jax.vmap(Entering.of, (0, 0, None, 0, 0))(
+            discrete.surcharge, distance, step_cost, unmet, flux
+        )
+    return Entering(jnp.where(discrete.areas, 1, share), stiffness)
 
 
 class Linearisation(NamedTuple):
@@ -65,31 +98,45 @@ class Linearisation(NamedTuple):
 
     Attributes:
         loading: The loading itself.
-        jvp: Takes tangents of the step cost and of the load, and returns the tangent of the loading.
+        jvp: Takes tangents of the step cost and of the load, and perhaps that of each node's entry cost. Returns the
+            tangent of the loading.
         hessian: Multiplies a tangent of the metric by M.
         scale: s = √g′, which is 0 where no trip passes.
+        has_ties: Whether entering a facility ties anywhere with passing through it.
     """
 
     loading: Loading
-    jvp: Callable[[Array, Array], Loading]
+    jvp: Callable[..., Loading]
     hessian: Callable[[Array], Array]
     scale: Float[Array, "nx ny"]
+    has_ties: ArrayLike
 
 
 def linearise_at(
-    discrete: DiscreteProblem, intensity: Float[Array, "nx ny"], distance: Array | None = None
+    discrete: DiscreteProblem,
+    intensity: Float[Array, "nx ny"],
+    distance: Array | None = None,
+    flux: Array | None = None,
 ) -> Linearisation:
-    """Linearise the loading in the metric g(intensity). `distance` holds the maps in that metric, if they are known."""
+    """Linearise the loading in the metric g(intensity). At an equilibrium, give its `distance` and `flux` too."""
     load = jnp.maximum(discrete.net_demand, 0) / discrete.spacing
-    step_cost = discrete.spacing * discrete.law(intensity)
-    loading, jvp = jax.linearize(
-        lambda *primals: all_or_nothing(discrete, primals[0], primals[1], distance), step_cost, load
-    )
+    step_cost = jnp.where(discrete.mask, discrete.spacing * discrete.law(intensity), jnp.inf)
+    distance = _distances(discrete, step_cost) if distance is None else distance
+    entering = _entering(discrete, step_cost, distance, flux)
+    no_change = None if entering is None else jnp.zeros_like(load)
+    loading, linear = jax.linearize(partial(all_or_nothing, discrete, distance, entering), step_cost, load, no_change)
+
+    def jvp(d_step_cost: Array, d_load: Array, d_entry_cost: Array | None = no_change) -> Loading:
+        return linear(d_step_cost, d_load, d_entry_cost)
+
     # The slope is taken at the larger of i and j, unless that is past both i and half of the capacity.
     larger = jnp.minimum(jnp.maximum(intensity, loading.intensity), jnp.maximum(intensity, discrete.cost.limit / 2))
     slope = discrete.law.slope_at(jnp.maximum(larger, min_intensity(discrete)))
     scale = jnp.where((loading.intensity > 0) & (slope > 0), jnp.sqrt(slope), 0)
-    return Linearisation(loading, jvp, lambda d_metric: -jvp(discrete.spacing * d_metric, 0 * load).intensity, scale)
+    has_ties = entering is not None and entering.stiffness.any()
+    return Linearisation(
+        loading, jvp, lambda d_metric: -jvp(discrete.spacing * d_metric, 0 * load).intensity, scale, has_ties
+    )
 
 
 def min_intensity(discrete: DiscreteProblem) -> Array:

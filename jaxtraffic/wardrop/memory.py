@@ -1,7 +1,6 @@
 """The memory and the sequential depth of a solve."""
 
 import math
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -12,9 +11,8 @@ from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.core.memory import MemoryEstimate
 from jaxtraffic.eikonal.diagonals import SkewedGrid
 from jaxtraffic.eikonal.wavefronts import Wavefronts
-from jaxtraffic.grid.lattice import Grid, describe_shape
+from jaxtraffic.grid.lattice import describe_shape
 from jaxtraffic.grid.multigrid import DIRECT_NODES
-from jaxtraffic.grid.shapes import Shape
 from jaxtraffic.wardrop.layout import Layout
 
 # These count the arrays over the nodes at the peak of the method that needs most, as measured and then rounded up. The
@@ -27,7 +25,7 @@ _SOLUTION_ARRAYS = 3
 _SHARED_ARRAYS = 95
 # Beside a GPU, the host holds this many arrays in float64 while it builds the problem and stores the result.
 _HOST_ARRAYS = 16
-# A trip to an area has an end at each of its nodes. An end takes this many bytes in the layout and in the kernels.
+# Each end of a place and each leg of a trip takes this many bytes in the layout and in the kernels.
 _BYTES_PER_END = 100
 # A distance map and its adjoint usually take this many rounds of sweeps together. As wavefronts they take this many
 # steps for each node along the grid's two sides, and this many periods more.
@@ -40,7 +38,13 @@ _USUAL_ITERATIONS = 80
 
 
 def estimate_from_sizes(
-    shape: tuple[int, ...], origins: int, dtype: np.dtype, depth: int = 0, gradient: bool = False, ends: int = 0
+    shape: tuple[int, ...],
+    origins: int,
+    dtype: np.dtype,
+    depth: int = 0,
+    gradient: bool = False,
+    ends: int = 0,
+    legs: int = 0,
 ) -> MemoryEstimate:
     """Estimate the memory for a grid of that shape, before there is a problem. It holds for both variants."""
 
@@ -53,43 +57,17 @@ def estimate_from_sizes(
         by_origin = _ADMM_ARRAYS * in_admm + (_CERTIFICATE_ARRAYS + _GRADIENT_ARRAYS * gradient) * per_device
         arrays = by_origin + _SOLUTION_ARRAYS * origins + _SHARED_ARRAYS
         floats = arrays * math.prod(scaled(scale)) + 2 * per_device * DIRECT_NODES**2
-        return dtype.itemsize * floats + _BYTES_PER_END * ends * scale**2
+        return dtype.itemsize * floats + _BYTES_PER_END * (ends * scale**2 + legs)
 
     def describe(scale: float) -> str:
-        return describe_shape(scaled(scale)) + (f" with {origins:,} origins" if origins > 1 else "")
+        return describe_shape(scaled(scale)) + (f" with {origins:,} distance maps" if origins > 1 else "")
 
     remedy = (
-        "Use a larger spacing, or fewer distinct origins or trips to areas"
+        "Use a larger spacing, or fewer distinct origins, areas or district_points"
         + ", or float32" * (dtype.itemsize > 4)
         + "."
     )
     return MemoryEstimate(size, describe, remedy, depth, lambda scale: 8 * _HOST_ARRAYS * math.prod(scaled(scale)))
-
-
-def require_memory_for_areas(grid: Grid, origins: Iterable[Any], destinations: Iterable[Any]) -> None:
-    """Raise an `InputError` if the trips from and to areas will not fit, before the nodes of those areas are listed."""
-    starts = {id(origin): origin for origin in origins if isinstance(origin, Shape)}
-    areas = [end for end in destinations if isinstance(end, Shape) or np.shape(end) == grid.shape]
-
-    def estimate(origins: int, ends: int) -> MemoryEstimate:
-        return estimate_from_sizes(grid.shape, max(1, origins), np.dtype(np.float32), ends=ends)
-
-    def nodes_of(area: Any) -> np.ndarray:
-        return grid.mask & (grid.covered_by(area) if isinstance(area, Shape) else np.asarray(area, float) > 0)
-
-    if estimate(len(starts), len(areas) * grid.mask.size).fits(Hardware()):  # Then they need not be counted.
-        return
-    distinct = set()
-    for origin in starts.values():
-        distinct.add(hash(np.packbits(nodes_of(origin)).tobytes()))
-        estimate(len(distinct), 0).require_anywhere()
-    sizes: dict[int, int] = {}
-    ends = 0
-    for area in areas:
-        if id(area) not in sizes:
-            sizes[id(area)] = int(nodes_of(area).sum())
-        ends += sizes[id(area)]
-        estimate(len(distinct), ends).require_anywhere()
 
 
 def estimate_memory(
@@ -105,5 +83,7 @@ def estimate_memory(
     else:
         depth = _USUAL_ROUNDS * SkewedGrid.of(nx, ny).steps_per_round * per_device
     dtype = np.dtype(problem.demand.dtype)
-    estimate = estimate_from_sizes(layout.shape, origins, dtype, depth, gradient, len(layout.end_trip))
+    estimate = estimate_from_sizes(
+        layout.shape, origins, dtype, depth, gradient, len(layout.end_place), len(layout.leg_trip)
+    )
     return estimate._replace(slowdown=Slowdown(_SLOWDOWN_PER_NODE * nx * ny * origins, _USUAL_ITERATIONS))

@@ -85,7 +85,8 @@ def solve(
     chosen = _choose_method(method)
     if chosen is ADJOINT_STATE and layout_of(problem).areas is not None:
         raise InputError(
-            "the method 'adjoint-state' factors out a point source. For origins that are areas, use another."
+            "the method 'adjoint-state' factors out a point source. For origins that are areas, and for a choice of "
+            "facilities, use another."
         )
     start = start.intensity if isinstance(start, Solution) else start
     options = Options(
@@ -165,7 +166,8 @@ def _diagnose(solution: Solution, discrete: DiscreteProblem, result: Result) -> 
 def _fingerprint(problem: Problem, method: Method, options: Options) -> dict[str, Any]:
     """Return what a checkpoint compares besides the fields. The keys are part of its format."""
     grid = problem.grid
-    return {"stencil": options.stencil, "trips": layout_of(problem), "grid": (grid.spacing, grid.mask)}
+    trips = replace(layout_of(problem), trip_names=None)
+    return {"stencil": options.stencil, "trips": trips, "grid": (grid.spacing, grid.mask)}
 
 
 MODEL = driver.Model(

@@ -1,31 +1,45 @@
 """Find what would keep a problem from having an equilibrium, before any long work."""
 
-from typing import NamedTuple
+import warnings
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
+from scipy import ndimage
 
 from jaxtraffic.core.arguments import check_demand
 from jaxtraffic.core.fields import layout_of, out_of_range, require_in_range, validate
 from jaxtraffic.eikonal.stencils import OSHER_SETHIAN
-from jaxtraffic.errors import InputError, warn
+from jaxtraffic.errors import InputError, InputWarning, warn
 from jaxtraffic.grid.lattice import describe_point, positions
 from jaxtraffic.grid.neighbours import neighbours
 from jaxtraffic.numerics.cost_law import CostLaw
-from jaxtraffic.wardrop.build import cut_off_ends
+from jaxtraffic.wardrop.build import cut_off_trips, parted_nodes
 from jaxtraffic.wardrop.discretisation import DiscreteProblem, coefficients_of, cost_law
+from jaxtraffic.wardrop.layout import Layout
 from jaxtraffic.wardrop.problem import Problem
 
 CAPACITY_REMEDY = (
-    "Lower the demand, raise the capacity, spread trips over more points or over areas, or use a larger spacing."
+    "Lower the demand, raise the capacity, spread trips over more points or over areas, give districts more "
+    "district_points, or use a larger spacing."
 )
 # A cost that grows as at least this power of the intensity counts as linear.
 _LINEAR_GROWTH = 0.999
 # One that grows as at most this power counts as bounded.
 _BOUNDED_GROWTH = 0.1
+
+
+class PointWarning(InputWarning):
+    """The objective has no limit on a fine grid, because trips start or end at points."""
+
+
+def ignoring_points(is_wanted: bool = True) -> AbstractContextManager[Any]:
+    """Return a context with no `PointWarning`, for a city whose capacity at its zones is made to suit the grid."""
+    return warnings.catch_warnings(action="ignore", category=PointWarning) if is_wanted else nullcontext()
 
 
 class _Findings(NamedTuple):
@@ -51,7 +65,10 @@ def _validate(problem: Problem) -> None:
         warn(
             "the cost grows at least linearly with the intensity at a point where trips start or end, so the "
             "objective diverges as the grid is refined. Results hold for this spacing, which acts as a point's size. "
-            "For a limit, make each origin and destination an area: a shape, such as a disc."
+            "For a limit, give each point an area. Spread homes or jobs over a district or a density, as in "
+            "{ density = { disc = [x, y, radius] } }. Give an origin as a bare shape only if it is one facility, such "
+            "as a station, within which travel is free.",
+            PointWarning,
         )
 
 
@@ -61,11 +78,7 @@ def require_valid(problem: Problem) -> None:
     if not 0 < (spacing := float(problem.grid.spacing)) < np.inf:
         raise InputError(f"the grid's spacing is {spacing:g}. Give a positive number.")
     layout = layout_of(problem)
-    origin, *end = layout.end_indices()
-    leaves = np.any(layout.origins[origin] != layout.end_node, axis=1)
-    if layout.areas is not None:
-        leaves &= ~layout.areas[origin, *end]
-    if not np.any((volumes[layout.end_trip] > 0) & leaves):
+    if not any(_goes_anywhere(layout, *pair) for pair in layout.near_and_far()[volumes > 0]):
         raise InputError(
             "no trip goes anywhere: each has no volume, or ends on the node or in the area where it starts. "
             "Give some demand, or use a smaller spacing."
@@ -89,17 +102,25 @@ def require_valid(problem: Problem) -> None:
         )
 
 
+def _goes_anywhere(layout: Layout, near: int, far: int) -> bool:
+    starts, ends = layout.nodes_of(near), layout.nodes_of(far)
+    if len(starts) > 1 and not layout.is_chosen[near]:
+        return True
+    return len(np.unique(np.concatenate([starts, ends]), axis=0)) > len(starts)
+
+
 def require_reachable(problem: Problem) -> None:
     """Raise an `InputError` if obstacles part any trip's origin from its destination."""
     layout = layout_of(problem)
-    cut_off = cut_off_ends(layout, np.asarray(problem.grid.mask))
+    mask = np.asarray(problem.grid.mask)
+    cut_off = cut_off_trips(layout, mask)
     if cut_off.size:
-        end = cut_off[layout.end_trip[cut_off].argmin()]
-        nodes = np.array([layout.origins[layout.trip_origin[layout.end_trip[end]]], layout.end_node[end]])
+        trip, others = cut_off[0], len(cut_off) - 1
+        nodes: Any = parted_nodes(layout, ndimage.label(mask)[0], *layout.near_and_far()[trip])
+        nodes = nodes[::-1] if layout.is_reversed[layout.trip_origin[trip]] else nodes
         origin, destination = map(describe_point, positions(problem.grid, nodes))
-        others = len(np.unique(layout.end_trip[cut_off])) - 1
         raise InputError(
-            f"trip {layout.end_trip[end] + 1}: the origin {origin} cannot reach the destination {destination}, as "
+            f"trip {trip + 1}: the origin {origin} cannot reach the destination {destination}, as "
             f"obstacles part them{f' (and likewise {others} more)' if others else ''}. "
             "Open a passage at least one node wide (diagonal steps do not count), or remove the trip. "
             "For an area, leave that part out of it, or block it. If there is a passage, use a smaller spacing."
@@ -125,11 +146,13 @@ def _examine(problem: Problem, law: CostLaw, falls: Array) -> _Findings:
     has_no_capacity = law.has_risen(2 * far, law(far)) & (law.limit >= coefficients_of(problem).cost.limit)
     growth = jnp.where(has_no_capacity, jnp.nan_to_num(growth), jnp.inf)
     layout = layout_of(problem)
-    at_points = jnp.where(layout.end_share == 1, growth[tuple(layout.end_node.T)], 0)
-    is_area = False if layout.areas is None else layout.areas.any(axis=(1, 2))
-    growth = jnp.maximum(jnp.where(is_area, 0, growth[tuple(layout.origins.T)]).max(), at_points.max())
+    is_point = layout.end_share == 1
+    at_points = jnp.where(is_point, growth[tuple(layout.end_node.T)], 0).max()
+    if (facilities := layout.facilities) is not None:
+        is_point = jnp.bincount(facilities.node_facility, length=len(facilities.origin))[facilities.node_facility] == 1
+        at_points = jnp.maximum(at_points, jnp.where(is_point, growth[tuple(facilities.node.T)], 0).max())
     violations = out_of_range(problem, {"nx ny": law.mask})
-    return _Findings(violations, law.free_flow(), jnp.where(falls, law.limit, jnp.inf), growth)
+    return _Findings(violations, law.free_flow(), jnp.where(falls, law.limit, jnp.inf), at_points)
 
 
 def require_capacity(problem: Problem, discrete: DiscreteProblem) -> None:
@@ -141,12 +164,14 @@ def require_capacity(problem: Problem, discrete: DiscreteProblem) -> None:
     least_capacity = grid.spacing * np.asarray(discrete.cost.limit)[np.asarray(grid.mask)].min()
     if least_capacity > np.sum(np.asarray(problem.demand)):  # Any node can then pass all trips.
         return
+    has_reversed_maps = problem.is_reversed.any()
     for verb, (volume, most) in jax.device_get(_point_loads(discrete)).items():
         over = np.argwhere((volume > 0) & (volume >= most))
         if len(over):
             node = tuple(over[0])
             raise InputError(
-                f"a volume of {volume[node]:.6g} {verb} at {describe_point(positions(grid, over[0]))}, but the cost "
+                f"a volume of {volume[node]:.6g} {'starts or ends' if has_reversed_maps else verb} at "
+                f" {describe_point(positions(grid, over[0]))}, but the cost "
                 f"saturates, and the capacity there admits less than {most[node]:.6g}. {CAPACITY_REMEDY}"
             )
 
@@ -161,9 +186,12 @@ def _point_loads(discrete: DiscreteProblem) -> dict[str, tuple[Array, Array]]:
         ways_in = jnp.maximum(is_open.west, is_open.east) + jnp.maximum(is_open.south, is_open.north)
     capacity = discrete.spacing * jnp.where(discrete.mask, discrete.cost.limit, 0)
     from_points = discrete.net_demand if discrete.areas is None else jnp.where(discrete.areas, 0, discrete.net_demand)
+    arrivals = discrete.net_demand
+    if discrete.surcharge is not None:
+        arrivals = jnp.where(discrete.surcharge < jnp.inf, 0, arrivals)
     loads = {
         # Arrivals count at the node, and least when they come evenly by all ways. Departures count at its neighbours.
-        "ends": (jnp.maximum(discrete.net_demand, 0).sum(axis=0), jnp.sqrt(ways_in) * capacity),
+        "ends": (jnp.maximum(arrivals, 0).sum(axis=0), jnp.sqrt(ways_in) * capacity),
         "starts": (jnp.maximum(-from_points, 0).sum(axis=0), neighbours(capacity, 0).total()),
     }
     return discrete.hardware.replicate(loads)

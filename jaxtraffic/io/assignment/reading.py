@@ -1,7 +1,7 @@
 """The building of an `assignment.Problem` from a scenario's settings."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -38,6 +38,16 @@ _BYTES_PER_TRIP = 1000
 
 def build_problem(settings: AssignmentSettings, folder: Path, dtype: np.dtype) -> assignment.Problem:
     """Return the problem that the settings describe. Their paths are relative to the folder."""
+    return build_with_stand_in(settings, folder, dtype, None)[0]
+
+
+def build_with_stand_in(
+    settings: AssignmentSettings,
+    folder: Path,
+    dtype: np.dtype,
+    stand_in: Callable[[Network], tuple[Network, Trips]] | None,
+) -> tuple[assignment.Problem, bool]:
+    """Return the problem, and whether it has trips of its own. If it has none, `stand_in` gives its zones and trips."""
     keys = settings.reading_keys(settings.defaults.model_dump(exclude_none=True))
     # A formula may apply the peak factor, or the columns of a later period, by itself.
     keys = replace(
@@ -45,6 +55,10 @@ def build_problem(settings: AssignmentSettings, folder: Path, dtype: np.dtype) -
     )
     links = source_of("links", settings.links, folder) if settings.links else None
     sources = read_sources(settings, links, folder, keys)
+    has_trips = sources.own_trips is not None or bool(settings.trips or settings.classes)
+    if stand_in is not None and not has_trips:
+        network, trips = stand_in(sources.network)
+        sources = sources._replace(network=network, own_trips=trips)
     network, classes, by_class = read_traffic(settings, sources, folder, keys)
     if settings.skims == "all":
         used = [find_ids(ids, network.zone_id) for own in by_class for ids in (own.origins, own.destinations)]
@@ -83,7 +97,7 @@ def build_problem(settings: AssignmentSettings, folder: Path, dtype: np.dtype) -
         refuse_unknown_keys("trips", entries, known, divides_trips)
     with located("choice"):
         choice = _choice(settings.choice, network, folder)
-    return assignment.Problem.build(
+    problem = assignment.Problem.build(
         network,
         trips.origins,
         trips.destinations,
@@ -92,9 +106,10 @@ def build_problem(settings: AssignmentSettings, folder: Path, dtype: np.dtype) -
         distance_factor=settings.distance_factor,
         choice=choice,
         principle=settings.principle,
-        drop_unreachable=settings.drop_unreachable,
+        drop_unreachable=settings.drop_unreachable or not has_trips,
         **options,
     )
+    return problem, has_trips
 
 
 def _joined(by_class: list[Trips]) -> Trips:

@@ -20,8 +20,9 @@ from jaxtraffic.core.monitor import Fingerprint
 from jaxtraffic.ctm.discretisation import discretise
 from jaxtraffic.ctm.simulation import evaluate, unadvised_shares
 from jaxtraffic.numerics.cost_law import CostFunction
-from jaxtraffic.pdue.discretisation import congestion_law
+from jaxtraffic.pdue.congestion import CongestionLaw
 from jaxtraffic.wardrop.discretisation import max_intensity
+from jaxtraffic.wardrop.layout import Layout
 
 # For each model, the former key of an entry, or None if there was no such entry. Some entries shared a key.
 _FORMER_KEYS: dict[str, dict[str, str | None]] = {
@@ -61,6 +62,8 @@ def former_fingerprint(fingerprint: Fingerprint, version: int) -> dict[str, Any]
     """Return the entries of the fingerprint in that version of the format."""
     present = fingerprint.entries()
     model = present["model"]
+    if model == "wardrop":
+        present["trips"] = _wardrop_trips(present["trips"])
     former: dict[str, Any] = {}
     for name, value in present.items():
         key = _FORMER_KEYS[model].get(name, name)
@@ -69,13 +72,27 @@ def former_fingerprint(fingerprint: Fingerprint, version: int) -> dict[str, Any]
     return former | (_SAMPLES[model](fingerprint.problem) if version == 1 else {})
 
 
+def _wardrop_trips(layout: Layout) -> Any:
+    """Return the trips as a list of their ends, of which those to points came first. Each trip then had one map."""
+    if layout.is_reversed.any() or len(layout.leg_trip) > len(layout.trip_origin):
+        return layout
+    place = layout.trip_places[:, 1]
+    counts = layout.node_counts()[place]
+    trips = np.argsort(counts > 1, kind="stable")
+    first = np.searchsorted(layout.end_place, place)
+    ends = np.concatenate([first[trip] + np.arange(counts[trip]) for trip in trips])
+    end_trip = np.repeat(trips, counts[trips])
+    return layout.origins, layout.trip_origin, end_trip, layout.end_node[ends], layout.end_share[ends], layout.areas
+
+
 def _wardrop_samples(problem: wardrop.Problem) -> dict[str, Any]:
     most = max_intensity(problem.demand, problem.grid.spacing)
     return {"cost": _sample_cost(problem.cost, problem.parameters, problem.grid.mask, most)}
 
 
 def _pdue_samples(problem: pdue.Problem) -> dict[str, Any]:
-    law = congestion_law(problem)
+    given = problem.congestion, problem.discomfort, problem.parameters, jnp.asarray(problem.jam_density)
+    law = CongestionLaw.of(*given, problem.grid.shape, jnp.asarray).in_first_cell()
     densities = jnp.linspace(0, 1, _SAMPLED_DENSITIES, dtype=problem.demand.dtype)
     samples = law.speed_factor(densities), law.discomfort(densities)
     return {"congestion or discomfort": samples, "parameters": problem.parameters}

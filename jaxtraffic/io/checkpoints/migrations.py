@@ -76,6 +76,7 @@ _ANDERSON_ROWS = 10
 # These defaults have changed since version 4. Under the key of the fingerprint that then differs is what restores each.
 _FORMER_DEFAULTS = {
     "grid": "grid.widen_walls = false",
+    "list of trips": 'maps_from = "origins", district_origins = "facilities"',
     "scheme": 'scheme = "lax-friedrichs"',
     "add_paths": "add_paths = false",
     "shares": 'baseline = "equal"',
@@ -91,6 +92,8 @@ def former_defaults(version: int, stored: Mapping[str, Any], keys: Sequence[str]
     """
     # A scheme is in the fingerprint only if it was not the default.
     changed = [key for key in _FORMER_DEFAULTS if key in keys and not (key == "scheme" and key in stored)]
+    if stored.get("model") != "wardrop" and "list of trips" in changed:
+        changed.remove("list of trips")
     if version > 4 or "model" in keys or not changed:
         return ""
     settings = " and ".join(_FORMER_DEFAULTS[key] for key in changed)

@@ -10,7 +10,7 @@ from jaxtraffic.errors import InputError
 from jaxtraffic.io.geo import library
 
 LONGITUDE_LATITUDE = "OGC:CRS84"
-_UNIT_NAMES = {"metre": "m", "kilometre": "km", "foot": "ft", "US survey foot": "ft"}
+_UNIT_NAMES = {"metre": "m", "kilometre": "km", "foot": "ft", "US survey foot": "ft", "Statute mile": "mi"}
 
 
 class Extent(NamedTuple):

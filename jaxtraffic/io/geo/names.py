@@ -36,6 +36,10 @@ class FeatureNames:
         """Return the names that a property gives, or that any of the usual ones do."""
         return {name for own in (self._candidates if key is None else [key]) for name in self._by(own)}
 
+    def name_of(self, row: int) -> str:
+        """Return a feature's name by the first of the usual properties that gives it one, or ""."""
+        return next(filter(None, (_spelling(self._rows[row].get(key)) for key in self._candidates)), "")
+
     def selects(self, text: str) -> bool:
         """Return whether a text is a feature's name, or has the form `PROPERTY=NAME`."""
         return self._has_key(text) or any(_spelling(text) in self._by(key) for key in self._candidates)

@@ -19,12 +19,14 @@ from jaxtraffic.pdue.verification import verify
 _CHECKED_CELLS = 900
 
 
-def _outputs(settings: PdueSettings, _: pdue.Problem) -> list[str]:
+def _outputs(settings: PdueSettings, problem: pdue.Problem) -> list[str]:
     """Return the names of the tables and the figures of a run."""
     groups = [f"_{number + 1}" for number in range(len(settings.groups))] if len(settings.groups) > 1 else [""]
     figures = ["density", "trajectories", "inflow", "speed_cuts", "fundamental_diagram", "convergence"]
     figures += [name + group for name in ("potential", "flow") for group in groups]
-    return ["inflow.csv", "trajectories.csv", "animation.gif", *(f"{name}.png" for name in figures)]
+    figures += ["network"] * (settings.roads is not None)
+    tables = ["inflow.csv", "trajectories.csv", *["exits.csv"] * (len(problem.exit_groups) > len(settings.groups))]
+    return [*tables, "animation.gif", *(f"{name}.png" for name in figures)]
 
 
 def _refined(problem: pdue.Problem, ratio: int) -> dict[str, Any]:
@@ -51,7 +53,7 @@ MODEL = ModelIO(
     estimate_memory,
     outputs=_outputs,
     start=_start,
-    smaller=lambda _, problem: coarser_grids(problem.grid, _CHECKED_CELLS, of_cells=True),
+    smaller=lambda settings, problem: coarser_grids(settings, problem.grid, _CHECKED_CELLS, of_cells=True),
     error_orders=lambda _: (1, 2),
     refined=_refined,
     trip_costs=lambda solution: (solution.mean_cost, solution.criterion_value),

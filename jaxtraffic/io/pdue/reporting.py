@@ -10,6 +10,7 @@ from jaxtraffic import pdue
 from jaxtraffic.core.compiler import prepare_compiler_for_passes
 from jaxtraffic.core.fields import layout_of
 from jaxtraffic.grid.lattice import positions
+from jaxtraffic.io.comparisons import network_entries
 from jaxtraffic.io.geo.cf import length_label
 from jaxtraffic.io.models import Report, labelled
 from jaxtraffic.io.pdue.settings import PdueUnits
@@ -32,7 +33,9 @@ def report(solution: pdue.Solution, units: PdueUnits) -> Report:
     length = length_label(units.length, grid.crs)
     time = units.time
     cost = units.cost
-    departures, arrivals = jax.device_get((solution.departures, solution.arrivals))
+    departures, arrivals, exit_flow = jax.device_get((solution.departures, solution.arrivals, solution.exit_flow))
+    domain = layout_of(problem).domain
+    compared, of_network = network_entries(solution, time)
     x, y = grid.coordinates()
     by_area = f"veh/{length}²"
     rate = f"veh/{time}"
@@ -47,7 +50,16 @@ def report(solution: pdue.Solution, units: PdueUnits) -> Report:
     }
     variables = {
         "mask": labelled("x y", problem.is_open, "open to traffic"),
-        "centre": labelled("group x y", layout_of(problem).domain.centres, "in the group's centre"),
+        "centre": labelled("group x y", domain.centres, "in the group's centre"),
+        "exit_cell": labelled(
+            "x y",
+            np.where(domain.sink.any(axis=(0, 1)), domain.exit_widths.argmax(axis=0) + 1, 0),
+            "number of the exit beside the cell, or 0",
+        ),
+        "exit_group": labelled("exit", problem.exit_groups, "index of the exit's group"),
+        "exit_name": labelled("exit", np.array(setup.doors.exit_names), "name of the exit"),
+        "exit_flow": labelled("step_time exit", exit_flow, "vehicles that take the exit", rate),
+        "jam_density": labelled("x y" if problem.jam_density.ndim else "", problem.jam_density, "jam density", by_area),
         "free_speed": labelled("x y", problem.speed, "free-flow speed", speed),
         "demand": labelled("group x y", problem.demand, "demand when the profile is 1", f"{by_area}/{time}"),
         "mean_cost": labelled("group", solution.mean_cost, "mean cost of a trip", cost),
@@ -60,6 +72,10 @@ def report(solution: pdue.Solution, units: PdueUnits) -> Report:
         "vehicle_x": labelled("vehicle vehicle_time", vehicles["position"][..., 0], "x of the vehicle", length),
         "vehicle_y": labelled("vehicle vehicle_time", vehicles["position"][..., 1], "y of the vehicle", length),
     }
+    if problem.toll is not None:
+        variables["toll"] = labelled(
+            "time " * (problem.toll.ndim - 2) + "x y", problem.toll, "toll", f"{cost}/{length}"
+        )
     step_time = (np.arange(len(arrivals)) + 0.5) * problem.time_step
     vehicle_time = np.linspace(0, setup.horizon, vehicles["position"].shape[1])
     coordinates = {
@@ -74,7 +90,10 @@ def report(solution: pdue.Solution, units: PdueUnits) -> Report:
         "residual": solution.criterion_value,
         "potential_error": solution.potential_error,
         "total_cost": solution.total_cost,
+        "total_travel_time": solution.total_travel_time,
         "trips": solution.trips,
+        "clearance_time": solution.clearance_time,
+        "exit_volumes": (exit_flow.sum(axis=0, dtype=float) * problem.time_step).tolist(),
         "remaining_vehicles": solution.remaining_vehicles,
         "peak_density": fetch(peak_density),
         "peak_waiting": fetch(peak_waiting) * grid.spacing**2,
@@ -97,7 +116,15 @@ def report(solution: pdue.Solution, units: PdueUnits) -> Report:
         "arrivals": arrivals.ravel(),
     }
     tables = {"inflow.csv": inflow, "trajectories.csv": _trajectory_table(vehicles, vehicle_time)}
-    return Report(summary, xarray.Dataset(variables, coordinates), tables, streamed, grid.crs)
+    if len(problem.exit_groups) > arrivals.shape[1]:
+        step, number = np.indices(exit_flow.shape).reshape(2, -1)
+        names = {
+            "exit": number + 1,
+            "name": np.array(setup.doors.exit_names)[number],
+            "group": problem.exit_groups[number] + 1,
+        }
+        tables["exits.csv"] = {"time": step_time[step], **names, "flow": exit_flow.ravel()}
+    return Report(summary | compared, xarray.Dataset(variables | of_network, coordinates), tables, streamed, grid.crs)
 
 
 @jax.jit
@@ -124,6 +151,10 @@ def _sample_trajectories(solution: pdue.Solution) -> dict[str, NDArray]:
     problem = solution.problem
     parts = []
     has_traffic = np.add(*jax.device_get((problem.demand, problem.initial_density))) > 0
+    for shares, group in zip(
+        layout_of(problem).domain.entrance_shares, layout_of(problem).setup.doors.entrance_groups, strict=True
+    ):
+        has_traffic[group] |= shares > 0
     for group, occupied in enumerate(has_traffic):
         cells = np.argwhere(occupied if occupied.any() else layout_of(problem).domain.reachable[group])
         stride = max(1, round((len(cells) / _VEHICLES) ** 0.5))

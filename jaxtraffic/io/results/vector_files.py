@@ -99,8 +99,11 @@ def _geodesics(result: xarray.Dataset) -> Layer:
     origin = result["geodesic_origin"].values
     columns = {"origin": origin + 1}
     if "origin_name" in result:
-        _, first_trip = np.unique(result["trip_origin"].values, return_index=True)
-        columns["origin_name"] = result["origin_name"].values[first_trip[origin]]
+        # The maps are in the order of their first trips, and those of one district follow one another.
+        maps, first_trip = np.unique(result["trip_origin"].values, return_index=True)
+        trip = first_trip[np.searchsorted(maps, origin, side="right") - 1]
+        is_reversed = result["origin_reversed"].values[origin] if "origin_reversed" in result else False
+        columns["origin_name"] = np.where(is_reversed, "", result["origin_name"].values[trip])
     return Layer(columns, [line[::-1] for line in traced_lines(result["geodesic_x"], result["geodesic_y"])])
 
 

@@ -1,10 +1,11 @@
 """The fields of a scenario, each a number, a formula or a file, evaluated at the nodes of a grid."""
 
 import keyword
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,9 +38,17 @@ class Fields:
 
     `of_cells` puts the nodes in the middles of the cells. `section` has the keys that say how files are read. Formulas
     and files that state no place are in the scenario's own coordinates, even if the grid has been projected anew.
+    The `given` fields are those of the roads. A named field of the same name takes the place of one, and may use it.
     """
 
-    def __init__(self, places: Places, named: Mapping[str, float | str], of_cells: bool, section: GridSection) -> None:
+    def __init__(
+        self,
+        places: Places,
+        named: Mapping[str, float | str],
+        of_cells: bool,
+        section: GridSection,
+        given: Mapping[str, Any],
+    ) -> None:
         frame = places.frame
         self.axes = _axes(frame, of_cells)
         self._written_axes = _axes(frame.as_written, of_cells)
@@ -49,12 +58,13 @@ class Fields:
         self._grid: Grid | None = None
         self.raster = cache(self._read_raster)
         self._named = named
+        self._given = given
         self._folder = places.folder
         self._of_cells = of_cells
         self._places = places
         self._move_to(self.axes)
         self._pending: list[str] = []
-        self.names = ["x", "y", *named]
+        self.names = ["x", "y", *{**given, **named}]
         for name in named:
             if (
                 not (name.isidentifier() and name.isascii())
@@ -68,6 +78,8 @@ class Fields:
             self[name]
 
     def __getitem__(self, name: str) -> NDArray:
+        if name in self._given and (name not in self._named or self._pending[-1:] == [name]):
+            return self._given_field(name)
         if name in self._pending:
             raise InputError(f"{name} is defined by way of itself. Break the circle.")
         if len(self._pending) > MAX_CHAIN:
@@ -78,6 +90,33 @@ class Fields:
                 self._values[name] = self.evaluate(self._named[name])
             self._pending.pop()
         return self._values[name]
+
+    def _given_field(self, name: str) -> NDArray:
+        values = self._given[name]
+        if isinstance(values, str):
+            return self.evaluate(values)
+        if self._points is self.axes or not values.ndim:
+            return values
+        nearest = (
+            np.searchsorted((own[1:] + own[:-1]) / 2, points)
+            for own, points in zip(self.axes, self._points, strict=True)
+        )
+        return values[np.ix_(*nearest)]
+
+    def in_time(self, field: float | str) -> NDArray | Callable[[float], NDArray]:
+        """Act as `evaluate`, but return a function of the time if the field is a formula of `t`."""
+        if (
+            is_file(field)
+            or "t" in self.names
+            or "t" not in (formula := Formula.parse(field, [*self.names, "t"])).names
+        ):
+            return self.evaluate(field)
+
+        def at_time(time: float) -> NDArray:
+            with np.errstate(all="ignore"):
+                return formula.evaluate(np, {name: time if name == "t" else self[name] for name in formula.names})
+
+        return at_time
 
     def evaluate(self, field: float | str) -> NDArray:
         """Return the field's values [nx, ny], or a scalar if it is the same everywhere."""

@@ -98,6 +98,16 @@ class Formula:
         reader = _Reader(names)
         return cls(reader.term(tree.body, depth=0), frozenset(reader.used))
 
+    def with_constant(self, name: str, value: float) -> "Formula":
+        """Return the formula with a number in place of a name."""
+
+        def replaced(term: _Term) -> _Term:
+            if isinstance(term, _Call):
+                return _Call(term.function, tuple(map(replaced, term.arguments)))
+            return value if term == name else term
+
+        return Formula(replaced(self.term), self.names - {name})
+
     def evaluate(self, library: ModuleType, values: Mapping[str, Any]) -> Any:
         """Return the formula's value, computed by `numpy` or by `jax.numpy`."""
 

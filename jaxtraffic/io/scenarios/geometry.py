@@ -4,30 +4,37 @@ import math
 from collections.abc import Iterator, Mapping
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxtraffic.errors import InputError, located
-from jaxtraffic.grid import Box, Grid
+from jaxtraffic.grid import Box, Grid, Line
 from jaxtraffic.grid.lattice import EDGE_MARGIN, describe_point, make_grid
 from jaxtraffic.grid.thin_walls import NO_BOUNDARY, PARTS, Segments, pixel_boundary, ring_segments
 from jaxtraffic.io.geo import geotiff
-from jaxtraffic.io.geo.crs import length_unit, transform
+from jaxtraffic.io.geo.crs import length_unit, parse_crs, transform
 from jaxtraffic.io.geo.frame import Frame, find_frame
 from jaxtraffic.io.geo.geojson import split_reference
 from jaxtraffic.io.scenarios.fields import Fields, is_file
 from jaxtraffic.io.scenarios.places import Places
 
+if TYPE_CHECKING:
+    from jaxtraffic.city.city import City
+
 # A node on the side of a pixel belongs to the pixel to its north or east, so the sides move this many cells south-west.
 _PIXEL_SHIFT = 1e-6
 # The side of a rectangle that is projected anew is followed in this many straight pieces.
 _SIDE_PIECES = 64
+# Roads give `pdue` these fields too. As formulas, they follow any change of the pace or the capacity.
+_FIELDS_OF_CELLS = {"speed": "1 / pace", "jam_density": "4 * capacity / (period * speed)"}
 
 
-def locate_city(settings: Any, folder: Path, of_cells: bool = False) -> Places:
-    """Find the rectangle and the CRS of a continuum model's grid. `of_cells` is as in `build_grid`."""
+def locate_city(settings: Any, folder: Path, of_cells: bool = False) -> tuple[Places, "City | None"]:
+    """Find the rectangle and the CRS of a continuum model's grid, and read any roads. `of_cells` is as in `build_grid`."""
+    if settings.roads is not None:
+        return _locate_roads(settings, folder, of_cells)
     with located("grid"):
         frame = find_frame(settings.grid, list(_strings(settings.model_dump(exclude={"units"}))), folder, of_cells)
     label = settings.units.length
@@ -36,29 +43,59 @@ def locate_city(settings: Any, folder: Path, of_cells: bool = False) -> Places:
             f"units.length is {label}, but the maps and the grid are in {length_unit(frame.crs)}, the unit of "
             f"{frame.crs.name}. Give all lengths, speeds and costs per length in that unit, and say so in units.length."
         )
-    return Places(frame, folder)
+    return Places(frame, folder), None
+
+
+def _locate_roads(settings: Any, folder: Path, of_cells: bool) -> tuple[Places, "City"]:
+    from jaxtraffic.io.roads import read_city  # It imports all that reads and solves a network.
+
+    for key in sorted(settings.grid.model_fields_set & {"size", "corner", "crs"}):
+        raise InputError(
+            f"grid.{key}: the roads give the grid its place and its size. Remove the key. To block a part of the city, "
+            "give grid.outline or grid.mask. To give the roads a CRS, set their network_crs."
+        )
+    if settings.grid.spacing is None:
+        raise InputError("grid: spacing is missing. Give the side of a cell, in the unit of the links' lengths.")
+    with located("roads"):
+        city = read_city(settings.roads, settings.grid.spacing, folder)
+    grid = city.grid
+    size = grid.spacing * (np.array(grid.shape) - 1 + of_cells)
+    crs = None if grid.crs is None else parse_crs(grid.crs)
+    return Places(Frame(grid.corner - of_cells * grid.spacing / 2, size.tolist(), grid.spacing, crs), folder), city
 
 
 def build_grid(
-    settings: Any, places: Places, named: Mapping[str, float | str], folder: Path, of_cells: bool = False
+    settings: Any,
+    places: Places,
+    named: Mapping[str, float | str],
+    folder: Path,
+    city: "City | None",
+    of_cells: bool = False,
 ) -> tuple[Grid, Fields]:
     """Return the grid and the fields on it. `of_cells` puts the nodes in the middles of the cells."""
     section = settings.grid
     frame = places.frame
-    fields = Fields(places, named, of_cells, section)
+    given = {} if city is None else city._named_fields() | (_FIELDS_OF_CELLS if of_cells else {})
+    fields = Fields(places, named, of_cells, section, given)
     mask = fields.everywhere(np.array(True))
     boundaries = [NO_BOUNDARY]
     if section.mask is not None:
         with located("grid.mask"):
             mask = fields.mask(section.mask)
             boundaries.append(_mask_boundary(section.mask, fields, places, folder))
+    if city is not None:
+        mask = mask & city.grid.mask
+        edges = (np.append(nodes, nodes[-1] + frame.spacing) - frame.spacing / 2 for nodes in fields.axes)
+        boundaries.append(pixel_boundary(city.grid.mask, *edges))
     if frame.source is not None and section.size is not None:  # The grid is then larger than the scenario's rectangle.
         mask = mask & Box(*frame.source.corners.ravel()).contains(fields["x"], fields["y"], EDGE_MARGIN * frame.spacing)
         boundaries.append(_projected_rectangle(frame.source, frame.crs))
     if section.outline is not None:
         x, y = fields.positions
         with located("grid.outline"):
-            mask = mask & places.shape(section.outline).contains(x, y, fields.margin)
+            if isinstance(outline := places.shape(section.outline), Line):
+                raise InputError(f"{section.outline} has no polygon, and an area is needed here. Give one.")
+            mask = mask & outline.contains(x, y, fields.margin)
             boundaries.append(places.boundary(section.outline, is_outline=True))
     shapes = []
     for number, obstacle in enumerate(
@@ -89,7 +126,7 @@ def _strings(value: Any) -> Iterator[str]:
             yield from _strings(item)
 
 
-def coarser_grids(grid: Grid, max_cells: int, of_cells: bool = False) -> Iterator[dict[str, Any]]:
+def coarser_grids(settings: Any, grid: Grid, max_cells: int, of_cells: bool = False) -> Iterator[dict[str, Any]]:
     """Yield the scenario keys that give ever finer grids, beginning with a grid of about `max_cells` cells.
 
     A side of the city may grow, so that it holds whole cells.
@@ -102,8 +139,11 @@ def coarser_grids(grid: Grid, max_cells: int, of_cells: bool = False) -> Iterato
         factor = next((whole for whole in range(factor, 3 * factor // 2 + 1) if not (cells % whole).any()), factor)
     while factor > 1:
         spacing = factor * grid.spacing
-        yield {"grid.spacing": spacing, "grid.size": (spacing * -(-cells // factor)).tolist(), **place}
-        if grid.crs is not None:  # The scenario's coordinates may be in another CRS than the grid's.
+        if settings.roads is None:
+            yield {"grid.spacing": spacing, "grid.size": (spacing * -(-cells // factor)).tolist(), **place}
+        if (
+            grid.crs is not None or settings.roads is not None
+        ):  # The scenario's coordinates may be in another CRS than the grid's.
             yield {"grid.spacing": spacing}
         factor = 2 * factor // 3
 

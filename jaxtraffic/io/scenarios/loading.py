@@ -64,12 +64,8 @@ def load(source: str | os.PathLike[str], overrides: Mapping[str, Any] | None = N
 
 
 def _read(source: str | os.PathLike[str], overrides: Mapping[str, Any]) -> Scenario:
-    name, folder, text = _find(source)
+    name, folder, document = read_document(source)
     with located(source):
-        try:
-            document = tomllib.loads(text)
-        except (ValueError, RecursionError) as error:
-            raise InputError(f"this is not valid TOML: {error}. Text, formulas and paths go in quotes.") from None
         for key, value in overrides.items():
             _override(document, key, value)
         require_known_version(document.get("format_version", 1))
@@ -78,6 +74,15 @@ def _read(source: str | os.PathLike[str], overrides: Mapping[str, Any]) -> Scena
         model = model_named(document["model"])
         settings = validate_settings(model.settings, document)
         return Scenario(name, settings.model, model.build(settings, folder, _dtype(settings.solver)), settings)
+
+
+def read_document(source: str | os.PathLike[str]) -> tuple[str, Path, dict[str, Any]]:
+    """Return a scenario's name, the folder that its paths start from, and its keys."""
+    name, folder, text = _find(source)
+    try:
+        return name, folder, tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{source}: this is not valid TOML: {error}. Text, formulas and paths go in quotes.") from None
 
 
 def _find(source: str | os.PathLike[str]) -> tuple[str, Path, str]:

@@ -1,5 +1,6 @@
 """The shapes and the points of a scenario, in the grid's coordinates."""
 
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -7,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtraffic.errors import InputError
-from jaxtraffic.grid import Box, Disc, Polygon
+from jaxtraffic.errors import InputError, located
+from jaxtraffic.grid import AnyOf, Box, Disc, Line, Polygon
 from jaxtraffic.grid.lattice import describe_point
 from jaxtraffic.grid.shapes import Shape
 from jaxtraffic.grid.thin_walls import PARTS, Segments
@@ -16,7 +17,7 @@ from jaxtraffic.io.geo.crs import could_be_degrees, length_unit, transform
 from jaxtraffic.io.geo.frame import NO_CRS, Frame
 from jaxtraffic.io.geo.geojson import Layer, Region, polygons_of, read_layer, split_reference
 from jaxtraffic.io.geo.names import FeatureNames
-from jaxtraffic.io.scenarios.schema import ShapeSection
+from jaxtraffic.io.scenarios.schema import FacilitySection, ShapeSection
 
 # A line among the obstacles reaches this many cells to each side. Lines that were drawn to meet then do.
 _LINE_REACH = 1 / PARTS
@@ -39,21 +40,25 @@ class Places:
         self.frame = frame
         self.folder = folder
         self._layer = cache(self._read_layer)
-        self._region = cache(self._make_region)  # Trips that share a district then share its shape.
+        self._place = cache(self._make_place)  # Trips that share a district then share its shape.
 
     def describe_grid(self) -> str:
         """Return the words that head a message on the grid's size, with the unit of its lengths if a CRS sets that."""
         return "grid" if self.frame.crs is None else f"grid, whose spacing is in {length_unit(self.frame.crs)}"
 
     def shape(self, value: ShapeSection | str) -> Shape:
-        """Return a box, a disc, a polygon, or the area of `FILE.geojson` or `FILE.geojson:NAME`."""
+        """Return a box, a disc, a polygon, a line, or the shape of `FILE.geojson` or `FILE.geojson:NAME`."""
         if isinstance(value, str):
-            return self._region(value)
+            if not isinstance(shape := self._place(value), Shape):
+                raise InputError(f"{value} has no polygon, and an area is needed here. Give one.")
+            return shape
         if value.disc is not None:
             x, y = self.frame.points(value.disc[:2]).tolist()
             return Disc(x, y, value.disc[2])
         if value.polygon is not None:
             return Polygon(self.frame.points(Polygon(value.polygon).vertices).tolist())
+        if value.line is not None:
+            return Line(self.frame.points(Line(value.line).vertices).tolist())
         assert value.box is not None
         corners = np.array(value.box)[[[0, 1], [2, 1], [2, 3], [0, 3]]]
         crs = self.frame.crs_of(corners)
@@ -64,13 +69,41 @@ class Places:
             corners = np.clip(corners, low - _BOX_OVERHANG * (high - low), high + _BOX_OVERHANG * (high - low))
         return Polygon(transform(corners, crs, self.frame.crs).tolist())
 
-    def shape_or_point(self, value: ShapeSection | str | list[float]) -> Shape | NDArray:
+    def shape_or_point(self, value: Any) -> Shape | NDArray:
         """Act as `shape`, but take a point too, or a feature that is one."""
         if isinstance(value, list):
             return self.frame.points(value)
-        if isinstance(value, str) and (geometry := self._geometry(value)).geom_type == "Point":
-            return np.array(geometry.coords[0])
-        return self.shape(value)
+        return self._place(str(value)) if isinstance(value, str | int) else self.shape(value)
+
+    def any_of(self, entries: str | list[Any], named: Callable[[Any], Any] | None = None) -> AnyOf:
+        """Return the choice among some places, or among the features of a file. `named` finds a place by its name."""
+        if isinstance(entries, str):
+            return self._any_feature(entries)
+        if not entries:
+            raise InputError("any is empty. List the places to choose from.")
+        places, costs, names = [], [], []
+        for number, entry in enumerate(entries):
+            section = entry if isinstance(entry, FacilitySection) else None
+            value = (
+                entry if section is None else section.point or (entry if section.feature is None else section.feature)
+            )
+            is_named = isinstance(value, str | int)
+            with located(f"any.{number}"):
+                places.append(named(value) if named and is_named else self.shape_or_point(value))
+            costs.append(section.entry_cost if section else 0.0)
+            names.append((section and section.name) or (place_name(value) if is_named else ""))
+        return AnyOf(places, costs, names=names)
+
+    def _any_feature(self, reference: str) -> AnyOf:
+        """Each feature is a place, whose entry cost is its property `entry_cost` if the file has one."""
+        file, name = _split(reference)
+        layer = self._layer(file)
+        rows = list(range(len(layer.geometries))) if name is None else layer.names.find(name)
+        has_costs = any("entry_cost" in own for own in layer.properties)
+        costs = np.nan_to_num(layer.values("entry_cost"), posinf=np.inf)[rows] if has_costs else ()
+        places = [_as_place(f"feature {row + 1} of {file}", layer.geometries[row]) for row in rows]
+        with located(file):
+            return AnyOf(places, list(costs), names=[layer.names.name_of(row) for row in rows])
 
     def obstacle(self, value: ShapeSection | str, widen_walls: bool) -> Shape:
         """Act as `shape`, but make each line of a file into a wall."""
@@ -132,11 +165,8 @@ class Places:
         layer = self._layer(file)
         return layer.names.selects(name) and not any(name in own for own in layer.properties)
 
-    def _make_region(self, reference: str) -> Region:
-        geometry = self._geometry(reference)
-        if not polygons_of(geometry):
-            raise InputError(f"{reference} has no polygon, and an area is needed here. Give one.")
-        return Region(reference, geometry)
+    def _make_place(self, reference: str) -> Shape | NDArray:
+        return _as_place(reference, self._geometry(reference))
 
     def _geometry(self, reference: str) -> Any:
         file, name = _split(reference)
@@ -162,8 +192,27 @@ class Places:
         return layer
 
 
+def place_name(value: Any) -> str:
+    """Return the name of the district or the feature that a scenario refers to, or "" if it is neither."""
+    if reference := split_reference(value):
+        return reference[1] or reference[0]
+    return str(value) if isinstance(value, str | int) else ""
+
+
+def _as_place(name: str, geometry: Any) -> Shape | NDArray:
+    if geometry.geom_type == "Point":
+        return np.array(geometry.coords[0])
+    if geometry.geom_type == "LineString":
+        return Line(list(geometry.coords))
+    if not polygons_of(geometry):
+        raise InputError(f"{name} has no polygon, and is no single point or line. Give one of those.")
+    return Region(name, geometry)
+
+
 def _split(reference: str) -> tuple[str, str | None]:
     parts = split_reference(reference)
     if parts is None:
-        raise InputError(f'{reference!r} is no shape. Give a box, a disc, a polygon, or a file such as "city.geojson".')
+        raise InputError(
+            f'{reference!r} is no shape. Give a table such as {{ box = ... }}, or a file such as "city.geojson".'
+        )
     return parts

@@ -1,7 +1,7 @@
 """The parts of a scenario that models share, and readable errors for all of it."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -80,15 +80,17 @@ class Section(BaseModel):
 
 
 class ShapeSection(Section):
-    """A box, a disc or a polygon."""
+    """A box, a disc, a polygon or a line. A subclass may add other forms, and `_FURTHER_KEYS` that go with any."""
 
+    _FURTHER_KEYS: ClassVar[tuple[str, ...]] = ()
     box: Annotated[list[Number], numbers("x0", "y0", "x1", "y1")] | None = None
     disc: Annotated[list[Number], numbers("x", "y", "radius")] | None = None
     polygon: list[Point] | None = None
+    line: list[Point] | None = None
 
     @model_validator(mode="after")
     def _require_one(self) -> Self:
-        keys = type(self).model_fields
+        keys = [key for key in type(self).model_fields if key not in self._FURTHER_KEYS]
         if sum(getattr(self, key) is not None for key in keys) != 1:
             raise ValueError(f"there must be exactly one of {', '.join(keys)}.")
         return self
@@ -96,6 +98,35 @@ class ShapeSection(Section):
 
 # A shape is a table, or the path of a GeoJSON file.
 ShapeValue = Annotated[Annotated[str, FIRST] | Annotated[ShapeSection, SECOND], first_if(str)]
+# A name is that of a GeoJSON file, or of one of the `districts`.
+PointOrName = Annotated[Annotated[Id, FIRST] | Annotated[Point, SECOND], first_if(str, int)]
+
+
+class FacilitySection(ShapeSection):
+    """An entry of `any`."""
+
+    _FURTHER_KEYS = ("entry_cost", "name")
+    point: Point | None = None
+    feature: Id | None = None
+    entry_cost: Annotated[Number, Field(ge=0)] = 0.0
+    name: str | None = None
+
+
+class ChoiceSection(ShapeSection):
+    """A shape, or several places of which travellers may take any."""
+
+    any: (
+        PathOrList[
+            Annotated[
+                Annotated[FacilitySection, FIRST] | Annotated[PointOrName, SECOND], first_if(dict, FacilitySection)
+            ]
+        ]
+        | None
+    ) = None
+
+
+# The roads are a folder, a scenario of `assignment`, or a table of that scenario's keys, which are checked when read.
+RoadsValue = Annotated[Annotated[str, FIRST] | Annotated[dict[str, Any], SECOND], first_if(str)]
 
 
 class GridSection(Section):

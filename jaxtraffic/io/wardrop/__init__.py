@@ -19,6 +19,13 @@ from jaxtraffic.wardrop.verification import verify
 _CHECKED_CELLS = 1200
 
 
+def _outputs(settings: WardropSettings, problem: wardrop.Problem) -> list[str]:
+    """Return the names of the tables and the figures of a run."""
+    names = ["od_costs.csv", "metric.png", "intensity.png", "distance.png", "convergence.png"]
+    names += ["facilities.csv", "catchments.png"] * (problem.entry_cost is not None)
+    return names + ["network.png"] * (settings.roads is not None)
+
+
 def _start(result: Any, problem: wardrop.Problem) -> NDArray:
     """Return the intensity of a stored result, if it is of the same rectangle."""
     require_same_rectangle(result, problem.grid)
@@ -32,9 +39,9 @@ MODEL = ModelIO(
     report,
     verify,
     estimate_memory,
-    outputs=lambda *_: ("od_costs.csv", "metric.png", "intensity.png", "distance.png", "convergence.png"),
+    outputs=_outputs,
     start=_start,
-    smaller=lambda _, problem: coarser_grids(problem.grid, _CHECKED_CELLS),
+    smaller=lambda settings, problem: coarser_grids(settings, problem.grid, _CHECKED_CELLS),
     error_orders=lambda problem: error_orders(check_fields(problem)),
     trip_costs=lambda solution: (
         solution.od_cost,

@@ -52,13 +52,15 @@ class State(NamedTuple):
 def reactive_density(discrete: DiscreteProblem) -> Snapshots:
     """Solve the reactive model (71) roughly: drivers follow the instantaneous cost as it was at the last snapshot."""
 
-    def interval(state: tuple[Traffic, Field], profile: Array) -> tuple[tuple[Traffic, Field], Field]:
+    def interval(state: tuple[Traffic, Field], item: tuple[Array, Array]) -> tuple[tuple[Traffic, Field], Field]:
         traffic, potential = state
-        potential, _ = steady_potential(discrete, traffic.density, potential, _REACTIVE_TOLERANCE)
-        traffic, _ = advance_interval(discrete, traffic, potential, potential, profile)
+        number, profile = item
+        potential, _ = steady_potential(discrete.at_snapshot(number), traffic.density, potential, _REACTIVE_TOLERANCE)
+        traffic, _ = advance_interval(discrete.during(number), traffic, potential, potential, profile)
         return (traffic, potential), traffic.density
 
-    return lax.scan(interval, (Traffic.initial(discrete), discrete.terminal_potential), discrete.level.profile)[1]
+    intervals = jnp.arange(len(discrete.level.profile)), discrete.level.profile
+    return lax.scan(interval, (Traffic.initial(discrete), discrete.terminal_potential), intervals)[1]
 
 
 def adaptive_step_size(state: State, is_limited: bool) -> Float[Array, ""]:

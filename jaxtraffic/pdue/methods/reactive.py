@@ -51,19 +51,21 @@ def reactive_interval(
 ) -> tuple[tuple[Traffic, Field], tuple[StepTotals, Array]]:
     """Advance the traffic and its instantaneous potential through an interval of (71).
 
-    Also returns the totals and the potential's residual in each step.
+    The problem is that `during` the interval. Also returns the totals and the potential's residual in each step.
     """
 
     def step(
-        fields: tuple[Traffic, Field], demand_factor: Array
+        fields: tuple[Traffic, Field], item: tuple[Array, Array]
     ) -> tuple[tuple[Traffic, Field], tuple[StepTotals, Array]]:
         traffic, potential = fields
-        moved, _, totals = follow_slopes(discrete, traffic, scheme_of(discrete).slopes(discrete, potential))
+        number, demand_factor = item
+        slopes = scheme_of(discrete).slopes(discrete, potential)
+        moved, _, totals = follow_slopes(discrete.at(number / len(profile)), traffic, slopes)
         traffic = set_out(discrete, moved, demand_factor)
-        potential, residual = solve(discrete, traffic.density, potential, tolerance)
+        potential, residual = solve(discrete.at((number + 1) / len(profile)), traffic.density, potential, tolerance)
         return (traffic, potential), (totals, residual)
 
-    return lax.scan(step, fields, profile)
+    return lax.scan(step, fields, (jnp.arange(len(profile), dtype=discrete.dtype), profile))
 
 
 def differentiable_march(discrete: DiscreteProblem, tolerance: Array) -> tuple[Snapshots, Traffic, StepTotals]:
@@ -72,12 +74,14 @@ def differentiable_march(discrete: DiscreteProblem, tolerance: Array) -> tuple[S
 
     # A derivative runs each interval again, and so stores no more than the snapshots.
     @jax.checkpoint
-    def interval(fields: tuple[Traffic, Field], profile: Array) -> tuple[tuple[Traffic, Field], tuple]:
-        fields, (totals, _) = reactive_interval(solve, discrete, tolerance, fields, profile)
+    def interval(fields: tuple[Traffic, Field], item: tuple[Array, Array]) -> tuple[tuple[Traffic, Field], tuple]:
+        number, profile = item
+        fields, (totals, _) = reactive_interval(solve, discrete.during(number), tolerance, fields, profile)
         return fields, (*fields, totals)
 
-    first, _ = solve(discrete, discrete.initial_density, discrete.terminal_potential, tolerance)
-    later, potential, totals = lax.scan(interval, (Traffic.initial(discrete), first), discrete.level.profile)[1]
+    intervals = jnp.arange(len(discrete.level.profile)), discrete.level.profile
+    first, _ = solve(discrete.at_snapshot(0), discrete.initial_density, discrete.terminal_potential, tolerance)
+    later, potential, totals = lax.scan(interval, (Traffic.initial(discrete), first), intervals)[1]
     return jnp.concatenate([first[None], potential]), later.with_initial(discrete), totals
 
 
@@ -85,12 +89,14 @@ def differentiable_march(discrete: DiscreteProblem, tolerance: Array) -> tuple[S
 def init(discrete: DiscreteProblem, tolerance: Array, is_valid: Array) -> State:
     """Return the state at time 0."""
     profile = discrete.level.profile
-    potential, residual = steady_potential(discrete, discrete.initial_density, discrete.terminal_potential, tolerance)
+    potential, residual = steady_potential(
+        discrete.at_snapshot(0), discrete.initial_density, discrete.terminal_potential, tolerance
+    )
     padding = (0, len(profile)), (0, 0), (0, 0)
     fields = jax.tree.map(lambda field: jnp.pad(field[None], padding), (Traffic.initial(discrete), potential))
     traffic, potential = discrete.grid.shard(fields)
     record = Record.init(["objective", "residual"], discrete.dtype, is_valid)
-    return State(traffic, potential, StepTotals(0 * profile, 0 * profile), residual, record)
+    return State(traffic, potential, StepTotals.zeros(discrete, profile.shape[:2]), residual, record)
 
 
 @jax.jit
@@ -101,7 +107,7 @@ def step(data: tuple[DiscreteProblem, Array], state: State) -> State:
     done = state.record.iterations
     stored = state.traffic, state.potential
     fields, (totals, residuals) = reactive_interval(
-        steady_potential, discrete, tolerance, tree_get(stored, done), profile[done]
+        steady_potential, discrete.during(done), tolerance, tree_get(stored, done), profile[done]
     )
     totals = tree_set(state.totals, totals, done)
     cost = totals.cost.sum() * (discrete.cost_unit * discrete.vehicle_unit)

@@ -22,7 +22,7 @@ from jaxtraffic.numerics.pytrees import interpolate
 from jaxtraffic.pdue.scheme.conservation_law import StepTotals, Traffic, follow_slopes, running_cost, set_out
 from jaxtraffic.pdue.scheme.differences import one_sided_differences
 from jaxtraffic.pdue.scheme.discrete_problem import DiscreteProblem
-from jaxtraffic.pdue.scheme.halos import Field, Snapshots
+from jaxtraffic.pdue.scheme.halos import Field, Snapshots, sum_by_group
 from jaxtraffic.pdue.scheme.hamilton_jacobi import busy_intervals, hamilton_jacobi_step, negligible_density, sink_term
 from jaxtraffic.pdue.scheme.interface import (
     Conditions,
@@ -82,6 +82,7 @@ def density_map_transposed(
     The map takes a density x to its potential, and then marches forwards for the image y. At each snapshot that march
     restarts from x + smooth(y − x). So x gets a cotangent both through the restarts and through the potential.
     """
+    skips_empty &= not discrete.schedule
     is_busy = busy_intervals(traffic.density, negligible_density(traffic.density)) if skips_empty else None
     potential_bar, through_restarts = conservation_law_transposed(
         discrete, traffic, potential, bar, partial(smooth, discrete), is_busy
@@ -106,14 +107,14 @@ def conservation_law_transposed(
 
     def backwards(state: tuple[Traffic, Field], item: tuple[Any, ...]) -> tuple[tuple[Traffic, Field], Any]:
         restart_bar, from_next_interval = state
-        bar, is_busy, first_traffic, first_potential, last_potential, profile = item
+        number, bar, is_busy, first_traffic, first_potential, last_potential, profile = item
         kept_bar = kept(last_potential, restart_bar.density)
         waiting_bar = restart_bar.waiting if bar.waiting is None else restart_bar.waiting + bar.waiting
         last_bar = Traffic(bar.density + kept_bar, waiting_bar)
         interval = last_bar, bar.totals, first_traffic, first_potential, last_potential, profile
         earlier_restart_bar, first_potential_bar, last_potential_bar = _if_busy(
             is_busy,
-            lambda: _conservation_interval_transposed(discrete, *interval),
+            lambda: _conservation_interval_transposed(discrete.during(number), *interval),
             lambda: (Traffic(_empty_interval_transposed(discrete, last_bar.density), zero), zero, zero),
         )
         outputs = last_potential_bar + from_next_interval, restart_bar.density - kept_bar
@@ -121,7 +122,8 @@ def conservation_law_transposed(
 
     zero = jnp.zeros_like(discrete.initial_density)
     earlier = Traffic(traffic.density[:-1], traffic.waiting[:-1])
-    intervals = bar._replace(potential=None), is_busy, earlier, potential[:-1], potential[1:], discrete.level.profile
+    fields = earlier, potential[:-1], potential[1:], discrete.level.profile
+    intervals = jnp.arange(len(potential) - 1), bar._replace(potential=None), is_busy, *fields
     (_, first), (later, through_restarts) = lax.scan(backwards, (Traffic(zero, zero), zero), intervals, reverse=True)
     return jnp.concatenate([first[None], later]), through_restarts
 
@@ -140,16 +142,17 @@ def hamilton_jacobi_transposed(
 
     def forwards(state: tuple[Field, Field], item: tuple[Any, ...]) -> tuple[tuple[Field, Field], Field]:
         carried_bar, from_last_interval = state
-        is_busy, first_potential_bar, *interval = item
+        number, is_busy, first_potential_bar, *interval = item
+        during = discrete.during(number)
         later_potential_bar, first_density_bar, last_density_bar = _if_busy(
             is_busy,
-            lambda: _hamilton_jacobi_interval_transposed(discrete, carried_bar + first_potential_bar, *interval),
+            lambda: _hamilton_jacobi_interval_transposed(during, carried_bar + first_potential_bar, *interval),
             lambda: (zero, zero, zero),
         )
         return (later_potential_bar, last_density_bar), first_density_bar + from_last_interval
 
     zero = jnp.zeros_like(discrete.initial_density)
-    intervals = is_busy, potential_bar[:-1], density[:-1], density[1:], potential[1:]
+    intervals = jnp.arange(len(density) - 1), is_busy, potential_bar[:-1], density[:-1], density[1:], potential[1:]
     (_, last), earlier = lax.scan(forwards, (zero, zero), intervals)
     return jnp.concatenate([earlier, last[None]])
 
@@ -237,9 +240,12 @@ def _conservation_interval_transposed(
     slopes = scheme.slopes(discrete, first_potential), scheme.slopes(discrete, last_potential)
     fractions = jnp.arange(1, len(profile) + 1, dtype=discrete.dtype) / len(profile)
 
+    def at_start(fraction: Array) -> DiscreteProblem:
+        return discrete.at(fraction - 1 / len(profile))
+
     def replay(traffic: Traffic, item: tuple[Array, Array]) -> tuple[Traffic, tuple[Field, Field, Traffic]]:
         fraction, demand_factor = item
-        moved, arrived, _ = follow_slopes(discrete, traffic, interpolate(*slopes, fraction))
+        moved, arrived, _ = follow_slopes(at_start(fraction), traffic, interpolate(*slopes, fraction))
         return set_out(discrete, moved, demand_factor), (traffic.density, grid.pad(arrived), moved)
 
     def step(state: tuple[Traffic, _EndCotangents], item: tuple[Any, ...]) -> tuple[Traffic, _EndCotangents]:
@@ -247,15 +253,14 @@ def _conservation_interval_transposed(
         fraction, demand_factor, totals_bar, density, arrived, moved = item
         (moved_bar,) = jax.vjp(lambda moved: set_out(discrete, moved, demand_factor), moved)[1](later_bar)
         now = interpolate(*slopes, fraction)
-        arrived_bar = (
-            0.0 if totals_bar is None else totals_bar.arrived[:, None] + totals_bar.cost[:, None] * discrete.entry_cost
-        )
+        own = at_start(fraction)
+        arrived_bar = 0.0 if totals_bar is None else _arrivals_transposed(own, totals_bar)
         density_bar, slopes_bar = conservation_step_transposed(
-            discrete, density, now, arrived, grid.barrier(moved_bar.density), arrived_bar
+            own, density, now, arrived, grid.barrier(moved_bar.density), arrived_bar
         )
         earlier_bar = moved_bar._replace(density=density_bar)
         if totals_bar is not None:
-            by_cost = jax.vjp(partial(running_cost, discrete), Traffic(density, moved.waiting), now)[1](totals_bar.cost)
+            by_cost = jax.vjp(partial(running_cost, own), Traffic(density, moved.waiting), now)[1](totals_bar.cost)
             earlier_bar, slopes_bar = jax.tree.map(jnp.add, (earlier_bar, slopes_bar), by_cost)
         return earlier_bar, ends.add(slopes_bar, fraction)
 
@@ -268,6 +273,12 @@ def _conservation_interval_transposed(
     return traffic_bar, first_potential_bar, scheme.slopes_transposed(discrete, ends.last)
 
 
+def _arrivals_transposed(discrete: DiscreteProblem, totals_bar: StepTotals) -> Field:
+    """Return the cotangent of each cell's arrivals, which count for their exits and pay the entry cost."""
+    by_exit = totals_bar.arrived[:, None] * (1 if discrete.exit_shares is None else discrete.exit_shares)
+    return sum_by_group(by_exit, discrete.level.exit_groups) + totals_bar.cost[:, None] * discrete.entry_cost
+
+
 def _hamilton_jacobi_interval_transposed(
     discrete: DiscreteProblem,
     first_potential_bar: Field,
@@ -276,19 +287,23 @@ def _hamilton_jacobi_interval_transposed(
     last_potential: Field,
 ) -> tuple[Field, Field, Field]:
     """Return the cotangents of an interval's last potential, and of the densities at its two ends."""
-    at_first, first_transposed = jax.vjp(partial(conditions_of, discrete), first_density)
-    at_last, last_transposed = jax.vjp(partial(conditions_of, discrete), last_density)
+    at_first, first_transposed = jax.vjp(partial(conditions_of, discrete.at(0)), first_density)
+    at_last, last_transposed = jax.vjp(partial(conditions_of, discrete.at(1)), last_density)
     steps = discrete.level.profile.shape[1]
     fractions = jnp.arange(steps, dtype=discrete.dtype) / steps
 
     def replay(potential: Field, fraction: Array) -> tuple[Field, Field]:
-        return hamilton_jacobi_step(discrete, potential, interpolate(at_first, at_last, fraction)), potential
+        return hamilton_jacobi_step(
+            discrete.at(fraction), potential, interpolate(at_first, at_last, fraction)
+        ), potential
 
     def step(state: tuple[Field, _EndCotangents], item: tuple[Array, Field]) -> tuple[Field, _EndCotangents]:
         potential_bar, ends = state
         fraction, potential = item
         conditions = interpolate(at_first, at_last, fraction)
-        potential_bar, conditions_bar = hamilton_jacobi_step_transposed(discrete, potential, conditions, potential_bar)
+        potential_bar, conditions_bar = hamilton_jacobi_step_transposed(
+            discrete.at(fraction), potential, conditions, potential_bar
+        )
         return potential_bar, ends.add(conditions_bar, fraction)
 
     _, replayed = lax.scan(replay, last_potential, fractions, reverse=True, unroll=discrete.unroll)

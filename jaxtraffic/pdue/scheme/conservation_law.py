@@ -19,7 +19,7 @@ from jaxtraffic.numerics.pytrees import interpolate
 from jaxtraffic.numerics.xla import fast_maximum, fast_minimum
 from jaxtraffic.pdue.scheme.differences import divergence
 from jaxtraffic.pdue.scheme.discrete_problem import DiscreteProblem
-from jaxtraffic.pdue.scheme.halos import Field, InnerField, Snapshots, sum_over_groups
+from jaxtraffic.pdue.scheme.halos import Field, InnerField, Snapshots, repeat_by_group, sum_by_group, sum_over_groups
 from jaxtraffic.pdue.scheme.interface import (
     Choice,
     Conditions,
@@ -60,12 +60,18 @@ class StepTotals(NamedTuple):
     """Sums over the cells, in each step.
 
     Attributes:
-        arrived: The vehicles that enter their centre.
+        arrived: The vehicles that take each exit.
         cost: The cost of all vehicles' time and discomfort, the waiting ones' included, and of those entries.
     """
 
-    arrived: Float[Array, "*step group"]
+    arrived: Float[Array, "*step exit"]
     cost: Float[Array, "*step group"]
+
+    @classmethod
+    def zeros(cls, discrete: DiscreteProblem, steps: tuple[int, ...]) -> "StepTotals":
+        """Return the totals of an empty city, for steps of that shape."""
+        counts = len(discrete.level.exit_groups), len(discrete.sink)
+        return cls(*(jnp.zeros((*steps, count), discrete.dtype) for count in counts))
 
 
 def conservation_step(
@@ -89,16 +95,17 @@ def admit(discrete: DiscreteProblem, traffic: Traffic) -> Traffic:
     If not all of a cell's vehicles fit, every group sends the same share of its queue.
     """
     total, queue = map(sum_over_groups, traffic)
-    room = discrete.law.entry_limit - total
+    room = discrete.of_occupancy(discrete.law.entry_limit) - total
     fits = queue < room
     share = jnp.where(fits, 1, jnp.where(room > 0, room, 0) / jnp.where(queue > _FEWEST, queue, _FEWEST))
     admitted = share * traffic.waiting
     return Traffic(traffic.density + admitted, traffic.waiting - admitted)
 
 
-def set_out(discrete: DiscreteProblem, traffic: Traffic, demand_factor: Float[Array, " group"]) -> Traffic:
+def set_out(discrete: DiscreteProblem, traffic: Traffic, demand_factor: Float[Array, " source"]) -> Traffic:
     """Add a step's demand to the queues, and let as many vehicles onto the road as fit."""
-    return admit(discrete, traffic._replace(waiting=traffic.waiting + demand_factor[:, None] * discrete.source))
+    demand = sum_by_group(demand_factor[:, None] * discrete.source, discrete.level.source_groups)
+    return admit(discrete, traffic._replace(waiting=traffic.waiting + demand))
 
 
 def follow_slopes(
@@ -111,7 +118,9 @@ def follow_slopes(
     choice = scheme.choose(discrete, slopes, conditions)
     later, arrived = conservation_step(discrete, traffic.density, conditions, choice)
     cost = _cell_costs(discrete, traffic, conditions, choice) + arrived * inner(discrete.entry_cost)
-    return traffic._replace(density=later), arrived, StepTotals(arrived.sum(axis=1), cost.sum(axis=1))
+    by_exit = repeat_by_group(arrived, discrete.level.exit_groups)
+    by_exit = by_exit if discrete.exit_shares is None else by_exit * inner(discrete.exit_shares)
+    return traffic._replace(density=later), arrived, StepTotals(by_exit.sum(axis=1), cost.sum(axis=1))
 
 
 def running_cost(discrete: DiscreteProblem, traffic: Traffic, slopes: Slopes) -> Float[Array, " group"]:
@@ -127,15 +136,19 @@ def _cell_costs(discrete: DiscreteProblem, traffic: Traffic, conditions: Conditi
 
 
 def advance_interval(
-    discrete: DiscreteProblem, traffic: Traffic, first: Field, last: Field, profile: Float[Array, "step group"]
+    discrete: DiscreteProblem, traffic: Traffic, first: Field, last: Field, profile: Float[Array, "step source"]
 ) -> tuple[Traffic, StepTotals]:
-    """Return the traffic one interval later, when drivers follow a potential that goes from `first` to `last`."""
+    """Return the traffic one interval later, when drivers follow a potential that goes from `first` to `last`.
+
+    The problem is that `during` the interval.
+    """
     steps = len(profile)
     ends = [scheme_of(discrete).slopes(discrete, potential) for potential in (first, last)]
 
     def step(traffic: Traffic, item: tuple[Array, Array]) -> tuple[Traffic, StepTotals]:
         number, demand_factor = item
-        moved, _, totals = follow_slopes(discrete, traffic, interpolate(ends[0], ends[1], (number + 1) / steps))
+        slopes = interpolate(ends[0], ends[1], (number + 1) / steps)
+        moved, _, totals = follow_slopes(discrete.at(number / steps), traffic, slopes)
         return set_out(discrete, moved, demand_factor), totals
 
     return lax.scan(step, traffic, (jnp.arange(steps, dtype=discrete.dtype), profile), unroll=discrete.unroll)
@@ -158,17 +171,19 @@ def solve_conservation_law(
 
     # A derivative runs each interval again, and so stores no more than the snapshots.
     def interval(traffic: Traffic, item: tuple[Any, ...]) -> tuple[Traffic, tuple[Traffic, StepTotals]]:
-        first, last, profile, data = item
-        traffic, totals = advance_interval(discrete, traffic, first, last, profile)
+        first, last, profile, data, number = item
+        traffic, totals = advance_interval(discrete.during(number), traffic, first, last, profile)
         return traffic._replace(density=restart(traffic.density, last, data)), (traffic, totals)
 
     def unless_empty(traffic: Traffic, item: tuple[Any, ...]) -> tuple[Traffic, tuple[Traffic, StepTotals]]:
         assert negligible is not None
         profile = item[2]
         is_busy = ((jnp.abs(traffic.density) + traffic.waiting).max() > negligible) | profile.any()
-        empty, zero = jax.tree.map(jnp.zeros_like, (traffic, profile))
-        return lax.cond(is_busy, interval, lambda *_: (empty, (empty, StepTotals(zero, zero))), traffic, item)
+        empty = jax.tree.map(jnp.zeros_like, traffic)
+        return lax.cond(
+            is_busy, interval, lambda *_: (empty, (empty, StepTotals.zeros(discrete, profile.shape[:1]))), traffic, item
+        )
 
-    intervals = potential[:-1], potential[1:], discrete.level.profile, restart_data
+    intervals = potential[:-1], potential[1:], discrete.level.profile, restart_data, jnp.arange(len(potential) - 1)
     body = jax.checkpoint(interval, prevent_cse=False) if negligible is None else unless_empty
     return lax.scan(body, Traffic.initial(discrete), intervals)[1]

@@ -32,6 +32,24 @@ def sum_over_groups(values: Float[Array, "group cell"]) -> Float[Array, "1 cell"
     return reduce(jnp.add, jnp.split(values, len(values)))
 
 
+def sum_by_group(values: Array, groups: tuple[int, ...], axis: int = 0) -> Array:
+    """Return each group's sum over an axis of exits or of sources, whose `groups` are given."""
+    if len(groups) == max(groups) + 1:
+        return values
+    parts = jnp.split(values, len(groups), axis)
+    of_groups = [
+        [part for part, own in zip(parts, groups, strict=True) if own == group] for group in sorted(set(groups))
+    ]
+    return jnp.concatenate([reduce(jnp.add, own) for own in of_groups], axis)
+
+
+def repeat_by_group(values: Array, groups: tuple[int, ...], axis: int = 0) -> Array:
+    """Return, for each exit or source, the values of its group. This is the transpose of `sum_by_group`."""
+    if len(groups) == max(groups) + 1:
+        return values
+    return jnp.concatenate([lax.index_in_dim(values, group, axis) for group in groups], axis)
+
+
 def flat_grid(shape: tuple[int, ...], hardware: Hardware) -> "FlatGrid":
     """Return the storage of a grid of that shape which suits the hardware."""
     nx, ny = shape

@@ -70,7 +70,8 @@ def solve_hamilton_jacobi(
     """Solve the Hamilton–Jacobi equation (42) for a density at all snapshots, backwards from the terminal potential.
 
     The result is the least cost, or the cost to drivers who choose their directions by a `followed` potential.
-    Once no density is above `negligible`, if that is given, the potential is taken to be the terminal one.
+    Once no density is above `negligible`, if that is given, the potential is taken to be the terminal one, unless a
+    charge varies in time.
     """
     steps = discrete.level.profile.shape[1]
     scheme = scheme_of(discrete)
@@ -78,15 +79,17 @@ def solve_hamilton_jacobi(
     # A derivative runs each interval again, and so stores no more than the snapshots.
     def interval(potential: Field, item: tuple[Any, ...]) -> tuple[Field, Field]:
         start, *densities = item
-        first, last = (conditions_of(discrete, end) for end in densities)
+        during = discrete.during(start)
+        first, last = (conditions_of(during.at(end), own) for end, own in enumerate(densities))
         slopes = [] if followed is None else [scheme.slopes(discrete, followed[start + k]) for k in (0, 1)]
 
         def step(potential: Field, number: Array) -> Field:
             conditions = interpolate(first, last, number / steps)
+            now = during.at(number / steps)
             if not slopes:
-                return hamilton_jacobi_step(discrete, potential, conditions)
+                return hamilton_jacobi_step(now, potential, conditions)
             choice = scheme.choose(discrete, interpolate(slopes[0], slopes[1], (number + 1) / steps), conditions)
-            return hamilton_jacobi_step(discrete, potential, conditions, choice)
+            return hamilton_jacobi_step(now, potential, conditions, choice)
 
         numbers = jnp.arange(steps, dtype=discrete.dtype)
         potential = fold(step, potential, numbers, reverse=True, unroll=discrete.unroll)
@@ -95,6 +98,7 @@ def solve_hamilton_jacobi(
     def unless_empty(potential: Field, item: tuple[Any, ...]) -> tuple[Field, Field]:
         return lax.cond(take(is_busy, item[0]), interval, lambda potential, _: (potential, potential), potential, item)
 
+    negligible = None if discrete.schedule else negligible
     if negligible is not None:
         is_busy = busy_intervals(density, negligible)
     intervals = jnp.arange(len(density) - 1), density[:-1], density[1:]

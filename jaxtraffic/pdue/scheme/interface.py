@@ -28,7 +28,7 @@ class Conditions(NamedTuple):
     Attributes:
         speed: The isotropic part of the speed, u_f G(ρ).
         exit_speed: The speed at which vehicles enter a centre from the cells beside it.
-        discomfort: π(ρ) in steps per cell, or None.
+        discomfort: π(ρ) and the toll together, in steps per cell, or None if there is neither.
         own: Any further fields that the scheme reads.
     """
 
@@ -115,8 +115,12 @@ class GridScheme(ABC):
         """Return `grid.pack_faces` of the problem's `face_coefficients` for that free-flow speed, or None."""
         return None
 
+    def face_limits(self, grid: FlatGrid, capacity: Field) -> Neighbours | None:
+        """Return the problem's `face_limits` for a capacity that varies over the city, or None."""
+        return None
+
     def own_conditions(self, discrete: DiscreteProblem, total: Field, factor: Field, exit_factor: Field) -> Any:
-        """Return `Conditions.own`, given the total density, its G, and what takes the place of G into a centre."""
+        """Return `Conditions.own`, given the cells' occupancy, its G, and what takes the place of G into a centre."""
         return None
 
     def slopes(self, discrete: DiscreteProblem, potential: Field) -> Slopes:
@@ -172,14 +176,18 @@ def conditions_of(discrete: DiscreteProblem, density: Field) -> Conditions:
     """Return the conditions that the density of all groups together gives."""
     law = discrete.law
     level = discrete.level
-    total = density if len(density) == 1 else discrete.grid.barrier(sum_over_groups(density))
+    total = discrete.occupancy(sum_over_groups(density))
+    total = total if len(density) == 1 else discrete.grid.barrier(total)
     factor = discrete.grid.barrier(law.speed_factor(total))
     discomfort = law.discomfort(total)
+    discomfort = None if discomfort is None else discomfort * (level.spacing / level.time_step)
+    if discrete.toll is not None:
+        discomfort = discrete.toll if discomfort is None else discomfort + discrete.toll
     exit_factor = law.exit_factor(total, factor)
     return Conditions(
         speed=discrete.speed * factor,
         exit_speed=discrete.speed * exit_factor,
-        discomfort=None if discomfort is None else discomfort * (level.spacing / level.time_step),
+        discomfort=discomfort,
         own=scheme_of(discrete).own_conditions(discrete, total, factor, exit_factor),
     )
 

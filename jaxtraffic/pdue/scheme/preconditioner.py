@@ -19,7 +19,7 @@ from jaxtraffic.numerics.xla import fast_maximum, fast_minimum
 from jaxtraffic.pdue.scheme.discrete_problem import DiscreteProblem
 from jaxtraffic.pdue.scheme.halos import Field, FlatGrid, InnerField, Snapshots, sum_over_groups
 from jaxtraffic.pdue.scheme.interface import conditions_of, cost_rate, on_inner_cells
-from jaxtraffic.pdue.scheme.upwind_cell import Cell, choose_shares, upwind_outflows
+from jaxtraffic.pdue.scheme.upwind_cell import Cell, choose_shares, supplies_around, upwind_outflows
 
 # A snapshot takes this many steps in pseudo-time for each time step between two snapshots.
 _STEPS = 0.6
@@ -134,21 +134,25 @@ def _scan_snapshots(
 ) -> Snapshots:
     """Call `relax(step, q and z, residual)` at each snapshot that has traffic, and return its second results."""
 
-    def at_snapshot(start: _Carry, snapshot: tuple[Field, Field, Field]) -> tuple[_Carry, Field]:
-        density, potential, residual = snapshot
-        is_busy = sum_over_groups(density).max() > _LIGHT_TRAFFIC
+    def at_snapshot(start: _Carry, snapshot: tuple[Array, ...]) -> tuple[_Carry, Field]:
+        number, density, potential, residual = snapshot
+        is_busy = discrete.occupancy(sum_over_groups(density)).max() > _LIGHT_TRAFFIC
         return lax.cond(
-            is_busy, lambda: relax(_linearise(discrete, density, potential), start, residual), lambda: (start, residual)
+            is_busy,
+            lambda: relax(_linearise(discrete.at_snapshot(number), density, potential), start, residual),
+            lambda: (start, residual),
         )
 
     zero = jnp.zeros_like(discrete.initial_density)
-    return lax.scan(at_snapshot, (zero, zero), (density, potential, residual), reverse=reverse)[1]
+    return lax.scan(
+        at_snapshot, (zero, zero), (1 + jnp.arange(len(density)), density, potential, residual), reverse=reverse
+    )[1]
 
 
 def _linearise(discrete: DiscreteProblem, density: Field, potential: Field) -> _Step:
     """Return the step in pseudo-time for the traffic of one snapshot."""
     grid = discrete.grid
-    density = jnp.clip(density, 0, 1)
+    density = jnp.clip(density, 0, discrete.of_occupancy(jnp.ones((), density.dtype)))
     total = grid.barrier(sum_over_groups(density))
     conditions, slopes = jax.jvp(lambda total: conditions_of(discrete, total), (total,), (jnp.ones_like(total),))
     conditions, slopes = jax.tree.map(grid.barrier, (conditions, slopes))
@@ -156,7 +160,7 @@ def _linearise(discrete: DiscreteProblem, density: Field, potential: Field) -> _
     shares = choose_shares(discrete, cell, may_wait=True)
     faces = per_direction(grid.barrier, shares.faces)
     own, d_own = cell.conditions, on_inner_cells(discrete, slopes)
-    d_supplies = grid.neighbours(slopes.own.supply)
+    d_supplies = supplies_around(discrete, slopes.own.supply)
     vehicles, sink, reachable = map(grid.inner, (density, discrete.sink, discrete.reachable))
 
     # The potential is carried upstream, and the density raises it.

@@ -15,6 +15,9 @@ where nₖ is the face's share of the drivers, from `face_shares.py`.
 The second term is a small viscosity, with ūₖ the harmonic mean of the two free-flow speeds. It vanishes in light
 traffic, where the iteration does not need it. The same rates make the flux and the Hamiltonian, so the two steps are
 transposes of one another.
+
+Where the capacity falls steeply from one cell to the next, S / Q would change too quickly for the time step. The supply
+is then scaled down at that face, so that the flow is never more than √2 times the neighbour's own supply.
 """
 
 import math
@@ -51,6 +54,8 @@ from jaxtraffic.pdue.scheme.upwind_cell import (
 
 # This is ν. With less, the error falls a little and the iterations grow quickly.
 _VISCOSITY = 0.125
+# The time step allows for a cell whose neighbour has this many times its capacity.
+_CAPACITY_RATIO = math.sqrt(2)
 
 
 class _Factors(NamedTuple):
@@ -72,7 +77,7 @@ def _net_outflows(discrete: DiscreteProblem, density: Field, conditions: Conditi
     """Return `upwind_outflows` less the inflows, for each face."""
     grid = discrete.grid
     potential, cell, shares = choice
-    if shares.per_drop is None or discrete.level.alpha is not None:
+    if shares.per_drop is None or discrete.level.alpha is not None or discrete.face_limits is not None:
         leaving = per_direction(grid.pad, upwind_outflows(discrete, grid.inner(density), cell, shares))
         return per_direction(lambda own, other: grid.inner(own) - other, leaving, grid.facing(leaving))
 
@@ -124,6 +129,10 @@ class Upwind(GridScheme):
     def packed_coefficients(self, grid: FlatGrid, speed: Field) -> Any:
         """Return ν ūₖ."""
         return grid.pack_faces(speed, lambda here, other: safe_divide(2 * _VISCOSITY * here * other, here + other))
+
+    def face_limits(self, grid: FlatGrid, capacity: Field) -> Neighbours:
+        here = grid.inner(capacity)
+        return per_direction(lambda other: jnp.minimum(1, _CAPACITY_RATIO * other / here), grid.neighbours(capacity))
 
     def profile_data(self, profile: FittedProfile) -> NDArray | None:
         return axis_slopes(profile)

@@ -59,8 +59,8 @@ def upwind_hamiltonian_transposed(
 
 
 def _is_symmetric(discrete: DiscreteProblem) -> bool:
-    """Return whether the shares have a factor for each axis, and there is no further viscosity."""
-    return discrete.level.profile_data is None and discrete.level.alpha is None
+    """Return whether the shares have a factor for each axis, and there is no further viscosity and no face limit."""
+    return discrete.level.profile_data is None and discrete.level.alpha is None and discrete.face_limits is None
 
 
 def _symmetric_fluxes_transposed(

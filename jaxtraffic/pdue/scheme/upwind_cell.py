@@ -29,6 +29,15 @@ def with_supply(conditions: Conditions, supply: Field) -> Conditions:
     return conditions._replace(own=conditions.own._replace(supply=supply))
 
 
+def supplies_around(discrete: DiscreteProblem, supply: Field) -> Neighbours:
+    """Return the supply that each inner cell finds beyond each of its faces."""
+    return _limited(discrete, discrete.grid.neighbours(supply))
+
+
+def _limited(discrete: DiscreteProblem, faces: Neighbours) -> Neighbours:
+    return faces if discrete.face_limits is None else per_direction(jnp.multiply, discrete.face_limits, faces)
+
+
 class Cell(NamedTuple):
     """All that the outflows of an inner cell depend on: φ − φₖ, the neighbours' supplies, and its own conditions."""
 
@@ -40,14 +49,16 @@ class Cell(NamedTuple):
     def of(cls, discrete: DiscreteProblem, potential: Field, conditions: Conditions) -> "Cell":
         grid = discrete.grid
         drops = per_direction(lambda other: grid.inner(potential) - other, grid.neighbours(potential))
-        return cls(drops, grid.neighbours(conditions.own.supply), on_inner_cells(discrete, conditions))
+        return cls(drops, supplies_around(discrete, conditions.own.supply), on_inner_cells(discrete, conditions))
 
     def transposed(self, discrete: DiscreteProblem) -> tuple[InnerField, Conditions]:
         """Take this as a cotangent, and apply the transpose of `of` to it."""
         grid = discrete.grid
         drops = per_direction(grid.pad, self.drops)
         potential_bar = grid.inner(drops.total()) - grid.facing(drops).total()
-        supply_bar = grid.facing(per_direction(grid.pad, self.supplies)).total() + self.conditions.own.supply
+        supply_bar = (
+            grid.facing(per_direction(grid.pad, _limited(discrete, self.supplies))).total() + self.conditions.own.supply
+        )
         return potential_bar, jax.tree.map(grid.pad, with_supply(self.conditions, supply_bar))
 
 

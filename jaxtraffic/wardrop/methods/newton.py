@@ -75,11 +75,11 @@ def _solve(discrete: DiscreteProblem, intensity: Float[Array, "nx ny"]) -> Float
         # The slope of the law jumps at a queue's capacity, so a queue that clears stops just below that.
         lowest = jnp.where(law.is_full(old.intensity), (1 - _CLEARED_ROOM) * discrete.cost.limit, 0)
         trial = old.intensity + jnp.clip(old.step_size * old.direction, lowest - old.intensity, spare_capacity / 2)
-        loading, _, hessian, scale = linearise_at(discrete, trial)
+        loading, _, hessian, scale, _ = linearise_at(discrete, trial)
         residual = loading.intensity - law.intensity(trial)
         if discrete.can_queue is not None:
             hessian = with_fixed_intensity(hessian, scale, law.is_full(trial))
-        total_cost = (discrete.net_demand * loading.distance).sum()
+        total_cost = (discrete.net_demand * loading.distance).sum() + discrete.least_entry_total
         value = dual_objective(discrete, trial, total_cost)
         error = jnp.sqrt(jnp.mean(residual**2)) / discrete.intensity_scale
         noise = _NOISE_ROUNDINGS * machine_epsilon(value) * total_cost

@@ -13,9 +13,10 @@ from jaxtyping import Float
 from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.grid.multigrid import Barrier, Diffusion, Multigrid
 from jaxtraffic.grid.neighbours import Neighbours, edge_differences, per_direction
-from jaxtraffic.numerics.arrays import pad_to, round_up
+from jaxtraffic.numerics.arrays import pad_to, round_up, safe_divide
 from jaxtraffic.numerics.indexing import fold
 from jaxtraffic.wardrop.discretisation import DiscreteProblem
+from jaxtraffic.wardrop.facilities import NEAR_TIE
 from jaxtraffic.wardrop.methods.admm.penalty import penalty_for, queue_divisor, slope_weights
 from jaxtraffic.wardrop.methods.admm.proximal import Excess, NodeValues, linearise_excess, scaled_flow, solve_nodes
 
@@ -23,6 +24,20 @@ BLOCK_ITERATIONS = 20
 _OVER_RELAXATION = 1.8
 # Unless there is a queue, the penalty adapts only up to this iteration. Convergence is assured once it is fixed.
 _LAST_ADAPTATION = 1000
+# Where nobody enters a facility, the weight of its constraint is this share of the penalty, so that T can move freely.
+_SLACK_WEIGHT = 1e-3
+
+
+class Entry(NamedTuple):
+    """The variables of the constraint T ≤ surcharge, which is split off as the slopes are.
+
+    Attributes:
+        level: v = w + u, where w is the constrained copy of the potential, and u the flow that enters over the weight.
+        weight: Its penalty, which is 0 on a node that has no surcharge.
+    """
+
+    level: Float[Array, "origin nx ny"]
+    weight: Float[Array, "origin nx ny"]
 
 
 class Iterate(NamedTuple):
@@ -34,6 +49,7 @@ class Iterate(NamedTuple):
         excess: The size of each origin's u, as a function of the metric.
         penalty: r.
         nodes: The metric and the intensity of the last proximal step.
+        entry: Those of the facilities' surcharges, or None if there is no choice of facilities.
     """
 
     potential: Float[Array, "origin nx ny"]
@@ -41,6 +57,7 @@ class Iterate(NamedTuple):
     excess: Excess
     penalty: Float[Array, "origin nx ny"]
     nodes: NodeValues
+    entry: Entry | None = None
 
 
 def zero_iterate(discrete: DiscreteProblem) -> Iterate:
@@ -55,7 +72,17 @@ def iterate_of(
 ) -> Iterate:
     """Return the iterate that has these variables."""
     multiplier = jnp.zeros_like(potential) if discrete.has_kinks else None
-    return Iterate(potential, slopes, jax.vmap(partial(linearise_excess, discrete))(slopes, multiplier), penalty, nodes)
+    excess = jax.vmap(partial(linearise_excess, discrete))(slopes, multiplier)
+    entry = None
+    if discrete.surcharge is not None:
+        ceiling = discrete.surcharge / discrete.spacing
+        is_reached = potential >= ceiling - NEAR_TIE * nodes.metric[None]
+        entry = Entry(jnp.minimum(potential, ceiling), _entry_weight(ceiling, is_reached, penalty))
+    return Iterate(potential, slopes, excess, penalty, nodes, entry)
+
+
+def _entry_weight(ceiling: Array, is_reached: Array, penalty: Array) -> Array:
+    return jnp.where(ceiling < jnp.inf, penalty * jnp.where(is_reached, 1, _SLACK_WEIGHT).astype(penalty.dtype), 0)
 
 
 def inflows_of(discrete: DiscreteProblem, iterate: Iterate) -> Neighbours:
@@ -71,19 +98,21 @@ def take_block(discrete: DiscreteProblem, iterate: Iterate, iterations: ArrayLik
     """
     # In strips of the grid, XLA itself exchanges the halos.
     local = replace(discrete, hardware=Hardware(None, is_wide=True)) if discrete.shards_grid else discrete
-    by_origin = iterate.penalty, discrete.origin_scale, discrete.areas
+    weight = iterate.entry and iterate.entry.weight
+    by_origin = iterate.penalty, discrete.origin_scale, discrete.areas, weight
     multigrids = local.hardware.map(_multigrid_of, local.without_origins(), *by_origin)
 
     def advance(carry: tuple[Iterate, Array], relaxation: Array) -> tuple[Iterate, Array]:
         old, correction = carry
-        potential, slopes, excess, correction = local.hardware.map_in_place(
+        potential, slopes, excess, level, correction = local.hardware.map_in_place(
             _update_origin,
             (local.without_origins(), old.nodes.metric, relaxation),
-            (old.potential, old.slopes, old.excess, correction),
-            (discrete.net_demand, iterate.penalty, discrete.origin_scale, multigrids),
+            (old.potential, old.slopes, old.excess, old.entry and old.entry.level, correction),
+            (discrete.net_demand, iterate.penalty, discrete.origin_scale, multigrids, discrete.surcharge, weight),
         )
         nodes = solve_nodes(local, excess, iterate.penalty, old.nodes)
-        return shard(discrete, Iterate(potential, slopes, excess, iterate.penalty, nodes)), correction
+        entry = old.entry and old.entry._replace(level=level)
+        return shard(discrete, Iterate(potential, slopes, excess, iterate.penalty, nodes, entry)), correction
 
     relaxations = jnp.where(jnp.arange(BLOCK_ITERATIONS) < iterations, _OVER_RELAXATION, 0)
     start = iterate, jnp.zeros_like(iterate.potential, jnp.float32)
@@ -106,24 +135,33 @@ def adapt_penalty(
     ratio = iterate.penalty / penalty
     slopes = per_direction(lambda v, u: v + (ratio - 1) * u, iterate.slopes, flow)
     excess = jax.vmap(partial(linearise_excess, discrete))(slopes, None if multiplier is None else ratio * multiplier)
-    return iterate._replace(slopes=slopes, excess=excess, penalty=penalty)
+    entry = iterate.entry
+    if entry is not None and discrete.surcharge is not None:
+        ceiling = discrete.surcharge / discrete.spacing
+        weight = jnp.where(is_wanted, _entry_weight(ceiling, entry.level > ceiling, penalty), entry.weight)
+        entering = entry.weight * jnp.maximum(entry.level - ceiling, 0)
+        entry = Entry(jnp.minimum(entry.level, ceiling) + safe_divide(entering, weight), weight)
+    return iterate._replace(slopes=slopes, excess=excess, penalty=penalty, entry=entry)
 
 
-def _multigrid_of(discrete: DiscreteProblem, penalty: Array, scale: Array, area: Array | None) -> Multigrid:
+def _multigrid_of(
+    discrete: DiscreteProblem, penalty: Array, scale: Array, area: Array | None, weight: Any
+) -> Multigrid:
     """Return the cycle for an origin's potential, which stays 0 on its area."""
-    return Multigrid.of(Diffusion.of(slope_weights(discrete, penalty / scale), area), discrete.hardware.fusion_barrier)
+    operator = Diffusion.of(slope_weights(discrete, penalty / scale), area, None if weight is None else weight / scale)
+    return Multigrid.of(operator, discrete.hardware.fusion_barrier)
 
 
 def _update_origin(
     shared: tuple[DiscreteProblem, Array, Array], old: tuple[Any, ...], fixed: tuple[Any, ...]
 ) -> tuple[Any, ...]:
-    """Return one origin's new potential, slopes and excess, and the potential's correction over the typical metric.
+    """Return one origin's new potential, slopes, excess and entry level, and the correction over the typical metric.
 
     The barriers keep XLA from recomputing shifted arrays.
     """
     discrete, metric, relaxation = shared
-    potential, slopes, excess, correction = old
-    net_demand, penalty, scale, multigrid = fixed
+    potential, slopes, excess, level, correction = old
+    net_demand, penalty, scale, multigrid, surcharge, entry_weight = fixed
     barrier = discrete.hardware.fusion_barrier
     flow, multiplier = scaled_flow(discrete, slopes, excess, metric)
     split = per_direction(lambda v, u: barrier(v - u), slopes, flow)
@@ -136,13 +174,18 @@ def _update_origin(
         slopes,
         edge_differences(potential, barrier),
     )
-    source = _add_divergence(net_demand / discrete.spacing, misfit, barrier) / (scale * discrete.metric_scale)
+    load = net_demand / discrete.spacing
+    if level is not None:
+        capped = jnp.minimum(level, surcharge / discrete.spacing)
+        load += entry_weight * ((2 * capped - level) - potential)
+    source = _add_divergence(load, misfit, barrier) / (scale * discrete.metric_scale)
     correction = multigrid.improve(source, correction, barrier)
     potential = barrier(potential + discrete.metric_scale * correction)
 
     differences = edge_differences(potential, barrier)
     slopes = per_direction(lambda v, z, d: barrier(v + relaxation * (d - z)), slopes, split, differences)
-    return potential, slopes, linearise_excess(discrete, slopes, multiplier), correction
+    level = None if level is None else level + relaxation * (potential - capped)
+    return potential, slopes, linearise_excess(discrete, slopes, multiplier), level, correction
 
 
 def _add_divergence(total: Array, slopes: Neighbours, barrier: Barrier) -> Array:
@@ -160,7 +203,8 @@ def shard(discrete: DiscreteProblem, iterate: Iterate) -> Iterate:
     """Divide the iterate among the devices: by origin, or in strips of the grid if the origins are too few."""
     if discrete.shards_grid:
         return discrete.hardware.shard(iterate, axis=-2)
-    return Iterate(*discrete.hardware.shard(iterate[:-1]), discrete.hardware.replicate(iterate.nodes))
+    by_origin = discrete.hardware.shard(iterate._replace(nodes=None))  # type: ignore[arg-type]
+    return by_origin._replace(nodes=discrete.hardware.replicate(iterate.nodes))
 
 
 def pad_and_shard(discrete: DiscreteProblem, iterate: Iterate) -> Iterate:

@@ -66,7 +66,7 @@ def _lagrangian(discrete: DiscreteProblem, iterate: Iterate) -> Float[Array, ""]
     missing = discrete.net_demand / discrete.spacing - signed_inflows(net_flux(flow)).total()
     excess = discrete.stencil.magnitude(flow).sum(axis=0) - intensity
     correction = jnp.sum(iterate.potential * missing) + jnp.sum(metric * excess)
-    return primal_objective(discrete, intensity) + discrete.spacing**2 * correction
+    return primal_objective(discrete, intensity) + discrete.spacing**2 * correction + discrete.least_entry_total
 
 
 def from_intensity(discrete: DiscreteProblem, intensity: Float[Array, "nx ny"], bounds: Bounds) -> Iterate:
