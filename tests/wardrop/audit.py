@@ -14,12 +14,13 @@ def audit(solution):
     problem, h = solution.problem, solution.problem.grid.spacing
     mask, p, trips = problem.grid.mask, problem.parameters, layout_of(problem)
     balance = np.zeros(solution.distance.shape)
-    volumes = np.asarray(problem.demand)[trips.end_trip] * trips.end_share
-    np.add.at(balance, trips.end_indices(), volumes)
-    np.add.at(balance, (trips.end_indices()[0], *problem.origins[trips.end_indices()[0]].T), -volumes)
+    volumes = np.asarray(problem.demand)[trips.leg_trip] * trips.leg_share
+    for origin, place, volume in zip(trips.leg_origin, trips.leg_place, volumes, strict=True):
+        balance[origin, *trips.nodes_of(place).T] += volume * trips.end_share[trips.end_place == place]
+        balance[origin, *problem.origins[origin]] -= volume
 
     # The flux meets the demand, keeps out of walls, and has the intensity and the objective that are claimed.
-    east, north = np.moveaxis(np.asarray(solution.flux), 1, 0)
+    east, north = np.moveaxis(solution.flux * np.where(problem.is_reversed, -1, 1)[:, None, None, None], 1, 0)
     entering = np.array([np.roll(east, 1, axis=1), -east, np.roll(north, 1, axis=2), -north])
     np.testing.assert_allclose(h * entering.sum(axis=0), balance, rtol=0, atol=1e-11 * volumes.sum())
     assert not entering[:, :, ~mask].any()
