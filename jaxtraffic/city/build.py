@@ -27,7 +27,8 @@ _MOST_UNPLACED = 0.02
 _LEAST_REACH = 1.5
 # The road space is smoothed over this many cells, and the pace over twice as many.
 _BLUR = 1.0
-# Between the roads it is at least this share of its value when smoothed over this many cells, and this share of its mean.
+# Between the roads it is at least this share of its value when smoothed over this many cells, and this share of its
+# mean.
 _BETWEEN_SHARE = 0.3
 _BETWEEN_BLUR = 3.0
 _LEAST_SPACE = 1e-3
@@ -73,7 +74,8 @@ def build_city(
     if not is_fitted.any():
         raise InputError(
             f"at a spacing of {spacing:g} all trips start and end on one node. The city is "
-            f"{np.ptp(streets.ends, axis=(0, 1)).max():.3g} wide, in the unit of the links' lengths. Give a smaller spacing."
+            f"{np.ptp(streets.ends, axis=(0, 1)).max():.3g} wide, in the unit of the links' lengths. Give a "
+            "smaller spacing."
         )
     pairs = Pairs(*(own[is_fitted] for own in (start, end, trips.volume, free_flow[trips.row])))
     pace, costs = fit_pace(grid, pace, toll, pairs)
@@ -123,8 +125,8 @@ def _zone_trips(problem: assignment.Problem, project: Projection, free_flow: NDA
         raise InputError(f"the zone {list_some(network.zone_id[zones[counts == 0]])} has no coordinates. Give x and y.")
     points = np.stack([np.bincount(of_node, along) / counts for along in project(network.coordinates[is_known]).T], 1)
     pce = np.ones(len(row))
-    if problem.pce is not None:
-        pce = np.asarray(problem.pce, float)[layout_of(problem).arcs.trip_class[row]]
+    if problem.pce is not None and (arcs := layout_of(problem).arcs) is not None:
+        pce = np.asarray(problem.pce, float)[arcs.trip_class[row]]
     origin, destination = numbers.reshape(2, -1)
     return ZoneTrips(zones, points, origin, destination, pce * np.asarray(problem.demand, float)[row], row, pce)
 

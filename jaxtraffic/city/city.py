@@ -107,9 +107,12 @@ class City:
     def wardrop_problem(self, **options: Any) -> wardrop.Problem:
         """Return the static equilibrium of the zones' trips. The options are those of `wardrop.Problem.build`."""
         parameters = {name: jnp.asarray(self.fields[name]) for name in ("toll", "pace", "b", "capacity")}
-        options = {"cost": _Bpr(float(self.fields["exponent"])), "parameters": parameters} | options
+        options = {"cost": _Bpr(float(self.fields["exponent"])), "parameters": parameters, **options}
+        origins, destinations, volumes = self.zone_trips()
         with ignoring_points():
-            return with_city(wardrop.Problem.build(self.grid, *self.zone_trips(), **options), self, has_zone_trips=True)
+            return with_city(
+                wardrop.Problem.build(self.grid, origins, destinations, volumes, **options), self, has_zone_trips=True
+            )
 
     def pdue_problem(self, groups: Sequence[pdue.Group], **options: Any) -> pdue.Problem:
         """Return a dynamic equilibrium in this city. The options are those of `pdue.Problem.build`, with `horizon`."""

@@ -61,7 +61,7 @@ def compare(city: "City", solution: Any) -> Comparison:
     volume, od_cost = (np.asarray(own, float) for own in (solution.problem.demand, solution.od_cost))
     demand = np.zeros(len(city.network.demand))
     demand[trips.row] = volume / trips.pce
-    own = replace(city.network, demand=demand.astype(city.network.demand.dtype))
+    own = replace(city.network, demand=jnp.asarray(demand, city.network.demand.dtype))
     return Comparison(volume, np.asarray(assignment.solve(own, tolerance=GAP).od_cost, float)[trips.row], od_cost)
 
 
@@ -79,10 +79,10 @@ def _of_rush_hour(city: "City", solution: Any) -> Comparison:
     tree = spatial.KDTree(points)
     nearest = nodes[tree.query(np.stack(grid.coordinates(), axis=-1))[1]].ravel()
     rows = []
-    for group in range(len(volume)):
-        sent, paid = (np.bincount(nearest, own[group].ravel(), len(network.node_id)) for own in (volume, cost))
-        inside = nodes[domain.centres[group][tuple(nearest_node(grid, points).T)]]
-        beside = nodes[tree.query(positions(grid, np.argwhere(domain.sink[:, group].any(axis=0))))[1]]
+    for number in range(len(volume)):
+        sent, paid = (np.bincount(nearest, own[number].ravel(), len(network.node_id)) for own in (volume, cost))
+        inside = nodes[domain.centres[number][tuple(nearest_node(grid, points).T)]]
+        beside = nodes[tree.query(positions(grid, np.argwhere(domain.sink[:, number].any(axis=0))))[1]]
         rows.append((sent, paid, inside if len(inside) else beside))
 
     # Each node is a zone, except that those at a group's exits are one.
@@ -104,7 +104,7 @@ def _of_rush_hour(city: "City", solution: Any) -> Comparison:
 
 
 def _departures(solution: Any) -> tuple[Float[np.ndarray, "group nx ny"], Float[np.ndarray, "group nx ny"], float]:
-    """Return the trips from each cell, their cost with any wait, and how long they would take to leave at their mean rate.
+    """Return the trips from each cell, their cost with any wait, and the time they take to leave at their mean rate.
 
     Those who are on the road at the start count as leaving over the mean time of a trip.
     """

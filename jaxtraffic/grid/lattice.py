@@ -129,7 +129,8 @@ def covered_nodes(grid: Grid, shape: Shape) -> Int[np.ndarray, "node 2"]:
     low = np.clip(np.nan_to_num(cells.min(axis=0, initial=np.inf)) - 1, 0, grid.shape).astype(int)
     high = np.clip(np.nan_to_num(cells.max(axis=0, initial=-np.inf), nan=np.inf) + 2, low, grid.shape).astype(int)
     x, y = (start + spacing * np.arange(*ends) for start, *ends in zip(np.asarray(grid.corner), low, high, strict=True))
-    return low + np.argwhere(shape.contains(*np.meshgrid(x, y, indexing="ij"), margin=EDGE_MARGIN * spacing))
+    x, y = np.meshgrid(x, y, indexing="ij")
+    return low + np.argwhere(shape.contains(x, y, margin=EDGE_MARGIN * spacing))
 
 
 def make_grid(

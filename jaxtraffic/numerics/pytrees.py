@@ -65,7 +65,7 @@ def tree_where(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
-def interpolate(start: Tree, end: Tree, fraction: Array) -> Tree:
+def interpolate(start: Tree, end: Tree, fraction: Any) -> Tree:
     """Interpolate linearly between two pytrees, giving `start` at a fraction of 0 and `end` at 1."""
     return jax.tree.map(lambda start, end: start + fraction * (end - start), start, end)
 

@@ -138,7 +138,7 @@ def charges(layout: Layout, groups: Sequence[Group], toll: Charge | None) -> dic
     for number, group in enumerate(groups):
         with located(f"group {number + 1}"):
             cost = _at_snapshots(group.entry_cost, "entry_cost", domain, times, domain.is_open | domain.centres[number])
-            has_cost = (cost > 0).reshape(-1, *domain.grid.shape).any(axis=0)
+            has_cost: Any = (cost > 0).reshape(-1, *domain.grid.shape).any(axis=0)
             if has_cost[domain.centres[number]].any() and not has_cost[domain.sink[:, number].any(axis=0)].any():
                 raise InputError(
                     "the entry_cost is given within the centre, but is read in the cells beside it, where it is 0. "
@@ -154,7 +154,7 @@ def charges(layout: Layout, groups: Sequence[Group], toll: Charge | None) -> dic
 
 
 def _at_snapshots(charge: Charge, name: str, domain: Domain, times: NDArray, cells: NDArray) -> NDArray:
-    """Return a charge on some cells. A function of time gives its mean around each snapshot, so a jump keeps its time."""
+    """Return a charge on some cells. A function of time is averaged around each snapshot, which places a jump."""
     domain = domain._replace(is_open=cells)
     if not callable(charge):
         return on_open_cells(charge, name, domain)
@@ -214,7 +214,7 @@ def with_grid_levels(layout: Layout) -> Layout:
 
 def require_traffic(layout: Layout, demand: NDArray, initial_density: NDArray) -> None:
     """Raise an `InputError` if no vehicle is ever in the city."""
-    has_departures = np.asarray(layout.finest.profile).any(axis=(0, 1))
+    has_departures: Any = np.asarray(layout.finest.profile).any(axis=(0, 1))
     has_departures[: len(demand)] &= demand.any(axis=(1, 2))
     if not (has_departures.any() or initial_density.any()):
         raise InputError("nobody travels: every demand or profile is 0 on the open cells. Give some demand.")

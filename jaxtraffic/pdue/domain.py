@@ -75,7 +75,7 @@ class Domain(NamedTuple):
 
 
 def centre_cells(grid: Grid, shape: Shape, may_move: bool = True) -> NDArray:
-    """Return the cells of an exit. A line has none, and a centre between the cells' middles has the nearest open ones."""
+    """Return the cells of an exit. A line has none, and a centre between the middles has the nearest open ones."""
     if isinstance(shape, Line):
         return np.zeros(grid.shape, bool)
     covered = grid.covered_by(shape)
@@ -101,7 +101,7 @@ def build_domain(grid: Grid, doors: Doors, profile: FittedProfile, usable: NDArr
         sink[:, group] += own
         widths.append(own.sum(axis=0))
     components, _ = ndimage.label(is_open)
-    reachable = np.stack([np.isin(components, components[is_beside]) for is_beside in sink.any(axis=0)])
+    reachable = np.stack([np.isin(components, components[own.any(axis=0)]) for own in sink.swapaxes(0, 1)])
     shares = np.zeros((len(doors.entrances), *grid.shape))
     for own, shape, group in zip(shares, doors.entrances, doors.entrance_groups, strict=True):
         with located(f"group {group + 1}"):
@@ -164,8 +164,8 @@ def _faces_along(grid: Grid, line: Line, is_open: NDArray, profile: FittedProfil
     is_within &= ~(np.abs(np.nan_to_num(distances) - np.nan_to_num(distances[opposite])) > _CLEAR_SIDE)
     if lengths[is_within].sum() > _MOST_WITHIN * lengths.sum():
         raise InputError(
-            f"{line} has open cells on both of its sides. Put it on the edge of the city or on one face of an obstacle, "
-            "or give a shape with an area."
+            f"{line} has open cells on both of its sides. Put it on the edge of the city or on one face of an "
+            "obstacle, or give a shape with an area."
         )
     if not lengths[is_used].any():
         raise InputError(f"{line} borders on no open cell. Put it on the edge of the city or of an obstacle.")

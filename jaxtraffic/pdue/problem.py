@@ -123,7 +123,7 @@ class Problem(ProblemBase[Layout]):
                 rise. It is cut off at 0, and is 0 from the jam density on. By default 1 − density / jam_density.
             discomfort: A further time per length, π: a JAX function of the same arguments that is not negative.
             parameters: Any pytree of arrays, for those two. Of an array [nx, ny] they are given the cell's own value.
-            toll: The cost per length of travel: a number, an array [nx, ny], or a function of the time that returns one.
+            toll: The cost per length of travel: a number, an array [nx, ny], or a function of time that returns one.
             value_of_time: κ, the cost of a unit of time.
             snapshots: The number of intervals between the stored times. By default 84, or a multiple if the horizon is
                 long enough to cross the city more than 12 times.
@@ -174,7 +174,9 @@ class Problem(ProblemBase[Layout]):
         estimate_from_sizes(grid.shape, len(groups), layout.setup.snapshots, precision).require_anywhere()
         layout = build.with_grid_levels(layout)
         build.require_traffic(layout, arrays["demand"], arrays["initial_density"])
-        charges = {name: to_device(own, precision, name) for name, own in build.charges(layout, groups, toll).items()}
+        charges: dict[str, Any] = {
+            name: to_device(own, precision, name) for name, own in build.charges(layout, groups, toll).items()
+        }
         problem = replace(problem, **charges, _layout=layout)
         check_new_problem(problem)
         return problem

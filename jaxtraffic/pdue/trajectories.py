@@ -93,7 +93,7 @@ def follow_vehicles(
 
         travelled = spent[None] * velocity * _relative_growth(jnp.expm1, 1 / 2, slope * spent[None])
         later_cell = cell + jnp.stack([event == 1, event == 2]) * side.astype(cell.dtype)
-        face = 2 * (event - 1) + (jnp.where(event == 1, *side) > 0)
+        face = 2 * (event - 1) + (jnp.where(event == 1, side[0], side[1]) > 0)
         arrives = (event > 0) & has_exit.at[face, *cell].get(mode="clip")
         later = vehicles._replace(
             position=vehicles.position + travelled,

@@ -62,9 +62,9 @@ def _inflow_figure(dataset: xarray.Dataset) -> Figure:
             axes.plot(dataset["step_time"], dataset[name][:, group], style, color=f"C{group}", label=label + whose)
     if dataset.sizes.get("exit", 0) > dataset.sizes["group"]:
         for number, name in enumerate(dataset["exit_name"].values):
-            style = {"color": f"C{dataset.sizes['group'] + number}", "linewidth": 0.9}
+            colour = f"C{dataset.sizes['group'] + number}"
             label = f"by {literal(name) or f'exit {number + 1}'}"
-            axes.plot(dataset["step_time"], dataset["exit_flow"][:, number], label=label, **style)
+            axes.plot(dataset["step_time"], dataset["exit_flow"][:, number], label=label, color=colour, linewidth=0.9)
     axes.set(xlabel=with_units("$t$", dataset["time"]), ylabel=with_units("flow", dataset["arrivals"]), ylim=0)
     axes.legend(frameon=False, fontsize="small")
     return figure

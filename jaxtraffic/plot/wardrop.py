@@ -108,7 +108,7 @@ def _mark_trips(axes: Axes, dataset: xarray.Dataset, trips: np.ndarray) -> None:
     maps = np.unique(dataset["trip_origin"].values[trips])
     if "origin_area" in dataset:
         label = "facility" if "catchment" in dataset else "origin area"
-        _outline(axes, dataset, dataset["origin_area"][maps].values.any(axis=0), "tab:orange", label)
+        _outline(axes, dataset, dataset["origin_area"][maps].values.sum(axis=0) > 0, "tab:orange", label)
     if "start_x" in dataset:
         starts = _points(dataset, "start", trips)
     else:  # The result is of a version whose maps all start at the origins.
@@ -118,9 +118,9 @@ def _mark_trips(axes: Axes, dataset: xarray.Dataset, trips: np.ndarray) -> None:
     style: dict[str, Any] = {"edgecolors": "black", "linewidths": 0.6, "zorder": 3, "clip_on": False}
     for points, label, colour, marker in (starts, "origin", "white", "o"), (ends, "destination", "tab:red", "s"):
         if points.shape[1] > _MANY_POINTS:
-            axes.scatter(*points, s=1.5, c=colour, linewidths=0, zorder=2.8, label=label)
+            axes.scatter(points[0], points[1], s=1.5, c=colour, linewidths=0, zorder=2.8, label=label)
         elif points.size:
-            axes.scatter(*points, s=26, c=colour, marker=marker, label=label, **style)
+            axes.scatter(points[0], points[1], s=26, c=colour, marker=marker, label=label, **style)
 
 
 def _points(dataset: xarray.Dataset, end: str, trips: np.ndarray) -> np.ndarray:

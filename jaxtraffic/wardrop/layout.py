@@ -1,14 +1,15 @@
 """Where on the grid each trip starts and ends, and which distance maps serve it.
 
-A *place* is a point, a district, a facility or a choice of facilities, and has an *end* at each of its nodes. The metric
-is the same in both directions, so a trip's map may start at either of its two places. The kernels call the start of a
-map its *origin* in both cases. A *leg* is the part of a trip that one map serves. A trip has several legs only if its
-maps start in a district, at the points of a quadrature.
+A *place* is a point, a district, a facility or a choice of facilities, and has an *end* at each of its nodes. The
+metric is the same in both directions, so a trip's map may start at either of its two places. The kernels call the start
+of a map its *origin* in both cases. A *leg* is the part of a trip that one map serves. A trip has several legs only if
+its maps start in a district, at the points of a quadrature.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -43,7 +44,7 @@ class Facilities:
         """Return the nodes as indices into an array [origin, nx, ny]."""
         return self.origin[self.node_facility], self.node[:, 0], self.node[:, 1]
 
-    def on_nodes(self, values: Array, shape: tuple[int, ...], elsewhere: float) -> Array:
+    def on_nodes(self, values: Any, shape: tuple[int, ...], elsewhere: float) -> Array:
         """Return an array [origin, nx, ny] that has each facility's value on its nodes."""
         return jnp.full(shape, elsewhere, values.dtype).at[self.indices()].set(values[self.node_facility])
 
@@ -118,7 +119,7 @@ class Layout:
         return jnp.zeros(len(self.trip_origin), distance.dtype).at[self.leg_trip].add(on_legs)
 
     def _for_each_map(self, function: Callable[[Array], Array], arrays: Array) -> Array:
-        """Apply a function that reads all ends to all maps at once, or in batches if the places overlap a great deal."""
+        """Apply a function that reads all ends to all maps at once, or in batches if the places overlap very much."""
         batch = _MAX_OVERLAP * len(arrays) * math.prod(self.shape) // len(self.end_place)
         return jax.vmap(function)(arrays) if batch >= len(arrays) else lax.map(function, arrays, batch_size=batch or 1)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -82,19 +83,20 @@ def find_places(
         points = _as_points([ends[k] for k in trips.tolist()], role)
         distinct, first, inverse = np.unique(points, axis=0, return_index=True, return_inverse=True)
         order = np.argsort(first)  # A message then names the first trip that is wrong.
-        named = trips[first[order]]
-        nodes = snap(
-            grid, distinct[order], lambda k, named=named, role=role: f"trip {named[k] + 1}: the {role}", usable
-        )
+        nodes = snap(grid, distinct[order], partial(_trip_name, trips[first[order]], role), usable)
         found = np.array([number_of(Place(node[None], np.ones(1))) for node in nodes], int)
         column[trips] = found[np.argsort(order)][inverse.ravel()]
         known: dict[int, int] = {}  # Many trips may share one district.
         for k in np.flatnonzero(~is_point).tolist():
             if id(ends[k]) not in known:
-                name = f"trip {k + 1}: the {role}"
+                name = _trip_name(range(len(ends)), role, k)
                 known[id(ends[k])] = number_of(_place(grid, ends[k], role == "origin", name, usable))
             column[k] = known[id(ends[k])]
     return places, trip_places
+
+
+def _trip_name(trips: Any, role: str, index: int) -> str:
+    return f"trip {trips[index] + 1}: the {role}"
 
 
 def _is_point(end: Any) -> bool:
@@ -127,7 +129,7 @@ def _choice(grid: Grid, choice: AnyOf, name: str, usable: np.ndarray) -> Place:
         if isinstance(own, Shape):
             covered.append(_weights(grid, own, whose, usable)[0])
         else:
-            covered.append(snap(grid, np.array([own], float), lambda _, whose=whose: whose, usable))
+            covered.append(snap(grid, np.array([own], float), [whose].__getitem__, usable))
     order = np.argsort([len(own) for own in covered], kind="stable")
     nodes, first = np.unique(np.concatenate([covered[number] for number in order]), axis=0, return_index=True)
     facility = np.repeat(order, [len(covered[number]) for number in order])[first]

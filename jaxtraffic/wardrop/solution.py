@@ -30,8 +30,9 @@ class Solution(Outcome):
     """An equilibrium. The discrete optimum lies between `lower_bound` and `objective`, which differ by `gap`.
 
     `objective` is Σ h² H(i) for `intensity` and `flux`, which meet the demand exactly, plus any entry costs.
-    `lower_bound` is −J for `metric`, from which the distances and costs come. So `metric` is g(`intensity`) + `queue_delay` only to about the
-    square root of the gap. With the method "adjoint-state", `objective` is −J and there are no bounds.
+    `lower_bound` is −J for `metric`, from which the distances and costs come. So `metric` is g(`intensity`) +
+    `queue_delay` only to about the square root of the gap. With the method "adjoint-state", `objective` is −J and there
+    are no bounds.
 
     Attributes:
         lower_bound: −J(ξ), or None if the method has no certificate.

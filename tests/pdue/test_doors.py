@@ -34,7 +34,9 @@ def test_a_crowd_divides_between_two_doors_so_that_the_last_pay_the_same():
     """A door's last user pays the time in which all of its users pass, and its entry cost."""
     solution = corridor(AnyOf([WEST, EAST], [0, 6]), 4.0)
     west = (80 + 6 * CAPACITY) / 2
-    np.testing.assert_allclose(solution.exit_flow.sum(axis=0) * solution.problem.time_step, [west, 80 - west], rtol=0.02)
+    np.testing.assert_allclose(
+        solution.exit_flow.sum(axis=0) * solution.problem.time_step, [west, 80 - west], rtol=0.02
+    )
     np.testing.assert_allclose(solution.exit_flow.sum(axis=1), solution.arrivals[:, 0])
     walkers = solution.trajectories([[2, 0.5], [18, 0.5]])
     np.testing.assert_allclose(walkers.position[:, -1, 0], [0, 20], atol=1e-9)

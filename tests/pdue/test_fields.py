@@ -123,7 +123,9 @@ def everything(scheme, information="predictive"):
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_derivatives_by_every_field_against_differences(scheme):
     problem = everything(scheme)
-    given = {name: getattr(problem, name) for name in ("jam_density", "parameters", "toll", "entry_cost", "entrance_flow")}
+    given = {
+        name: getattr(problem, name) for name in ("jam_density", "parameters", "toll", "entry_cost", "entrance_flow")
+    }
 
     def solved(factors):
         found = pdue.solve(replace(problem, **perturb(given, factors)), tolerance=1e-12, max_iterations=1000)

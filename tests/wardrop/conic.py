@@ -8,7 +8,7 @@ from jaxtraffic.core.fields import layout_of
 
 
 def conic_optimum(problem, antiderivative, capacity=None):
-    """Return the least Σ h² H(i) with the entry costs, and its intensity. `antiderivative` takes i on the open nodes, and gives H."""
+    """Return the least objective, and its intensity. `antiderivative` takes i on the open nodes, and gives H."""
     layout = layout_of(problem)
     mask, spacing = np.asarray(problem.grid.mask), problem.grid.spacing
     number = np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, -1)

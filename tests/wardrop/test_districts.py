@@ -119,7 +119,9 @@ def test_a_district_on_both_sides_of_a_wall_has_a_point_on_each():
 def test_the_layout_grows_with_the_pairs_and_the_nodes_and_not_with_their_product():
     grid = Grid.of_cells((20, 20), 0.2)
     districts = [District(Box(i, j, i + 1, j + 1)) for i in range(20) for j in range(20)]
-    origins, destinations = ([districts[k] for k in own] for own in np.random.default_rng(0).integers(400, size=(2, 10**5)))
+    origins, destinations = (
+        [districts[k] for k in own] for own in np.random.default_rng(0).integers(400, size=(2, 10**5))
+    )
     layout, _ = build_layout(grid, origins, destinations, 10**5, points=1)
     assert (len(layout.origins), len(layout.end_node), len(layout.leg_trip)) == (400, 100**2, 10**5)
 

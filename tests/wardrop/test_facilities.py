@@ -18,7 +18,9 @@ SIDES = Line([(0, 0), (0, 1)]), Box(1, 0, 1, 1)
 
 
 def strip(entry_cost, weight=0.0):
-    return build(GRID, [np.ones(GRID.shape)], [AnyOf(SIDES, [0.1, entry_cost])], [1.0], free=1.0, weight=weight, power=1.0)
+    return build(
+        GRID, [np.ones(GRID.shape)], [AnyOf(SIDES, [0.1, entry_cost])], [1.0], free=1.0, weight=weight, power=1.0
+    )
 
 
 @pytest.mark.parametrize("entry_cost", [0.1, 0.4])
@@ -27,7 +29,9 @@ def test_a_congested_strip_divides_where_both_ends_cost_the_same(entry_cost):
     divide = 0.5 + (entry_cost - 0.1) / 4
     solution = wardrop.solve(strip(entry_cost, weight=2.0))
     np.testing.assert_allclose(solution.facility_share, [divide, 1 - divide], atol=0.01)
-    np.testing.assert_array_equal(solution.catchment[0][np.abs(X - divide) > 0.05], (X > divide)[np.abs(X - divide) > 0.05])
+    np.testing.assert_array_equal(
+        solution.catchment[0][np.abs(X - divide) > 0.05], (divide < X)[np.abs(X - divide) > 0.05]
+    )
     costs = [entry * s + s**2 / 2 + 2 * s**3 / 3 for entry, s in ((0.1, divide), (entry_cost, 1 - divide))]
     assert solution.total_cost == pytest.approx(sum(costs), rel=0.06)
     assert solution.od_cost[0] == pytest.approx(float(solution.total_cost))
@@ -75,7 +79,9 @@ def test_derivatives_against_differences(entry_costs):
         solution = wardrop.solve(varied, tolerance=1e-11)
         return solution.objective, solution.total_cost, solution.od_cost, solution.facility_share, solution.intensity
 
-    report = check_gradient(solved, (problem.demand, problem.entry_cost, np.float64(1 / CELLS)), step=1e-4, tolerance=1e-3)
+    report = check_gradient(
+        solved, (problem.demand, problem.entry_cost, np.float64(1 / CELLS)), step=1e-4, tolerance=1e-3
+    )
     assert report, report
 
 

@@ -60,7 +60,7 @@ _SAMPLED_DENSITIES = 17
 
 def former_fingerprint(fingerprint: Fingerprint, version: int) -> dict[str, Any]:
     """Return the entries of the fingerprint in that version of the format."""
-    present = fingerprint.entries()
+    present = dict(fingerprint.entries())
     model = present["model"]
     if model == "wardrop":
         present["trips"] = _wardrop_trips(present["trips"])

@@ -47,7 +47,7 @@ def build_problem(settings: PdueSettings, folder: Path, dtype: np.dtype) -> pdue
             with located(f"speed.{key}"):
                 formulas[key] = Formula.parse(text, ["rho", *fields.names])
     with located("speed.direction"):
-        direction = city and city.direction
+        direction: DirectionProfile | None = None if city is None else city.direction
         if settings.speed.direction is not None:
             direction = _direction(settings.speed.direction, fields)
     with located("toll"):

@@ -32,7 +32,7 @@ _FIELDS_OF_CELLS = {"speed": "1 / pace", "jam_density": "4 * capacity / (period 
 
 
 def locate_city(settings: Any, folder: Path, of_cells: bool = False) -> tuple[Places, "City | None"]:
-    """Find the rectangle and the CRS of a continuum model's grid, and read any roads. `of_cells` is as in `build_grid`."""
+    """Find the rectangle and the CRS of a continuum's grid, and read any roads. `of_cells` is as in `build_grid`."""
     if settings.roads is not None:
         return _locate_roads(settings, folder, of_cells)
     with located("grid"):

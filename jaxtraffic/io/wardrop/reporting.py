@@ -129,7 +129,7 @@ def report(solution: wardrop.Solution, units: UnitsSection) -> Report:
     return Report(summary | compared, xarray.Dataset(variables | of_network, coordinates), tables, streamed, grid.crs)
 
 
-def _spread_volumes(trips: Layout, places: NDArray, demand: NDArray) -> NDArray:
+def _spread_volumes(trips: Layout, places: NDArray, demand: Any) -> NDArray:
     """Return the volume at each node of the trips whose place at one end is a district or a density."""
     volumes = np.bincount(places, demand, len(trips.is_chosen)) * ((trips.node_counts() > 1) & ~trips.is_chosen)
     on_nodes = np.zeros(trips.shape)

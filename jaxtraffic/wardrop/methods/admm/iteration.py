@@ -98,7 +98,7 @@ def take_block(discrete: DiscreteProblem, iterate: Iterate, iterations: ArrayLik
     """
     # In strips of the grid, XLA itself exchanges the halos.
     local = replace(discrete, hardware=Hardware(None, is_wide=True)) if discrete.shards_grid else discrete
-    weight = iterate.entry and iterate.entry.weight
+    weight = None if iterate.entry is None else iterate.entry.weight
     by_origin = iterate.penalty, discrete.origin_scale, discrete.areas, weight
     multigrids = local.hardware.map(_multigrid_of, local.without_origins(), *by_origin)
 
@@ -111,7 +111,7 @@ def take_block(discrete: DiscreteProblem, iterate: Iterate, iterations: ArrayLik
             (discrete.net_demand, iterate.penalty, discrete.origin_scale, multigrids, discrete.surcharge, weight),
         )
         nodes = solve_nodes(local, excess, iterate.penalty, old.nodes)
-        entry = old.entry and old.entry._replace(level=level)
+        entry = None if level is None or weight is None else Entry(level, weight)
         return shard(discrete, Iterate(potential, slopes, excess, iterate.penalty, nodes, entry)), correction
 
     relaxations = jnp.where(jnp.arange(BLOCK_ITERATIONS) < iterations, _OVER_RELAXATION, 0)
