@@ -87,7 +87,7 @@ class Entering(NamedTuple):
 
 def tie_stiffness(like: Array) -> float:
     """Return the stiffness of a tie, per step cost. Derivatives are wrong by about its reciprocal."""
-    return machine_epsilon(like) ** (-1 / 3)
+    return machine_epsilon(like) ** -0.4
 
 
 def with_entry_derivative(is_wide: bool, distance: Array, step_cost: Array, change: Array, share: Array) -> Array:
