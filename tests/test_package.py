@@ -34,7 +34,7 @@ def test_the_public_names():
     assert public == {
         **dict.fromkeys(["ConvergenceWarning", "InputError", "InputWarning", "Progress", "Scenario", "Status"]),
         **dict.fromkeys(["Checkpoints", "GradientReport", "check_gradient", "load", "open_result"]),
-        **dict.fromkeys(["figures", "save", "to_dataset", "to_frames"]),
+        **dict.fromkeys(["figures", "save", "to_dataset", "to_frames", "City", "city_from_roads"]),
         "assignment": [
             "ExpectedMinimum",
             "Logit",
@@ -53,11 +53,12 @@ def test_the_public_names():
             *["objective", "plain_simulate", "simulate", "solve", "with_baseline"],
         ],
         "eikonal": ["distance", "geodesics", "plain_distance", "subgradient_marching"],
-        "grid": ["Box", "Disc", "Grid", "Polygon"],
+        "grid": ["AnyOf", "Box", "Disc", "Grid", "Line", "Polygon"],
         "network": ["Network"],
         "pdue": [
             "SCHEMES",
             "Cell",
+            "Entrance",
             "Group",
             "Problem",
             "Scheme",
@@ -70,5 +71,5 @@ def test_the_public_names():
             "plain_march_potential",
             "solve",
         ],
-        "wardrop": ["Problem", "Solution", "solve"],
+        "wardrop": ["District", "Problem", "Solution", "solve"],
     }

@@ -20,7 +20,7 @@ from jaxtraffic.wardrop.memory import estimate_from_sizes
 
 @dataclass(frozen=True, eq=False)
 class District:
-    """A shape over whose open nodes a trip's travellers are spread evenly, even where it is the trip's origin."""
+    """A `shape` over whose open nodes a trip's travellers are spread evenly, even if it is the trip's origin."""
 
     shape: Shape
 

@@ -57,11 +57,13 @@ def city(**keys):
 TOO_LARGE = {
     "grid": lambda: city(**{"grid.spacing": 1e-3}),
     "fields": lambda: city(fields={f"f{k}": f"x + {k}" for k in range(1000)}),
-    "densities": lambda: city(trips=[{"origin": [0.0, 0.0], "destination": {"density": "x + y"}, "volume": 1}] * 1000),
+    "densities": lambda: city(
+        trips=[{"origin": [0.0, 0.0], "destination": {"density": f"x + {k}"}, "volume": 1} for k in range(1000)]
+    ),
     "origin areas": lambda: trips_on_a_grid(
         [Box(0, 0, i / 30, j / 30) for i in range(1, 31) for j in range(1, 31)], [(1, 1)] * 900
     ),
-    "destination areas": lambda: trips_on_a_grid([(0, 0)] * 300, [Box(0, 0, 1, 1)] * 300),
+    "destination areas": lambda: trips_on_a_grid([(0, 0)] * 300, [Box(i / 200, j / 200, 1, 1) for i in range(20) for j in range(15)]),
     "generated streets": lambda: jaxtraffic.load("grid-city", {"network": {"grid": [500, 500], "zones": 2}}),
     "generated trips": lambda: jaxtraffic.load("grid-city", {"network": {"grid": [50, 50], "zones": 2000}}),
     "trips": lambda: trips_on_a_ring(10, 450_000),

@@ -67,14 +67,14 @@ def test_a_density_loses_a_small_share_on_strays_and_a_large_one_moves_if_it_can
 def test_a_point_on_a_stray_node_moves_to_the_town():
     grid = town_with((10.5, 8.2), (12.3, 8.8), (12.3, 9.2), (10.5, 8.6))
     assert strays_of(grid) == [[12, 9]]
-    assert build_layout(grid, [(12, 9)], [(1, 1)], 1).origins[0, 0] == 10
+    assert build_layout(grid, [(12, 9)], [(1, 1)], 1)[0].origins[0, 0] == 10
 
 
 def test_a_point_at_the_end_of_a_bent_pier_does_not_move_to_the_other_bank():
     def origin_of(east_bank, tip):
         pier = [(10.5, 8.2), (tip - 0.2, 8.2), (tip + 0.2, 8.2), (tip + 0.2, 9.3), (tip - 0.2, 9.3), (tip - 0.2, 8.6)]
         river = Polygon([(10.5, 2), *pier, (10.5, 8.6), (10.5, 21), (east_bank, 21), (east_bank, 2)])
-        return build_layout(Grid.build((20, 20), 1, obstacles=[river]), [(tip, 9)], [(1, 1)], 1).origins[0, 0]
+        return build_layout(Grid.build((20, 20), 1, obstacles=[river]), [(tip, 9)], [(1, 1)], 1)[0].origins[0, 0]
 
     assert origin_of(east_bank=13.5, tip=12) == 10
     with pytest.raises(InputError, match="too narrow for this spacing"):

@@ -91,7 +91,8 @@ def test_demand_waits_in_every_scheme_and_method(options, method):
 
 def test_demand_sets_out_only_while_the_law_lets_traffic_move():
     def limit(stop):
-        return CongestionLaw.of(lambda density, stop: 1 - density / stop, None, stop, jnp.array(1.0)).entry_limit
+        law = CongestionLaw.of(lambda density, stop: 1 - density / stop, None, stop, jnp.array(1.0), (1, 1), jnp.ravel)
+        return law.entry_limit
 
     assert limit(1.0) == 0.95
     share = (1 + np.sqrt(0.95)) / 2  # Here 4 ρ (1 − ρ) is 0.05.

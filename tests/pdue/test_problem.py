@@ -16,7 +16,7 @@ WALL = [Box(8, 0, 9, 9)]
     [
         ({"centre": Disc(30, 4, 1)}, "group 1: the centre .* is outside the city"),
         ({"centre": Disc(8.5, 4, 0.4), "obstacles": WALL}, "all its cells are blocked"),
-        ({"centre": (4, 4)}, "Give a Box, Disc or Polygon"),
+        ({"centre": (4, 4)}, "Give a Box, Disc, Polygon or Line"),
         ({"obstacles": WALL}, r"group 1: the traffic that starts at \(9.25, 0.25\) is cut off"),
         ({"speed": 0}, "the speed is 0 at"),
         ({"speed": np.ones((3, 3))}, r"speed has the shape \(3, 3\)"),

@@ -57,7 +57,8 @@ def grid_and_fields(folder, named=None, of_cells=False, obstacles=(), **section)
     """Return the grid and the fields that these keys of [grid] give, without building a problem."""
     scenario = {"model": "wardrop", "trips": "trips.csv", "grid": section, "obstacles": list(obstacles)}
     settings = WardropSettings.model_validate(scenario | {"fields": named or {}})
-    return build_grid(settings, locate_city(settings, folder, of_cells), settings.fields, folder, of_cells)
+    places, city = locate_city(settings, folder, of_cells)
+    return build_grid(settings, places, settings.fields, folder, city, of_cells)
 
 
 def write_city(folder):

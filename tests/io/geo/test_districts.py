@@ -31,8 +31,9 @@ def strips_of_trip(folder, origin, destination, form, **changes):
         matrix = f",{origin},{destination}\n{origin},0,1\n{destination},0,0\n"
         (folder / "trips.csv").write_text(table if form == "table" else matrix)
     layout = layout_of(jaxtraffic.load(write_scenario(folder, trips + DISTRICTS + GRID), changes).problem)
-    assert layout.areas.sum() == len(layout.end_node) == 6 * 13
-    return layout.nodes_of(0)[:, 0].min() // 5, layout.end_node[:, 0].min() // 5
+    ends = [layout.nodes_of(place) for place in layout.trip_places[0]]
+    assert [len(nodes) for nodes in ends] == [6 * 13] * 2
+    return tuple(nodes[:, 0].min() // 5 for nodes in ends)
 
 
 @pytest.mark.parametrize("form", ["list", "table", "matrix"])
@@ -118,7 +119,7 @@ def test_the_end_of_a_pier_is_dropped_and_an_island_is_refused(tmp_path, model):
         if model == "pdue":
             return np.argwhere(dynamic_town(tmp_path, "zones.geojson:kiosk").demand[0])
         trips = 'trips = [{ origin = "kiosk", destination = "town", volume = 1 }]\n'
-        return layout_of(jaxtraffic.load(write_scenario(tmp_path, trips + DISTRICTS + GRID)).problem).end_node
+        return layout_of(jaxtraffic.load(write_scenario(tmp_path, trips + DISTRICTS + GRID)).problem).nodes_of(1)
 
     write_harbour(tmp_path, pier_start=1490)
     assert len(nodes_with_trips()) == {"wardrop": 16 * 13, "pdue": 15 * 12 - 1}[model]
@@ -135,7 +136,8 @@ def test_a_district_that_is_smaller_than_a_cell_has_its_nearest_node(tmp_path):
     ]
     """
     problem = jaxtraffic.load(write_scenario(tmp_path, trips + DISTRICTS + GRID)).problem
-    assert (problem.origins.tolist(), layout_of(problem).end_node.tolist()) == ([[2, 3]], [[10, 8]] * 2)
+    layout = layout_of(problem)
+    assert (layout.end_node.tolist(), layout.trip_places.tolist()) == ([[2, 3], [10, 8]], [[0, 1]] * 2)
 
     problem = dynamic_town(tmp_path, "zones.geojson:kiosk", "1e-6 * homes", **{"fields.homes": "zones.geojson:school"})
     assert np.argwhere(layout_of(problem).domain.centres[0]).tolist() == [[2, 3]]

@@ -93,5 +93,5 @@ def test_trips_have_their_true_length_however_their_points_are_written(tmp_path,
     origin, destination = degrees([[200, 200], [1800, 900]], crs)
     path = write_scenario(tmp_path, f"trips = [{{ origin = {origin}, destination = {destination}, volume = 1 }}]")
     problem = jaxtraffic.load(path, {"grid": RECTANGLE | {"spacing": 100, "corner": corner}}).problem
-    ends = positions(problem.grid, np.concatenate([problem.origins, layout_of(problem).end_node]))
+    ends = positions(problem.grid, layout_of(problem).end_node)
     np.testing.assert_allclose(ends - CORNER, [[200, 200], [1800, 900]], atol=1e-3)

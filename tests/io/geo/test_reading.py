@@ -202,8 +202,9 @@ def test_trips_between_districts_may_be_a_table_or_a_matrix(tmp_path, table):
     (tmp_path / "trips.csv").write_text(table)
     problem = jaxtraffic.load(write_scenario(tmp_path, f'trips = "trips.csv"\n{LAYERS}')).problem
     assert problem.demand.tolist() == [5]
-    assert problem.origins[0, 0] in (17, 18)
-    assert problem._layout.names == (("Works", "Homes"),)
+    layout = problem._layout
+    assert layout.nodes_of(layout.trip_places[0, 0])[:, 0].mean() == pytest.approx(17.5, abs=0.5)
+    assert [layout.names[number] for number in layout.trip_names[0]] == ["Works", "Homes"]
 
 
 @pytest.mark.parametrize("has_districts", [True, False])

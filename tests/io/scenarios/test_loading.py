@@ -14,7 +14,7 @@ def test_every_example_loads(name):
     scenario = jaxtraffic.load(name)
     assert scenario.name == name
     assert type(scenario.problem) is getattr(jaxtraffic, scenario.model).Problem
-    if scenario.model == "wardrop" and name != "central-district":  # the papers' grid and volume
+    if scenario.model == "wardrop" and name not in ("central-district", "road-city"):  # the papers' grid and volume
         assert scenario.problem.grid.shape == (101, 101)
         assert float(scenario.problem.demand.sum()) == pytest.approx(1, abs=1e-9)
 
@@ -32,7 +32,8 @@ def test_overrides_reach_into_tables_and_lists():
     changes = {"trips.1.volume": 5, "trips.0.destination": {"density": "y > 0.895"}, "solver.precision": "float32"}
     problem = jaxtraffic.load("river-bridge", changes).problem
     assert (problem.demand[1], problem.demand.dtype) == (5, np.float32)
-    assert np.count_nonzero(layout_of(problem).end_trip == 0) == 11 * 101
+    layout = layout_of(problem)
+    assert len(layout.nodes_of(layout.trip_places[0, 1])) == 11 * 101
 
 
 def test_without_float64_the_default_yields_and_a_demand_for_it_is_refused():
