@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,36 +13,15 @@ from numpy.typing import NDArray
 from scipy import spatial
 
 from jaxtraffic import assignment, pdue, wardrop
-from jaxtraffic.city.comparison import Comparison, compare
+from jaxtraffic.city.comparison import Comparison, compare_rush_hour, compare_zone_trips
 from jaxtraffic.city.fitting import direction_factor
 from jaxtraffic.city.registry import with_city
 from jaxtraffic.city.streets import Projection, nearest_node
+from jaxtraffic.city.trips import ZoneTrips
 from jaxtraffic.errors import InputError
 from jaxtraffic.grid import AnyOf, Grid
 from jaxtraffic.grid.shapes import Shape
 from jaxtraffic.wardrop.validation import ignoring_points
-
-
-class ZoneTrips(NamedTuple):
-    """The trips that use a network.
-
-    Attributes:
-        zones: The index in the network of each zone at which some of them start or end.
-        points: The x and y of each of those on the grid.
-        origin: The row of `zones` at which each trip starts.
-        destination: That at which it ends.
-        volume: Its volume in passenger cars.
-        row: Its index among the network's trips.
-        pce: The passenger cars to each of its vehicles.
-    """
-
-    zones: Int[np.ndarray, " zone"]
-    points: Float[np.ndarray, "zone 2"]
-    origin: Int[np.ndarray, " trip"]
-    destination: Int[np.ndarray, " trip"]
-    volume: Float[np.ndarray, " trip"]
-    row: Int[np.ndarray, " trip"]
-    pce: Float[np.ndarray, " trip"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -93,7 +72,7 @@ class City:
         A zone's trips are spread over the open nodes that are nearer to it than to any other.
         """
         trips = self._known_trips()
-        is_bound = np.ones(len(trips.zones), bool)
+        is_bound = np.ones(len(trips.points), bool)
         if destination is not None:
             shapes = destination.places if isinstance(destination, AnyOf) else [destination]
             is_bound = np.any([shape.contains(*trips.points.T) for shape in shapes], axis=0)
@@ -101,7 +80,7 @@ class City:
                 raise InputError(
                     "no trip of the roads ends at a zone within the destination. Enlarge it, or give a demand."
                 )
-        sent = np.bincount(trips.origin, trips.volume * is_bound[trips.destination], len(trips.zones))
+        sent = np.bincount(trips.origin, trips.volume * is_bound[trips.destination], len(trips.points))
         return self._spread(sent) / self.fields["period"]
 
     def wardrop_problem(self, **options: Any) -> wardrop.Problem:
@@ -127,7 +106,9 @@ class City:
 
     def compare(self, solution: wardrop.Solution | pdue.Solution) -> Comparison:
         """Solve the network for the trips of a solution in this city, and return the costs in both."""
-        return compare(self, solution)
+        if isinstance(solution, pdue.Solution):
+            return compare_rush_hour(solution, self.network, self._project, float(self.fields["period"]))
+        return compare_zone_trips(solution, self.network, self._known_trips())
 
     def __repr__(self) -> str:
         return f"<City: {self.grid.shape[0]:,} × {self.grid.shape[1]:,} nodes, from {self.network.network!r}>"
@@ -154,9 +135,7 @@ class City:
         """Return the fields that a scenario's formulas may use."""
         if (trips := self._trips) is None:
             return dict(self.fields)
-        ends = {"departures": trips.origin, "arrivals": trips.destination}
-        volumes = {name: np.bincount(zones, trips.volume, len(trips.zones)) for name, zones in ends.items()}
-        return dict(self.fields) | {name: self._spread(own) for name, own in volumes.items()}
+        return {**self.fields, "departures": self._spread(trips.departures), "arrivals": self._spread(trips.arrivals)}
 
 
 @dataclass(frozen=True)

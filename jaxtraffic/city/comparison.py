@@ -1,7 +1,7 @@
 """The costs of a continuum's trips, beside those of the same trips in the network's own equilibrium."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,17 +10,15 @@ from jaxtyping import Float
 from numpy.typing import NDArray
 from scipy import spatial
 
-from jaxtraffic import assignment
+from jaxtraffic import assignment, pdue, wardrop
 from jaxtraffic.city.registry import source_of
-from jaxtraffic.city.streets import connected_nodes, nearest_node, with_zones
+from jaxtraffic.city.streets import Projection, connected_nodes, nearest_node, with_zones
+from jaxtraffic.city.trips import ZoneTrips
 from jaxtraffic.core.fields import layout_of
 from jaxtraffic.core.hardware import Hardware
 from jaxtraffic.errors import InputError
 from jaxtraffic.grid.lattice import positions
 from jaxtraffic.pdue.groups import stack_padded
-
-if TYPE_CHECKING:
-    from jaxtraffic.city.city import City
 
 # The network's equilibria are solved to this gap.
 GAP = 1e-5
@@ -50,37 +48,36 @@ class Comparison:
         return float(self.volume @ np.abs(self.city_cost - self.network_cost)) / (self.network_total_cost or np.nan)
 
 
-def compare(city: "City", solution: Any) -> Comparison:
-    """Act as `City.compare`."""
-    if solution._model == "pdue":
-        return _of_rush_hour(city, solution)
+def compare_zone_trips(solution: wardrop.Solution, own: assignment.Problem, trips: ZoneTrips) -> Comparison:
+    """Compare with the equilibrium of the network's `own` problem, for the solution's volumes of the zones' trips."""
     source = source_of(solution.problem)
-    trips = city._known_trips()
     if (source and not source.has_zone_trips) or solution.od_cost.shape != trips.volume.shape:
         raise InputError("this solution's trips are not those of the city's zones. Solve the city's `wardrop_problem`.")
-    volume, od_cost = (np.asarray(own, float) for own in (solution.problem.demand, solution.od_cost))
-    demand = np.zeros(len(city.network.demand))
+    volume, od_cost = (np.asarray(values, float) for values in (solution.problem.demand, solution.od_cost))
+    demand = np.zeros(len(own.demand))
     demand[trips.row] = volume / trips.pce
-    own = replace(city.network, demand=jnp.asarray(demand, city.network.demand.dtype))
+    own = replace(own, demand=jnp.asarray(demand, own.demand.dtype))
     return Comparison(volume, np.asarray(assignment.solve(own, tolerance=GAP).od_cost, float)[trips.row], od_cost)
 
 
-def _of_rush_hour(city: "City", solution: Any) -> Comparison:
+def compare_rush_hour(
+    solution: pdue.Solution, own: assignment.Problem, project: Projection, period: float
+) -> Comparison:
     """Compare with the static equilibrium of a steady flow, at the mean rate at which the travellers set out.
 
     A trip is from the cells nearest to one node of the network, to the nodes at the exits of one group.
     """
     problem = solution.problem
     grid, domain = problem.grid, layout_of(problem).domain
-    network = city.network.network
+    network = own.network
     volume, cost, duration = _departures(solution)
     nodes = connected_nodes(network)
-    points = city._project(network.coordinates[nodes])
+    points = project(network.coordinates[nodes])
     tree = spatial.KDTree(points)
     nearest = nodes[tree.query(np.stack(grid.coordinates(), axis=-1))[1]].ravel()
     rows = []
     for number in range(len(volume)):
-        sent, paid = (np.bincount(nearest, own[number].ravel(), len(network.node_id)) for own in (volume, cost))
+        sent, paid = (np.bincount(nearest, part[number].ravel(), len(network.node_id)) for part in (volume, cost))
         inside = nodes[domain.centres[number][tuple(nearest_node(grid, points).T)]]
         beside = nodes[tree.query(positions(grid, np.argwhere(domain.sink[:, number].any(axis=0))))[1]]
         rows.append((sent, paid, inside if len(inside) else beside))
@@ -94,8 +91,7 @@ def _of_rush_hour(city: "City", solution: Any) -> Comparison:
     group, origin = np.nonzero([sent > 0 for sent, _, _ in rows])
     sent, paid = (np.array([row[part] for row in rows])[group, origin] for part in (0, 1))
     ends = node_zone[origin], np.array([node_zone[exits[0]] for _, _, exits in rows])[group]
-    own = city.network
-    rate = (sent * city.fields["period"] / duration).astype(own.demand.dtype)
+    rate = (sent * period / duration).astype(own.demand.dtype)
     static = assignment.Problem.build(
         zoned, *ends, rate, cost=own.cost, parameters=own.parameters, toll_factor=0, distance_factor=0
     )

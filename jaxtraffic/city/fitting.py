@@ -16,6 +16,9 @@ from jaxtraffic.grid import Grid
 # The fit takes the trips of at most this many origins, and evaluates their maps and adjoints this many times.
 _MAX_ORIGINS = 200
 _EVALUATIONS = 20
+# No more maps are held at once than have this many nodes together, except that the fit needs this many origins.
+_MAX_MAP_NODES = 2e7
+_LEAST_ORIGINS = 16
 # This weighs the mean square of the correction's differences against that of the trips' relative errors.
 _ROUGHNESS = 0.05
 # The logarithm of the pace is corrected by no more than this.
@@ -35,33 +38,44 @@ class Pairs(NamedTuple):
     volume: Float[np.ndarray, " trip"]
     cost: Float[np.ndarray, " trip"]
 
-    def sample(self) -> "Pairs":
-        """Return the trips of some origins, which are drawn in proportion to their costs."""
+    def sample(self, count: int) -> "Pairs":
+        """Return the trips of that many origins, which are drawn in proportion to their costs."""
         _, origin = np.unique(self.start, axis=0, return_inverse=True)
         totals = np.bincount(origin.ravel(), self.volume * self.cost)
-        if len(totals) <= _MAX_ORIGINS:
+        if len(totals) <= count:
             return self
-        drawn = np.random.default_rng(0).choice(len(totals), _MAX_ORIGINS, replace=False, p=totals / totals.sum())
+        drawn = np.random.default_rng(0).choice(len(totals), count, replace=False, p=totals / totals.sum())
         return Pairs(*(values[np.isin(origin.ravel(), drawn)] for values in self))
+
+    def nodes(self) -> tuple[NDArray, NDArray, tuple[NDArray, NDArray]]:
+        """Return the distinct starts, the distinct ends, and each trip's index among both."""
+        (starts, origin), (ends, destination) = (np.unique(own, axis=0, return_inverse=True) for own in self[:2])
+        return starts, ends, (origin.ravel(), destination.ravel())
 
 
 def fit_pace(grid: Grid, pace: NDArray, toll: NDArray, pairs: Pairs) -> tuple[NDArray, Float[np.ndarray, " trip"]]:
     """Return the pace after a smooth correction that fits the trips' costs by least squares, and their new costs."""
-    sample = pairs.sample()
+    count = int(np.clip(_MAX_MAP_NODES / pace.size, _LEAST_ORIGINS, _MAX_ORIGINS))
+    sample = pairs.sample(count)
     scale = np.average(sample.cost, weights=sample.volume)
     # A short trip's error is mostly that of moving its ends onto nodes, and so is not taken relative to its cost.
     weights = sample.volume / np.maximum(sample.cost, scale / 10) / (sample.volume @ sample.cost)
-    fixed = _arguments(grid, toll, sample)
+    sources, ends, pair = sample.nodes()
+    fixed = toll, np.asarray(grid.spacing), grid.mask, ends
 
     def misfit(change: NDArray) -> tuple[float, NDArray]:
-        value, gradient = _misfit(jnp.asarray(change.reshape(grid.shape)), pace, weights, sample.cost, fixed)
+        value, gradient = _misfit(
+            jnp.asarray(change.reshape(grid.shape)), pace, weights, sample.cost, sources, pair, fixed
+        )
         return float(value), np.asarray(gradient, float).ravel()
 
     limits = optimize.Bounds(-_MOST_CHANGE, _MOST_CHANGE)
     options = {"maxfun": _EVALUATIONS, "gtol": 0}
     found = optimize.minimize(misfit, np.zeros(pace.size), jac=True, method="L-BFGS-B", bounds=limits, options=options)
     pace = pace * np.exp(found.x.reshape(grid.shape))
-    return pace, np.asarray(_costs(jnp.asarray(pace), *_arguments(grid, toll, pairs)), float)
+    sources, ends, pair = pairs.nodes()
+    batches = np.split(sources, range(count, len(sources), count))
+    return pace, np.concatenate([_costs(pace, own, *fixed[:3], ends) for own in batches], dtype=float)[pair]
 
 
 def fit_direction(pairs: Pairs, costs: Float[np.ndarray, " trip"]) -> Float[np.ndarray, "harmonic 2"]:
@@ -87,19 +101,16 @@ def _harmonics(angle: NDArray) -> NDArray:
     return np.stack([np.cos(multiples), np.sin(multiples)], axis=-1)
 
 
-def _arguments(grid: Grid, toll: NDArray, pairs: Pairs) -> tuple[NDArray, ...]:
-    sources, origin = np.unique(pairs.start, axis=0, return_inverse=True)
-    return toll, np.asarray(grid.spacing), grid.mask, sources, origin.ravel(), pairs.end
-
-
 @jax.jit
-def _costs(pace: Array, toll: Array, spacing: Array, mask: Array, sources: Array, origin: Array, end: Array) -> Array:
-    return eikonal.distance(pace + toll, sources, spacing, mask=mask)[origin, *end.T]
+def _costs(pace: Array, sources: Array, toll: Array, spacing: Array, mask: Array, ends: Array) -> Array:
+    return eikonal.distance(pace + toll, sources, spacing, mask=mask)[:, *ends.T]
 
 
 @jax.jit
 @jax.value_and_grad
-def _misfit(change: Array, pace: Array, weights: Array, wanted: Array, fixed: tuple[Array, ...]) -> Array:
-    errors = _costs(pace * jnp.exp(change), *fixed) - wanted
+def _misfit(
+    change: Array, pace: Array, weights: Array, wanted: Array, sources: Array, pair: tuple, fixed: tuple[Array, ...]
+) -> Array:
+    errors = _costs(pace * jnp.exp(change), sources, *fixed)[pair] - wanted
     roughness = sum(jnp.mean(jnp.diff(change, axis=axis) ** 2) for axis in (0, 1))
     return (weights * errors**2).sum() + _ROUGHNESS * roughness

@@ -17,6 +17,8 @@ from jaxtraffic.network.roads import closed_links, notes_of, with_notes
 
 # A line is spread from this many points for each cell's width.
 _SAMPLES_PER_CELL = 4
+# The roads are smoothed over this many cells.
+BLUR = 1.0
 
 Projection = Callable[[NDArray], NDArray]
 

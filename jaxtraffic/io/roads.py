@@ -11,9 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxtraffic import assignment
-from jaxtraffic.city.build import build_city, sample_trips
+from jaxtraffic.city.build import build_city
 from jaxtraffic.city.city import City
 from jaxtraffic.city.streets import Projection, Streets
+from jaxtraffic.city.trips import sample_trips
 from jaxtraffic.errors import InputError
 from jaxtraffic.examples import example_names
 from jaxtraffic.grid.projection import keeps_lengths

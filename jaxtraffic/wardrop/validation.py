@@ -171,8 +171,8 @@ def require_capacity(problem: Problem, discrete: DiscreteProblem) -> None:
             node = tuple(over[0])
             raise InputError(
                 f"a volume of {volume[node]:.6g} {'starts or ends' if has_reversed_maps else verb} at "
-                f" {describe_point(positions(grid, over[0]))}, but the cost "
-                f"saturates, and the capacity there admits less than {most[node]:.6g}. {CAPACITY_REMEDY}"
+                f"{describe_point(positions(grid, over[0]))}, but the cost saturates, "
+                f"and the capacity there admits less than {most[node]:.6g}. {CAPACITY_REMEDY}"
             )
 
 

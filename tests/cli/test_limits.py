@@ -63,7 +63,9 @@ TOO_LARGE = {
     "origin areas": lambda: trips_on_a_grid(
         [Box(0, 0, i / 30, j / 30) for i in range(1, 31) for j in range(1, 31)], [(1, 1)] * 900
     ),
-    "destination areas": lambda: trips_on_a_grid([(0, 0)] * 300, [Box(i / 200, j / 200, 1, 1) for i in range(20) for j in range(15)]),
+    "destination areas": lambda: trips_on_a_grid(
+        [(0, 0)] * 300, [Box(i / 200, j / 200, 1, 1) for i in range(20) for j in range(15)]
+    ),
     "generated streets": lambda: jaxtraffic.load("grid-city", {"network": {"grid": [500, 500], "zones": 2}}),
     "generated trips": lambda: jaxtraffic.load("grid-city", {"network": {"grid": [50, 50], "zones": 2000}}),
     "trips": lambda: trips_on_a_ring(10, 450_000),

@@ -141,9 +141,8 @@ def coarser_grids(settings: Any, grid: Grid, max_cells: int, of_cells: bool = Fa
         spacing = factor * grid.spacing
         if settings.roads is None:
             yield {"grid.spacing": spacing, "grid.size": (spacing * -(-cells // factor)).tolist(), **place}
-        if (
-            grid.crs is not None or settings.roads is not None
-        ):  # The scenario's coordinates may be in another CRS than the grid's.
+        # Roads set the size themselves, and a scenario's coordinates may be in another CRS than the grid's.
+        if grid.crs is not None or settings.roads is not None:
             yield {"grid.spacing": spacing}
         factor = 2 * factor // 3
 

@@ -60,9 +60,8 @@ def build_problem(settings: WardropSettings, folder: Path, dtype: np.dtype) -> w
     with located("cost"):
         formula = Formula.parse(settings.cost, ["intensity", *fields.names])
         if city is not None and "exponent" in formula.names and not fields["exponent"].ndim:
-            formula = formula.with_constant(
-                "exponent", float(fields["exponent"])
-            )  # A whole power is then multiplied out.
+            # A whole power is then multiplied out, which is many times faster.
+            formula = formula.with_constant("exponent", float(fields["exponent"]))
     parameters = {name: jnp.asarray(fields[name].astype(dtype)) for name in formula.names - {"intensity"}}
     with located("trips"):
         trips = _read_trips(settings, folder, places, fields, city)

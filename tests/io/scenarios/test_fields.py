@@ -16,7 +16,9 @@ GREY = Image.fromarray(255 * OPEN.T[::-1].astype(np.uint8))
 
 def fields(folder, stretch=False, transparent=None, **named):
     places = Places(Frame(np.zeros(2), [XS[-1], YS[-1]], XS[1]), folder)
-    return Fields(places, named, of_cells=False, section=GridSection(stretch=stretch, transparent=transparent), given={})
+    return Fields(
+        places, named, of_cells=False, section=GridSection(stretch=stretch, transparent=transparent), given={}
+    )
 
 
 def on_clear_background(colour, drawn):
