@@ -59,6 +59,7 @@ nav:
       - Scenario files: files.md
       - Maps: maps.md
       - Networks: networks.md
+      - A city from its roads: roads.md
       - Results: results.md
   - Reference:
       - jaxtraffic: reference/jaxtraffic.md

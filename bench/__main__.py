@@ -10,6 +10,7 @@ NAMES = (
     "distance_maps",
     "marching",
     "equilibrium",
+    "roads",
     "assignment",
     "regional",
     "logit",

@@ -101,7 +101,7 @@ def words_in_code(text):
 @pytest.mark.parametrize("model", MODEL_NAMES)
 def test_every_scenario_key_is_in_the_manual(model):
     shared = "networks" if model in ("assignment", "ctm") else "maps"
-    text = "".join(PAGES[f"docs/{name}.md"] for name in (model, shared, "files"))
+    text = "".join(PAGES[f"docs/{name}.md"] for name in (model, shared, "files", "roads"))
     assert set(keys_of(model_named(model).settings)) <= words_in_code(text)
 
 

@@ -113,8 +113,7 @@ def _diagram_figure(dataset: xarray.Dataset) -> Figure:
         axes.plot(*means, color="0.8", linewidth=0.7, zorder=0)
         points = axes.scatter(*means, c=dataset["time"], s=10)
         axes.set(xlabel=with_units("mean density", dataset["density"]), title=title, xlim=0, ylim=0)
-    length, time = (literal(dataset[name].attrs["units"]) for name in ("x", "time"))
-    panels[0].set_ylabel(f"mean flow (veh/{length}/{time})")
+    panels[0].set_ylabel(f"mean {_flow_label(dataset)}")
     figure.colorbar(points, ax=panels, label=with_units("$t$", dataset["time"]))
     return figure
 
@@ -237,7 +236,7 @@ def _time_label(dataset: xarray.Dataset, moment: int) -> str:
 
 
 def _flow_label(dataset: xarray.Dataset) -> str:
-    return f"flow (veh/{literal(dataset['x'].attrs['units'])}/{literal(dataset['time'].attrs['units'])})"
+    return f"flow ({literal(dataset['arrivals'].attrs['units'])}/{literal(dataset['x'].attrs['units'])})"
 
 
 def _norm(*fields: NDArray) -> Normalize:

@@ -118,7 +118,8 @@ def _mark_trips(axes: Axes, dataset: xarray.Dataset, trips: np.ndarray) -> None:
     style: dict[str, Any] = {"edgecolors": "black", "linewidths": 0.6, "zorder": 3, "clip_on": False}
     for points, label, colour, marker in (starts, "origin", "white", "o"), (ends, "destination", "tab:red", "s"):
         if points.shape[1] > _MANY_POINTS:
-            axes.scatter(points[0], points[1], s=1.5, c=colour, linewidths=0, zorder=2.8, label=label)
+            axes.scatter(points[0], points[1], s=1.5, c=colour, linewidths=0, zorder=2.8)
+            axes.scatter([], [], s=10, c=colour, label=label, **style)
         elif points.size:
             axes.scatter(points[0], points[1], s=26, c=colour, marker=marker, label=label, **style)
 

@@ -17,10 +17,10 @@ X, Y = GRID.coordinates()
 SIDES = Line([(0, 0), (0, 1)]), Box(1, 0, 1, 1)
 
 
-def strip(entry_cost, weight=0.0):
-    return build(
-        GRID, [np.ones(GRID.shape)], [AnyOf(SIDES, [0.1, entry_cost])], [1.0], free=1.0, weight=weight, power=1.0
-    )
+def strip(entry_cost, weight=0.0, grid=GRID):
+    ends = AnyOf(SIDES, [0.1, entry_cost])
+    cost = {"cost": lambda intensity, weight: 1 + weight * intensity, "parameters": weight}
+    return wardrop.Problem.build(grid, [np.ones(grid.shape)], [ends], [1.0], **cost)
 
 
 @pytest.mark.parametrize("entry_cost", [0.1, 0.4])
@@ -33,7 +33,8 @@ def test_a_congested_strip_divides_where_both_ends_cost_the_same(entry_cost):
         solution.catchment[0][np.abs(X - divide) > 0.05], (divide < X)[np.abs(X - divide) > 0.05]
     )
     costs = [entry * s + s**2 / 2 + 2 * s**3 / 3 for entry, s in ((0.1, divide), (entry_cost, 1 - divide))]
-    assert solution.total_cost == pytest.approx(sum(costs), rel=0.06)
+    finer = wardrop.solve(strip(entry_cost, weight=2.0, grid=Grid.build((1, 1), 0.5 / CELLS)))
+    assert 2 * finer.total_cost - solution.total_cost == pytest.approx(sum(costs), rel=0.01)  # The order is 1.
     assert solution.od_cost[0] == pytest.approx(float(solution.total_cost))
 
 

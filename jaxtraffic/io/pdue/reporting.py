@@ -37,8 +37,8 @@ def report(solution: pdue.Solution, units: PdueUnits) -> Report:
     domain = layout_of(problem).domain
     compared, of_network = network_entries(solution, time)
     x, y = grid.coordinates()
-    by_area = f"veh/{length}²"
-    rate = f"veh/{time}"
+    by_area = f"{units.volume}/{length}²"
+    rate = f"{units.volume}/{time}"
     speed = f"{length}/{time}"
     vehicles = _sample_trajectories(solution)
     streamed = {

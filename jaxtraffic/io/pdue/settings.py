@@ -73,6 +73,7 @@ class PdueUnits(Section):
     length: str = "length"
     time: str = "time"
     cost: str = "cost"
+    volume: str = "veh"
 
 
 class PdueSolver(SolverSection):
