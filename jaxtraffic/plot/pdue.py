@@ -260,9 +260,8 @@ def _flow(dataset: xarray.Dataset, moment: int, group: int) -> NDArray:
 
 def _draw_density(axes: Axes, dataset: xarray.Dataset, moment: int, norm: Normalize) -> AxesImage:
     image = draw_field(axes, dataset, _density_at(dataset, moment), "YlOrRd", norm)
-    if (
-        "exit_cell" in dataset and not dataset["centre"].any(["x", "y"]).all()
-    ):  # A line has no cells that would show it.
+    # An exit that is a line has no cells that would show it.
+    if "exit_cell" in dataset and not dataset["centre"].any(["x", "y"]).all():
         i, j = np.nonzero(dataset["exit_cell"].values)
         axes.scatter(dataset["x"].values[i], dataset["y"].values[j], s=5, c="tab:green", marker="s", linewidths=0)
     return image

@@ -57,11 +57,14 @@ def all_or_nothing(
         else:
             distance = with_entry_derivative(is_wide, known, step_cost, change, entering.share)
         reached = jnp.where(distance < jnp.inf, distance, 0)
-        shares = upwind_shares(OSHER_SETHIAN, distance)
-        if entering is not None:
+        if entering is None:
+            shares = upwind_shares(OSHER_SETHIAN, distance)
+        else:
             rise = reached - lax.stop_gradient(reached) - change
+            # Those who pass through choose by the cost of passing alone. Otherwise M would not be symmetric.
+            via = reached + safe_divide(entering.share, 1 - entering.share) * rise
             passing = 1 - entering.share * (1 + entering.stiffness * rise)
-            shares = per_direction(lambda share: passing * share, shares)
+            shares = per_direction(lambda share: passing * share, upwind_shares(OSHER_SETHIAN, distance, via))
         adjoint = solve_discrete_adjoint(shares, load, is_wide)
         flux = net_flux(per_direction(lambda share: share * adjoint, shares))
         return Loading(reached, OSHER_SETHIAN.magnitude(shares) * adjoint, flux)

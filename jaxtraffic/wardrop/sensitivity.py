@@ -170,9 +170,8 @@ def objective_tangents(
         d_objective += (fields["od_cost"] * d_demand).sum()
     if d_entry_cost is not None:
         d_objective += (fields["facility_volume"] * d_entry_cost).sum()
-    if (
-        d_spacing is not None
-    ):  # But for the entry costs Σ γ T grows as h. Σ h² H*(ξ) is its excess over the lower bound.
+    if d_spacing is not None:
+        # But for the entry costs, Σ γ T grows as h. Σ h² H*(ξ) is its excess over the lower bound.
         paid = 0 if entry_cost is None else (fields["facility_volume"] * entry_cost).sum()
         d_objective += (2 * fields["lower_bound"] - fields["total_cost"] - paid) / spacing * d_spacing
     if discrete.can_queue is not None:

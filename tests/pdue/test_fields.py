@@ -25,7 +25,7 @@ def road(spacing, demand=1500.0, group=None, **options):
     return pdue.Problem.build(grid, [only], **{"horizon": 5.0, "speed": SPEED, "jam_density": JAM} | options)
 
 
-def godunov(jam_density, cells=1600, horizon=5.0):
+def godunov(jam_density, cells, horizon=5.0):
     """Return the total time on the road, per width, with the flux min(D, S) between cells of any jam density."""
     width = 8 / cells
     x = (np.arange(cells) + 0.5) * width
@@ -46,13 +46,14 @@ def test_a_drop_of_the_capacity_converges_to_godunovs_scheme(share):
     def jam_density(x):
         return JAM * np.where((x > 2) & (x < 3), share, 1)
 
-    exact, errors = godunov(jam_density), []
+    exact = 2 * godunov(jam_density, 1600) - godunov(jam_density, 800)  # This takes out its own first-order error.
+    errors = []
     for spacing in 0.125, 0.03125:
         solution = pdue.solve(road(spacing, jam_density=jam_density))
         assert solution.arrivals.max() / spacing == pytest.approx(share * SPEED * JAM / 4, rel=0.01)
         assert (solution.density[:, 0] <= np.asarray(solution.problem.jam_density)[None]).all()
         errors.append(abs(float(solution.total_cost) / spacing / exact - 1))
-    assert errors[1] < min(0.02, errors[0] / 2.5)
+    assert errors[1] < min(0.01, errors[0] / 2)  # At a sharp drop the order is about ⅔.
 
 
 def greenshields(density, jam_density):
@@ -128,7 +129,10 @@ def test_derivatives_by_every_field_against_differences(scheme):
     }
 
     def solved(factors):
-        found = pdue.solve(replace(problem, **perturb(given, factors)), tolerance=1e-12, max_iterations=1000)
+        fields = perturb(given, factors)
+        # The law scales with the jam density, as those of scenarios do. Otherwise that would have no effect.
+        fields["parameters"]["scale"] *= (fields["jam_density"] + 1) / (problem.jam_density + 1)
+        found = pdue.solve(replace(problem, **fields), tolerance=1e-12, max_iterations=1000)
         return found.total_cost, found.density, found.potential, found.exit_flow, found.clearance_time
 
     factors = random_factors(given, np.random.default_rng(0))

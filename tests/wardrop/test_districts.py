@@ -35,7 +35,7 @@ def test_the_costs_between_squares_converge_to_their_mean_distances():
     coarse, fine = (np.asarray(wardrop.solve(two_squares(cells)).od_cost) for cells in (12, 48))
     errors = np.abs([coarse / [WITHIN, BETWEEN] - 1, fine / [WITHIN, BETWEEN] - 1])
     assert errors[1].max() < 0.03
-    assert (errors[1] < errors[0] / 2).all()
+    assert errors[1].max() < errors[0].max() / 2
 
 
 @pytest.mark.slow

@@ -90,9 +90,8 @@ def _symmetric_fluxes_transposed(
 
     def face(drop: Any, supply: Any, outflow_bar: Any, viscosity: Any, square_bar: Any, sent: Any, viscous: Any) -> Any:
         downhill = fast_maximum(supply * drop, 0)
-        slope = jnp.where(drop > 0, 1, jnp.where(drop < 0, 0, 0.5)).astype(
-            drop.dtype
-        )  # It is ½ on a level face, as in the shares.
+        # This is ½ on a level face, as in the shares.
+        slope = jnp.where(drop > 0, 1, jnp.where(drop < 0, 0, 0.5)).astype(drop.dtype)
         drop_bar = 2 * square_bar * downhill + sent * supply * outflow_bar * slope
         return supply * drop_bar, drop * drop_bar + outflow_bar * (sent * downhill + viscous * viscosity)
 
