@@ -118,7 +118,9 @@ def _place(grid: Grid, end: Any, is_origin: bool, name: str, usable: np.ndarray)
         return _choice(grid, end, name, usable)
     nodes, weights = _weights(grid, end.shape if isinstance(end, District) else end, name, usable)
     is_chosen = is_origin and isinstance(end, Shape) and len(nodes) > 1
-    return Place(nodes, np.full(len(nodes), 1 / len(nodes)) if is_chosen else weights / weights.sum(), is_chosen)
+    is_even = isinstance(end, Shape | District) and (is_chosen or np.ptp(weights) == 0)
+    shares = np.broadcast_to(1 / len(nodes), len(nodes)) if is_even else weights / weights.sum()
+    return Place(nodes.astype(np.int32), shares, is_chosen)
 
 
 def _choice(grid: Grid, choice: AnyOf, name: str, usable: np.ndarray) -> Place:
