@@ -122,7 +122,8 @@ def test_the_pdue_step_exchanges_only_halos_and_its_memory_falls_with_the_device
 @pytest.mark.parametrize("origins", [5, 1])
 def test_the_memory_of_admm_falls_with_the_devices(origins):
     starts = [(0.1 + 0.2 * origin, 0.2) for origin in range(origins)]
-    problem = wardrop.Problem.build(Grid.build((1.1, 1), 0.05), starts, [(0.3, 0.85)] * origins, [1] * origins)
+    grid = Grid.build((1.1, 1), 0.05)
+    problem = wardrop.Problem.build(grid, starts, [(0.3, 0.85)] * origins, [1] * origins, maps_from="origins")
     sizes = []
     for devices in 1, 3:
         discrete = discretise(problem, OSHER_SETHIAN, 1e-6, Hardware.of(devices))

@@ -144,7 +144,7 @@ def test_the_best_objective_of_ctm_has_a_gradient_and_its_advice_has_none():
 @slow
 def test_a_profile_is_a_field():
     built = rush_hour()
-    group = pdue.Group(built._layout.setup.centres[0], demand=400.0, profile=[[0, 0.2], [0.3, 0.7], [0.6, 0.1]])
+    group = pdue.Group(built._layout.setup.doors.exits[0], demand=400.0, profile=[[0, 0.2], [0.3, 0.7], [0.6, 0.1]])
     options = {"horizon": 2, "speed": 20.0, "top_speed": 24.0, "jam_density": 1000, "snapshots": 20}
     other = pdue.Problem.build(built.grid, [group], congestion=built.congestion, **options)
     assert other.profile.tolist() == [[0.2, 0.7, 0.1]]
