@@ -51,7 +51,7 @@ def road_capacity(grid: Grid, streets: Streets, links: Links) -> NDArray:
 
 
 def access_intensity(grid: Grid, streets: Streets, connector_flow: NDArray, trips: ZoneTrips) -> NDArray:
-    """Return about the intensity of the traffic next to the zones, where a network has connectors and no roads."""
+    """Estimate the intensity that the zones' own trips cause around them, which a network carries on connectors."""
     ends = np.zeros(grid.shape)
     np.add.at(ends, tuple(nearest_node(grid, trips.points).T), (trips.departures + trips.arrivals) / 2)
     peak = ndimage.gaussian_filter(np.ones((1, 1)), _ZONE_BLUR, mode="constant")
@@ -84,25 +84,30 @@ def network_delays(network: assignment.Problem, delay_of: Delay, power: float) -
 
 
 def capacity_factor(city: wardrop.Problem, delay_of: Delay, power: float, delays: dict[float, float]) -> float:
-    """Return the geometric mean of the factors of the capacity with which the city has each of the network's delays.
+    """Return the factor of the capacity with which the city has the network's delays.
+
+    `delays` holds the network's delay at each multiple of the demand. Each gives a factor, and the result is their
+    geometric mean.
 
     Under a BPR law, to multiply the capacity is to divide the demand. So all solves lie on one curve of the delay
     against the demand, which is nearly straight in logarithms, and the secant method follows it.
     """
-    curve: list[tuple[float, float]] = []
-    solution = None
-    factors = [0.0]
-    for scale, wanted in np.log(list(delays.items())):
-        demand = scale - factors[-1]
+    solution = previous = None
+    log_factor = 0.0
+    log_factors = []
+    for log_scale, log_wanted in np.log(list(delays.items())):
         for _ in range(_MOST_SOLVES):
+            log_demand = log_scale - log_factor
             with warnings.catch_warnings(action="ignore"):
-                busier = replace(city, demand=float(np.exp(demand)) * city.demand)
+                busier = replace(city, demand=float(np.exp(log_demand)) * city.demand)
                 solution = wardrop.solve(busier, tolerance=_CITY_GAP, start=solution)
-            delay = np.log(max(delay_of(np.asarray(solution.od_cost, float)), _LEAST_DELAY))
-            slope = (delay - curve[-1][1]) / (demand - curve[-1][0]) if curve and demand != curve[-1][0] else power
-            curve.append((demand, delay))
-            demand += (wanted - delay) / np.clip(slope, power / 4, power)
-            if abs(wanted - delay) < _NEAR:
+            log_delay = np.log(max(delay_of(np.asarray(solution.od_cost, float)), _LEAST_DELAY))
+            slope = power
+            if previous is not None and log_demand != previous[0]:
+                slope = (log_delay - previous[1]) / (log_demand - previous[0])
+            previous = log_demand, log_delay
+            log_factor += (log_delay - log_wanted) / np.clip(slope, power / 4, power)
+            if abs(log_delay - log_wanted) < _NEAR:
                 break
-        factors.append(scale - demand)
-    return float(np.exp(np.mean(factors[1:])))
+        log_factors.append(log_factor)
+    return float(np.exp(np.mean(log_factors)))

@@ -16,8 +16,9 @@ from jaxtraffic.grid import Grid
 # The fit takes the trips of at most this many origins, and evaluates their maps and adjoints this many times.
 _MAX_ORIGINS = 200
 _EVALUATIONS = 20
-# No more maps are held at once than have this many nodes together, except that the fit needs this many origins.
-_MAX_MAP_NODES = 2e7
+# The distance maps that are held at once have at most this many nodes together.
+_NODES_AT_ONCE = 2e7
+# However large the grid is, the fit takes this many origins.
 _LEAST_ORIGINS = 16
 # This weighs the mean square of the correction's differences against that of the trips' relative errors.
 _ROUGHNESS = 0.05
@@ -55,7 +56,7 @@ class Pairs(NamedTuple):
 
 def fit_pace(grid: Grid, pace: NDArray, toll: NDArray, pairs: Pairs) -> tuple[NDArray, Float[np.ndarray, " trip"]]:
     """Return the pace after a smooth correction that fits the trips' costs by least squares, and their new costs."""
-    count = int(np.clip(_MAX_MAP_NODES / pace.size, _LEAST_ORIGINS, _MAX_ORIGINS))
+    count = int(np.clip(_NODES_AT_ONCE / pace.size, _LEAST_ORIGINS, _MAX_ORIGINS))
     sample = pairs.sample(count)
     scale = np.average(sample.cost, weights=sample.volume)
     # A short trip's error is mostly that of moving its ends onto nodes, and so is not taken relative to its cost.

@@ -48,14 +48,17 @@ def _eikonal_rule(stencil: Stencil, is_wide: bool, _: Array, distance: Array, d_
     return solve_tangent(shares, stencil.magnitude(shares) * d_step_cost, is_wide)
 
 
-def upwind_differences(distance: Float[Array, "nx ny"], own: Array | None = None) -> Neighbours:
-    """Return (T − Tₖ)₊ towards each neighbour k, and 0 at a node that is not reached. `own` may stand for T."""
-    here = jnp.where(distance < jnp.inf, distance if own is None else own, 0)
+def upwind_differences(distance: Float[Array, "nx ny"], centre: Array | None = None) -> Neighbours:
+    """Return (T − Tₖ)₊ towards each neighbour k, and 0 at a node that is not reached.
+
+    If `centre` is given, T is read from that, and only the neighbours' Tₖ from `distance`.
+    """
+    here = jnp.where(distance < jnp.inf, distance if centre is None else centre, 0)
     return per_direction(lambda other: jnp.where(other < here, here - other, 0), neighbours(distance, jnp.inf))
 
 
-def upwind_shares(stencil: Stencil, distance: Float[Array, "nx ny"], own: Array | None = None) -> Neighbours:
+def upwind_shares(stencil: Stencil, distance: Float[Array, "nx ny"], centre: Array | None = None) -> Neighbours:
     """Return wₖ / Σ w, the share of a node's shortest paths that arrive from each neighbour. All are 0 at a source."""
-    weights = stencil.weights(upwind_differences(distance, own), distance)
+    weights = stencil.weights(upwind_differences(distance, centre), distance)
     scale = safe_divide(1, weights.total())
     return per_direction(lambda weight: weight * scale, weights)

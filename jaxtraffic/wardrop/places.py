@@ -53,7 +53,7 @@ class Place(NamedTuple):
         """Return what two places have in common only if they are the same."""
         costs = None if self.choice is None else np.asarray(self.choice.entry_costs)[self.facility].tobytes()
         facilities = None if self.facility is None else self.facility.tobytes()
-        return self.nodes.tobytes(), self.shares.tobytes(), self.is_chosen, facilities, costs
+        return self.nodes.astype(np.int32).tobytes(), self.shares.tobytes(), self.is_chosen, facilities, costs
 
 
 def find_places(

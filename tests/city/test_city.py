@@ -63,6 +63,15 @@ def test_a_network_that_is_nearly_empty_gives_the_same_capacity(city):
     np.testing.assert_allclose(quiet.fields["capacity"], city.fields["capacity"], rtol=0.1)
 
 
+@pytest.mark.slow
+def test_a_large_city_is_fitted_in_batches_and_on_a_coarser_grid(city, monkeypatch):
+    monkeypatch.setattr("jaxtraffic.city.build._MOST_MAP_NODES", 81 * city.grid.mask.size)
+    monkeypatch.setattr("jaxtraffic.city.fitting._NODES_AT_ONCE", 1)
+    fine = jaxtraffic.city_from_roads(city.network, 0.5)
+    assert fine.free_flow.mean_trip_error < 0.1
+    assert abs(fine.compare(wardrop.solve(fine.wardrop_problem(), tolerance=1e-4)).total_cost_error) < 0.05
+
+
 def test_the_unit_of_the_coordinates_does_not_matter(city):
     in_metres = jaxtraffic.city_from_roads(uniform_trips(lattice(unit=1000.0), 5.0), 1.0)
     for name, values in city.fields.items():
